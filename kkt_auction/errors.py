@@ -1,0 +1,50 @@
+"""One error per cause. Every message names what is at fault and what to do about it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class AuctionError(Exception):
+    """The base of every error this package raises."""
+
+
+class InputError(AuctionError, ValueError):
+    """An argument or a file is not what it should be."""
+
+
+class NotConvexError(InputError):
+    """A constraint does not follow cvxpy's rules for convexity."""
+
+
+class InfeasibleError(InputError):
+    """No allocation satisfies the constraints."""
+
+
+class UnboundedError(InputError):
+    """The constraints let an allocation grow without limit."""
+
+
+class TooLargeError(AuctionError):
+    """The request is past a stated size limit."""
+
+
+class SolverError(AuctionError):
+    """No solver produced an answer that passed our checks."""
+
+
+class NoMultipliersError(AuctionError):
+    """Multipliers were asked for where they do not exist."""
+
+
+class AuctionWarning(UserWarning):
+    """A result was returned, but it comes with less than the usual guarantee."""
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence offering the choice nearest to a misspelt word, or else the first few."""
+    names = [str(choice) for choice in choices]
+    nearest = get_close_matches(str(word), names, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    more = ", …" if len(names) > 12 else ""
+    return f"Choose from: {', '.join(map(repr, names[:12]))}{more}."
