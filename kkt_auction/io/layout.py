@@ -1,0 +1,230 @@
+"""Where the table is in a file: its delimiter, its rows, and which of them is the header."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import TypeVar
+
+from kkt_auction.errors import AuctionWarning, InputError
+from kkt_auction.io.numbers import read_cell
+from kkt_auction.io.text import Unusable, check_size, quoted, visible
+
+Row = tuple[str, ...]
+T = TypeVar("T")
+
+#: The header and the delimiter are looked for in this many rows that are not empty.
+TOP_ROWS = 200
+ONE_COLUMN = ""
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n|\Z)', re.IGNORECASE)
+# Gaps, dates and mistyped numbers: data to complain about, never a header to pass over.
+_BAD_NUMBER = re.compile(
+    r"nan|n/?a|null|none|#n/a|[-–—?]+|[-+]?\d[\d\W]*([a-z]{1,2}[\d\W]*)?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of a file or sheet that are not empty, trimmed, with their numbers in it."""
+
+    source: str
+    delimiter: str | None  # None for a sheet
+    rows: Sequence[Row]
+    row_numbers: Sequence[int]
+
+
+def name_key(name: str) -> str:
+    """A header without its case, spaces, underscores and hyphens."""
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
+
+
+def filled(row: Row) -> int:
+    return len(row) - row.count("")
+
+
+def is_data(cell: str) -> bool:
+    return isinstance(cell, Unusable) or bool(read_cell(cell) or _BAD_NUMBER.fullmatch(cell[:80]))
+
+
+def named_header(rows: Sequence[Row], columns: Sequence[str]) -> int | None:
+    """The place of the row that holds all of `columns`."""
+    wanted = set(map(name_key, columns))
+    found = None
+    for place, row in enumerate(rows[:TOP_ROWS]):
+        if wanted <= set(map(name_key, row)):
+            found = place  # look on, since a title may be the same word as a header
+        elif found is not None and any(map(read_cell, row)):
+            break
+    return found
+
+
+def shaped_header(rows: Sequence[Row]) -> int | None:
+    """The place of the row of words above the numbers. It may turn out to be a title."""
+    rows = rows[:TOP_ROWS]
+    data = [{at for at, cell in enumerate(row) if is_data(cell)} for row in rows]
+    numeric = set().union(*_lower_half(data)) or set().union(*data)
+    if not numeric:
+        return max(range(len(rows)), key=lambda place: filled(rows[place]), default=None)
+    words = [
+        any(cell and at in numeric and at not in found for at, cell in enumerate(row))
+        for row, found in zip(rows, data, strict=True)
+    ]
+    with_numbers = [place for place, found in enumerate(data) if found & numeric]
+    start = next((place for place in with_numbers if not words[place]), with_numbers[-1])
+    above = [place for place in range(start) if not data[place] & numeric]
+
+    def likeness(place: int) -> tuple[int, int]:
+        # A row of units, or of subtitles, has fewer different words than the header.
+        names = {cell for cell in rows[place] if cell and cell[0] not in "(["}
+        return min(len(names), max(map(filled, rows[start:]))), place
+
+    return max(above, key=likeness, default=None)
+
+
+def _lower_half(rows: Sequence[T]) -> Sequence[T]:
+    """Rows that are likely to be below any title and header."""
+    return rows[len(rows) // 2 :][-20:]
+
+
+def text_grid(
+    text: str, source: str, columns: Sequence[str], delimiter: str | None, decimal: str | None
+) -> Grid:
+    """Split delimited text into cells. Rows are numbered by the line they begin on."""
+    text = visible(text)
+    if declared := _SEP_LINE.match(text):
+        delimiter = delimiter or declared[1]
+        text = text[declared.end() :]
+    if delimiter is None:
+        delimiter = _delimiter(text, source, columns, decimal)
+    check_size(text.count("\n"), text.count(delimiter or "\n"), source)
+    if '"' in text and delimiter != " ":
+        text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
+    # Strict, or a stray quote would swallow the rows after it.
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True, strict=True
+    )
+    rows, row_numbers, line = [], [], 1
+    try:
+        for cells in reader:
+            row = tuple(map(str.strip, cells))
+            if any(row):
+                rows.append(row)
+                row_numbers.append(line)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, row {line}: a quote is not closed where its cell ends, or the cell is "
+            f"far too long ({quoted(str(error))})."
+        ) from None
+    return Grid(source, delimiter, rows, row_numbers)
+
+
+def _top_rows(lines: Sequence[str], delimiter: str) -> list[Row]:
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    try:
+        return [row for cells in reader if any(row := tuple(map(str.strip, cells)))]
+    except csv.Error:  # under the wrong delimiter, a long line is one overlong cell
+        return []
+
+
+def _delimiter(text: str, source: str, columns: Sequence[str], decimal: str | None) -> str:
+    """The delimiter that shows `columns`, or else the one that splits the data.
+
+    csv.Sniffer is of no use here: titles mislead it, and it splits at decimal commas.
+    """
+    used = (line[0] for line in re.finditer(r"(?m)^.*\n?", text) if line[0].strip(",;\t \n"))
+    lines = list(islice(used, TOP_ROWS))
+    tops = {mark: _top_rows(lines, mark) for mark in ("\t", ";", "|", ",", ONE_COLUMN)}
+    splitting = [mark for mark, rows in tops.items() if _splits(rows, mark)]
+    with_numbers = [
+        mark for mark in splitting if any(any(map(read_cell, row)) for row in tops[mark][-20:])
+    ]
+    ranked = list(dict.fromkeys([*with_numbers, *splitting, ",", *tops]))
+    named = (mark for mark in ranked if columns and named_header(tops[mark], columns) is not None)
+    best = next(named, ranked[0])
+    if best == "," and _is_one_column(tops[","], source, columns, decimal):
+        return ONE_COLUMN
+    return best
+
+
+def _splits(rows: Sequence[Row], delimiter: str) -> bool:
+    body = _lower_half(rows)
+    # A tab that follows a comma or semicolon is padding.
+    split = [len(row) > 1 and not (delimiter == "\t" and row[0][-1:] in (",", ";")) for row in body]
+    return bool(body) and 2 * sum(split) >= len(body)
+
+
+def _is_one_column(
+    rows: Sequence[Row], source: str, columns: Sequence[str], decimal: str | None
+) -> bool:
+    """Whether the commas that split these rows, if there are any, lie inside numbers."""
+    header = named_header(rows, columns) if columns else shaped_header(rows)
+    if header is not None and len(rows[header]) > 1:
+        return False
+    body = rows if header is None else rows[header + 1 :]
+    split = [row for row in body if len(row) > 1]
+    if not split:
+        return bool(rows)
+    readings = [read_cell(",".join(row)) for row in split]
+    if not any(readings) or any("," in cell for row in split for cell in row):
+        return False
+    if header is not None:
+        return 2 * sum(map(bool, readings)) >= len(split)
+    if not all(readings):
+        return False
+
+    later_cells = [cell for row in split for cell in row[1:]]
+    ragged = len(set(map(len, body))) > 1
+    if decimal == "," or ragged or any(re.match(r"0\d", cell) for cell in later_cells):
+        return True
+    thousands = all(reading and reading.point is not None for reading in readings)
+    if decimal:
+        return thousands
+    doubt = (
+        f"{source} has no header, so {quoted(','.join(split[0]))} is ambiguous. If it is one "
+        "number, set `decimal` to '.' or ','; if it is several, set `delimiter` to ','."
+    )
+    if thousands and any(len(row[0]) < 3 for row in split):
+        raise InputError(doubt)
+    warnings.warn(f"{doubt} Several were assumed.", AuctionWarning, stacklevel=5)
+    return False
+
+
+def extent(row: Row) -> int:
+    """The length of a row without its trailing empty cells."""
+    return next((length for length in range(len(row), 0, -1) if row[length - 1]), 0)
+
+
+def margin(rows: Sequence[Row]) -> int:
+    """The number of empty columns on the left."""
+    if any(row and row[0] for row in rows):
+        return 0
+    return min(next(at for at, cell in enumerate(row) if cell) for row in rows if row)
+
+
+def check_fit(body: Grid, header: Row, decimal: str | None) -> None:
+    """Refuse text whose numbers may have been split in the wrong places."""
+    unsplit = body.delimiter == ONE_COLUMN and not header and not decimal
+    if unsplit and all(re.fullmatch(r"\d{3}( \d{3})+", row[0]) for row in body.rows):
+        raise InputError(
+            f"{body.source} has no header, so {quoted(body.rows[0][0])} is ambiguous. If it is "
+            "one number, set `decimal` to '.' or ','; if it is several, set `delimiter` to ' '."
+        )
+    model = header or body.rows[0]
+    width = extent(header) or len(model)
+    # Beside a last column that may be empty, a split number shows only as one comma too many.
+    uneven = body.delimiter == "," and width > 2 and len(set(map(len, body.rows))) > 1
+    for row, number in zip(body.rows, body.row_numbers, strict=True):
+        if len(row) > width and (
+            any(row[width:])
+            or (uneven and len(row) > len(model) and re.search(r"\d,\d", ",".join(row)))
+        ):
+            raise InputError(
+                f"{body.source}, row {number} has more cells than the {width} of the "
+                f"{'header' if header else 'first row'}: {quoted(str(body.delimiter).join(row))}. "
+                "Put quotes around cells that hold the delimiter, or set `delimiter`."
+            )

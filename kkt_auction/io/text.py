@@ -1,0 +1,227 @@
+"""A file's contents as text, within size limits: decoded bytes, or the cells of a workbook."""
+
+import codecs
+import io
+import re
+import shutil
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from kkt_auction.errors import AuctionError, AuctionWarning, InputError, TooLargeError
+
+MAX_TABLE_BYTES = 128 * 2**20
+MAX_UNPACKED_BYTES = 256 * 2**20
+MAX_ROWS = 5_000_000
+MAX_CELLS = 30_000_000
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins this one
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# What other code pages look like as Windows-1252: bytes that it lacks, whole words of accented
+# letters, signs inside words, and the two-byte letters of a damaged UTF-8 file.
+_NOT_WESTERN = re.compile(r"[\x81\x8d\x8f\x90\x9d]|[À-ÿ]{4}|[a-z][£¥³¹¼¾¿][a-zÀ-ÿ]|[ÂÃ][\xa0-\xbf]")
+
+
+class StoredNumber(str):
+    """A workbook's number, in Python's notation whatever the language of its author."""
+
+
+class Unusable(str):
+    """Stands for a workbook cell that has no value to read, and says why."""
+
+
+def quoted(text: str) -> str:
+    """Text from a file, made short and safe to print."""
+    return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def file_label(path: Path) -> str:
+    return str(path) if str(path).isprintable() else repr(str(path))
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The contents of a file of at most `limit` bytes."""
+    label = file_label(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{label} is a folder. Name a file in it.")
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                data = file.read(limit + 1)  # pipes and devices report no size
+            if len(data) <= limit:
+                return data
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {label}: {getattr(error, 'strerror', error)}.") from None
+    raise TooLargeError(f"{label} is larger than the limit of {limit:,} bytes.")
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes; see `decode`."""
+    return decode(read_bytes(path, limit), file_label(path), encoding)
+
+
+def decode(data: bytes, label: str, encoding: str | None) -> str:
+    """Text with Unix line ends. A byte-order mark overrules `encoding`, which overrules a guess."""
+    if data.startswith(_XLS_SIGNATURE):
+        raise InputError(
+            f"{label} is an old .xls workbook, or one with a password. "
+            "Save it as .xlsx without a password, or as CSV."
+        )
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    known = next(marked, None) or encoding or _unmarked_utf16(data)
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
+    except ValueError:
+        if known:
+            raise InputError(
+                f"{label} is not valid {known} text. Save it as UTF-8, or set `encoding`."
+            ) from None
+        text = _western(data, label)
+    if "\0" in text:
+        raise InputError(f"{label} is not a text file. Save it as UTF-8 text.")
+    # Ctrl-Z ends the files of some DOS programs.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits, delimiters and line ends leave a zero in every other byte of UTF-16."""
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) <= len(data[:4096]) / 16:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _western(data: bytes, label: str) -> str:
+    # Windows keeps the five undefined bytes distinct, and so must we, or two names could merge.
+    letters = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+    text = data.decode("latin-1").translate(letters)
+    if "\0" not in text and (odd := _NOT_WESTERN.search(text)):
+        warnings.warn(
+            f"{label} was read as Windows-1252, but {odd[0]!r} suggests another code page. "
+            "Set `encoding`, for example to 'cp1250' or 'cp1251', or save it as UTF-8.",
+            AuctionWarning,
+            stacklevel=2,
+        )
+    return text
+
+
+def check_size(rows: int, cells: int, label: str) -> None:
+    if rows > MAX_ROWS or cells > MAX_CELLS:
+        raise TooLargeError(
+            f"{label} is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
+            "Split it, or remove the columns that are not needed."
+        )
+
+
+def workbook_cells(data: bytes, label: str, sheet: str | None) -> dict[str, list[list[str]]]:
+    """The rows of each sheet by name. Only `sheet` is filled in, or else the visible ones."""
+    try:
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that it could not write back.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            return _sheets(_unpacked(data, label), label, sheet)
+    except AuctionError:
+        raise
+    except Exception as error:  # a damaged workbook can raise nearly anything
+        raise InputError(
+            f"{label} is not a readable xlsx workbook ({quoted(str(error))}). "
+            "Save it again as .xlsx or CSV."
+        ) from None
+
+
+def _unpacked(data: bytes, label: str) -> io.BytesIO:
+    """The archive without compression, copied in pieces so no part outgrows its stated size."""
+    stored = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(stored, "w") as target:
+        parts = source.infolist()
+        if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
+            raise TooLargeError(
+                f"{label} unpacks to more than {MAX_UNPACKED_BYTES:,} bytes. Save it as CSV."
+            )
+        for part in parts:
+            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise zipfile.BadZipFile("unusual compression")
+            with source.open(part) as packed, target.open(part.filename, "w") as plain:
+                shutil.copyfileobj(packed, plain)
+    return stored
+
+
+def _sheets(archive: io.BytesIO, label: str, sheet: str | None) -> dict[str, list[list[str]]]:
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(archive) as parts:
+        never_computed = b'fullCalcOnLoad="1"' in parts.read("xl/workbook.xml")
+    formulas = load_workbook(archive, read_only=True, keep_links=False)
+    results = None
+    sheets: dict[str, list[list[str]]] = {}
+    row_count = cell_count = 0
+    for page in formulas.worksheets:
+        rows = sheets[page.title] = []
+        if not (same_sheet(page.title, sheet) if sheet else page.sheet_state == "visible"):
+            continue
+        pending = []
+        for row in _rows(page):
+            row_count, cell_count = row_count + 1, cell_count + len(row)
+            check_size(row_count, cell_count, label)
+            pending += [(len(rows), at) for at, cell in enumerate(row) if cell.data_type == "f"]
+            rows.append([_cell_text(cell) for cell in row])
+        if pending:
+            results = results or load_workbook(
+                archive, read_only=True, keep_links=False, data_only=True
+            )
+            saved = list(_rows(results[page.title]))
+            # Some libraries save 0 for every formula, and leave the computing to the spreadsheet.
+            if not (never_computed and all(saved[row][at].value == 0 for row, at in pending)):
+                for place, at in pending:
+                    cell = saved[place][at]
+                    if cell.value is not None or cell.data_type == "str":
+                        rows[place][at] = _cell_text(cell)
+    return sheets
+
+
+def same_sheet(title: str, wanted: str) -> bool:
+    return title.strip().casefold() == wanted.strip().casefold()
+
+
+def _rows(page: Any) -> Iterator[Any]:
+    page.reset_dimensions()  # the size that a sheet declares is often wrong
+    yield from page.iter_rows()
+
+
+_UNCOMPUTED = Unusable("a formula with no saved value. Open the file in a spreadsheet and save it")
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    match cell.data_type:
+        case "n":
+            return StoredNumber(repr(value).removesuffix(".0"))
+        case "f":
+            return _UNCOMPUTED
+        case "e":
+            return Unusable(f"the spreadsheet error {quoted(str(value))}. Mend it")
+        case "d":
+            return Unusable(
+                f"the date or time {value}. If a number such as 1/3 was meant, type =1/3"
+            )
+    return visible(str(value)).strip()
+
+
+def visible(text: str) -> str:
+    """Text without the zero-width marks that come along when it is pasted."""
+    return text if text.isascii() else re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text)
