@@ -1,0 +1,30 @@
+"""Work is counted, not timed, so that a verdict does not depend on the machine's load."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+#: Methods price their operations so that a step is about a microsecond's work.
+DEFAULT_BUDGET = 4_000_000
+
+
+class OutOfWork(Exception):
+    """The budget cannot pay for the next operation. Users see an undecided verdict instead."""
+
+
+@dataclass
+class Budget:
+    left: int
+    parent: Budget | None = None
+
+    def spend(self, steps: int) -> None:
+        """Pay in advance, so that an operation too large to afford never starts."""
+        if steps > self.left:
+            raise OutOfWork
+        if self.parent is not None:
+            self.parent.spend(steps)
+        self.left -= steps
+
+    def share(self, parts: int) -> Budget:
+        """One of `parts` equal shares of what is left. What it spends is spent here too."""
+        return Budget(self.left // parts, self)

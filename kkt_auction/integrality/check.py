@@ -1,0 +1,187 @@
+"""The two entry points, and the order in which the methods are tried.
+
+TU ⇒ TDI, and TDI with whole b ⇒ whole vertices. Neither converse holds, so what these theorems
+leave open goes to a search for counterexamples, and then to enumeration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NoReturn
+
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kkt_auction.arrays import Sparse, as_count, as_floats, count_text
+from kkt_auction.errors import InputError, TooLargeError
+from kkt_auction.integrality.budget import DEFAULT_BUDGET, Budget, OutOfWork
+from kkt_auction.integrality.findings import Findings
+from kkt_auction.integrality.polymatroid import polymatroid_proof, position_verdicts
+from kkt_auction.integrality.system import Fractions, PositionSystem, System, canonical, system_of
+from kkt_auction.integrality.verdicts import (
+    ObjectiveWitness,
+    SubmatrixWitness,
+    Verdict,
+    VertexWitness,
+    undecided,
+)
+
+if TYPE_CHECKING:
+    from kkt_auction.cones.form import ConeForm
+    from kkt_auction.domains import Domain
+
+#: `Integrality.rows` builds a dense matrix of at most this many entries.
+MOST_ENTRIES = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Integrality:
+    """Three verdicts on one system of inequalities.
+
+    Attributes
+    ----------
+    tu
+        Is the matrix totally unimodular?
+    tdi
+        Are the rows, as written and together with a ≥ 0, totally dual integral?
+    integral
+        Is every vertex of the set of allocations whole?
+    system
+        A sentence saying which system was judged. `rows` returns it.
+    """
+
+    tu: Verdict[SubmatrixWitness]
+    tdi: Verdict[ObjectiveWitness]
+    integral: Verdict[VertexWitness]
+    system: str
+    _judged: System | PositionSystem | None = field(repr=False)
+
+    def rows(self, indices: Iterable[int] | None = None) -> tuple[Fractions, Fractions]:
+        """G and b of the judged system G x ≤ b, as dense arrays of `Fraction`.
+
+        `indices` picks some of the rows, such as those of a witness. a ≥ 0 has no rows.
+        """
+        if self._judged is None:
+            raise InputError("The domain is not linear, so no rows were judged.")
+        height, width = self._judged.height, self._judged.width
+        chosen = None if indices is None else [as_count(k, "A row's index", 0) for k in indices]
+        if chosen and max(chosen) >= height:
+            raise InputError(f"A row's index must be below {count_text(height)}.")
+        entries = width * (height if chosen is None else len(chosen))
+        if entries > MOST_ENTRIES:
+            raise TooLargeError(
+                f"These rows have {count_text(entries)} entries, and the limit is "
+                f"{MOST_ENTRIES:,}. Ask for fewer at a time, with rows(indices)."
+            )
+        return self._judged.rows(range(height) if chosen is None else chosen)
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("There are three verdicts here. Look at one, as in .integral.holds.")
+
+    def __str__(self) -> str:
+        return (
+            f"{self.system}\nTU:       {self.tu}\nTDI:      {self.tdi}\nIntegral: {self.integral}"
+        )
+
+
+def check_tu(G: ArrayLike | Sparse, *, budget: int = DEFAULT_BUDGET) -> Verdict[SubmatrixWitness]:
+    """Decide whether every square submatrix of G has determinant 0 or ±1.
+
+    Parameters
+    ----------
+    G
+        A matrix, dense or sparse.
+    budget
+        The steps of work allowed before the verdict is "undecided".
+    """
+    steps = as_count(budget, "budget")
+    if not sp.issparse(G):
+        return _decide_tu(canonical(as_floats(G, "G", ndim=2)), steps)
+    entries = sp.coo_array(G)
+    if entries.ndim != 2:
+        raise InputError(f"G must be a matrix; got shape {entries.shape}.")
+    as_floats(entries.data, "The stored entries of G")
+    return _decide_tu(canonical(entries), steps)
+
+
+def check_integrality(domain: Domain, *, budget: int = DEFAULT_BUDGET) -> Integrality:
+    """Decide whether a domain's rows are TU and TDI, and whether its vertices are whole.
+
+    Parameters
+    ----------
+    domain
+        Any domain. On a nonlinear one the three questions do not apply.
+    budget
+        The steps of work allowed for TU, and as many again for the other two questions.
+    """
+    steps = as_count(budget, "budget")
+    if not hasattr(domain, "polymatroid_rates"):
+        raise InputError(
+            f"domain must be a Domain; got {type(domain).__name__}. "
+            "For G a ≤ b, pass Domain.linear(G, b)."
+        )
+    if domain.polymatroid_rates is not None:
+        position = PositionSystem(domain.polymatroid_rates)
+        sentence = (
+            "Judged a(S) ≤ the sum of the first |S| rates for every non-empty set S of bidders, "
+            "with a ≥ 0. Bidder i is in row k when bit i of k + 1 is set."
+        )
+        return Integrality(*position_verdicts(position), sentence, position)
+    if domain.form.cones:
+        void: Verdict[NoReturn] = Verdict(None, "The domain is not linear.", applies=False)
+        return Integrality(void, void, void, "No system was judged.", None)
+
+    system = system_of(domain.form)
+    tu = _decide_tu(system.G, steps)
+    findings = _tdi_and_integral(system, tu, steps)
+    tdi = undecided(steps) if findings.tdi is None else findings.tdi
+    integral = undecided(steps) if findings.integral is None else findings.integral
+    return Integrality(tu, tdi, integral, _description(domain.form), system)
+
+
+def _decide_tu(matrix: Sparse, steps: int) -> Verdict[SubmatrixWitness]:
+    from kkt_auction.integrality.tu.decide import decide_tu  # scipy's graphs are slow to import
+
+    return decide_tu(matrix, steps)
+
+
+def _tdi_and_integral(system: System, tu: Verdict[SubmatrixWitness], steps: int) -> Findings:
+    findings, budget = Findings(system.has_whole_bounds()), Budget(steps)
+    with suppress(OutOfWork):
+        if proof := "The matrix is TU." if tu.holds else polymatroid_proof(system, budget):
+            findings.prove_tdi(proof)
+    if findings.complete:
+        return findings
+    # Scaling a row changes TU and TDI, but not the vertices.
+    rescaled = system.rescaled() if (abs(system.G.data) != 1).any() else None
+    if rescaled is not None and _decide_tu(rescaled.G, steps).holds:
+        findings.integral = Verdict(True, "Scaled row by row, the system is TU with whole bounds.")
+
+    # These load flint and HiGHS.
+    from kkt_auction.integrality.enumeration import enumerate_vertices
+    from kkt_auction.integrality.exact import exact_inequalities
+    from kkt_auction.integrality.search import search
+
+    with suppress(OutOfWork):
+        exact = exact_inequalities(system, budget)
+        with suppress(OutOfWork):
+            search(system, exact, tu.witness, findings, budget.share(2))
+        if not findings.complete:
+            enumerate_vertices(exact, findings, budget)
+    return findings
+
+
+def _description(form: ConeForm) -> str:
+    sentence = "Judged the rows as written, with a ≥ 0"
+    if form.width > form.n:
+        sentence = (
+            f"Judged the lifted system in a ≥ 0 and {form.width - form.n:,} more variable(s), for "
+            "TU and TDI; for integrality, its projection onto the allocations"
+        )
+    if form.equalities:
+        sentence += "; the equalities come first, and again negated after all the rows"
+    if form.integer.any():
+        sentence += "; the requirement that variables be whole was left out"
+    return f"{sentence}."

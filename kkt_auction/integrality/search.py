@@ -1,0 +1,190 @@
+"""Looking for counterexamples in systems of any size, at the optima of random objectives.
+
+HiGHS only proposes a basis. Its vertex, its duals and all that is concluded are exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from flint import fmpq
+
+from kkt_auction.arrays import Ints
+from kkt_auction.integrality.budget import Budget
+from kkt_auction.integrality.exact import (
+    ONE,
+    Inequalities,
+    Rational,
+    Row,
+    as_fractions,
+    combination,
+    denominator,
+    dot,
+    solve,
+    transposed,
+)
+from kkt_auction.integrality.findings import Findings
+from kkt_auction.integrality.system import System
+from kkt_auction.integrality.verdicts import SubmatrixWitness
+
+
+@dataclass(frozen=True)
+class _Corner:
+    """A feasible point, the basis that fixes it, and all the constraints that are tight there."""
+
+    point: list[Rational]
+    basis: list[int]
+    rows: list[Row]
+    tight: list[int]
+
+
+def search(
+    system: System,
+    exact: Inequalities,
+    hint: SubmatrixWitness | None,
+    findings: Findings,
+    budget: Budget,
+) -> None:
+    highs = _model(system)
+    size = system.G.nnz + system.height + system.width
+    tried: set[bytes] = set()
+    for weights in _objectives(system, hint):
+        basis = _final_basis(highs, weights, size, budget)
+        if basis is None or basis.tobytes() in tried:
+            continue
+        tried.add(basis.tobytes())
+        budget.spend(size // 3)
+        corner = _corner(exact, basis, budget)
+        if corner is None:
+            continue
+        objective = {j: fmpq(weight) for j, weight in enumerate(weights.tolist())}
+        allocation = corner.point[: system.n]
+        if (
+            findings.integral is None
+            and denominator(allocation) > 1
+            and (system.width == system.n or _is_only_optimum(exact, corner, objective, budget))
+        ):
+            findings.refute_integral(as_fractions(allocation))
+        if findings.tdi is None and max(corner.basis) < exact.count:
+            fractional = [{j: ONE} for j, value in enumerate(corner.point) if value.q > 1]
+            for direction in [*fractional[:1], objective]:
+                if witness := _objective_without_whole_dual(exact, corner, direction, budget):
+                    findings.refute_tdi(witness)
+                    break
+        if findings.complete:
+            return
+
+
+def _objectives(system: System, hint: SubmatrixWitness | None) -> Iterator[Ints]:
+    """Whole weights on the allocation, aimed in turn at the places where fractions arise."""
+    rng, n = np.random.default_rng(0), system.n
+    signs = system.G.sign()[:, :n].astype(np.int64)
+    fractional_bounds = np.flatnonzero(system.b != np.round(system.b))
+
+    def towards(rows: Ints) -> Ints:
+        # The optimum of a sum of rows tends to make them tight, and is seldom unbounded.
+        weights: Ints = rng.integers(500, 1000, len(rows)) @ signs[rows] - rng.integers(1, 50, n)
+        return weights
+
+    for _ in range(system.width * (1 + system.width // 10)):
+        some_rows = np.flatnonzero(rng.random(system.height) < rng.random())
+        yield towards(some_rows)
+        if len(fractional_bounds):
+            yield towards(rng.choice(fractional_bounds, 1)) + 50
+        if hint is not None:
+            elsewhere = ~np.isin(np.arange(n), hint.columns)
+            yield towards(np.array(hint.rows)) - 10**6 * elsewhere
+            yield towards(np.union1d(hint.rows, some_rows)) - rng.integers(0, 2000, n) * elsewhere
+        yield rng.integers(rng.choice([-1000, 500]), 1000, n)
+
+
+def _model(system: System) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("solver", "simplex")
+    highs.setOptionValue("presolve", "off")
+    lower = np.where(np.arange(system.width) < system.n, 0.0, -np.inf)
+    highs.addVars(system.width, lower, np.full(system.width, np.inf))
+    G, no_floor = system.G, np.full(system.height, -np.inf)
+    highs.addRows(system.height, no_floor, system.b, G.nnz, G.indptr[:-1], G.indices, G.data)
+    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    return highs
+
+
+def _final_basis(highs: highspy.Highs, weights: Ints, size: int, budget: Budget) -> Ints | None:
+    """The rows, then the signs, that HiGHS holds tight where it stops."""
+    budget.spend(500 + size // 10 + 2 * (highs.getNumRow() + highs.getNumCol()))
+    per_iteration = 10 + size // 300
+    highs.setOptionValue("simplex_iteration_limit", min(budget.left // per_iteration + 1, 2**30))
+    highs.changeColsCost(len(weights), np.arange(len(weights)), weights.astype(float))
+    highs.run()
+    budget.spend(max(highs.getInfo().simplex_iteration_count, 0) * per_iteration)
+    basis = highs.getBasis()
+    # The last vertex before an unbounded ray is as good a candidate as an optimum.
+    if not basis.valid or highs.getInfo().num_primal_infeasibilities:
+        return None
+    statuses = [*basis.row_status, *basis.col_status]
+    return np.flatnonzero([status != highspy.HighsBasisStatus.kBasic for status in statuses])
+
+
+def _corner(system: Inequalities, proposed: Ints, budget: Budget) -> _Corner | None:
+    basis: list[int] = proposed.tolist()
+    if len(basis) != system.width:
+        return None
+    rows = [system.rows[index] for index in basis]
+    point = solve(rows, {k: system.bounds[index] for k, index in enumerate(basis)}, budget)
+    if point is None:
+        return None
+    slacks = [system.bounds[i] - dot(system.rows[i], point) for i in range(system.count)]
+    if min(slacks) < 0:
+        return None
+    return _Corner(point, basis, rows, [i for i, slack in enumerate(slacks) if not slack])
+
+
+def _is_only_optimum(system: Inequalities, corner: _Corner, objective: Row, budget: Budget) -> bool:
+    """Whether the corner's allocation is the only one to maximise the objective, so a vertex.
+
+    Every optimum keeps the rows with a positive dual tight. The allocation is unique if loosening
+    any other row of the basis does not move it.
+    """
+    duals = solve(transposed(corner.rows), objective, budget)
+    if duals is None:
+        return False
+    for place, (index, dual) in enumerate(zip(corner.basis, duals, strict=True)):
+        if dual < 0 or (dual and index >= system.count):
+            return False
+        if not dual:
+            move = solve(corner.rows, {place: ONE}, budget)
+            if move is None or any(move[: system.n]):
+                return False
+    return True
+
+
+def _objective_without_whole_dual(
+    system: Inequalities, corner: _Corner, direction: Row, budget: Budget
+) -> tuple[int, ...] | None:
+    """Move a whole vector into the cone of the basis, and return it if it plainly refutes TDI."""
+    duals = solve(transposed(corner.rows), direction, budget)
+    if duals is None:
+        return None
+    scales = [denominator(row.values()) for row in corner.rows]
+    duals = [dual - size * (dual / size).floor() for dual, size in zip(duals, scales, strict=True)]
+    if denominator(duals) == 1:
+        return None
+    objective = combination(duals, corner.rows, system.width)
+    # The maximum equals the dual's value, which whole duals keep on the grid of the tight bounds.
+    grid = denominator(system.bounds[index] for index in corner.tight)
+    off_grid = (dot(dict(enumerate(objective)), corner.point) * grid).q > 1
+    # If the basis holds every tight row up to sign, the optimal dual is unique up to twins.
+    budget.spend(sum(2 + len(system.rows[index]) for index in corner.tight))
+    by_columns = {tuple(row): row for row in corner.rows}
+    others = (system.rows[index] for index in set(corner.tight) - set(corner.basis))
+    is_unique = all(not row or _is_twin(row, by_columns.get(tuple(row))) for row in others)
+    return tuple(map(int, objective)) if off_grid or is_unique else None
+
+
+def _is_twin(row: Row, other: Row | None) -> bool:
+    return other in (row, {column: -value for column, value in row.items()})

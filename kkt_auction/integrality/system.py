@@ -1,0 +1,106 @@
+"""The system that is judged:  G x ≤ b,  where the first n entries of x are a ≥ 0."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from kkt_auction.arrays import Floats, Sparse
+from kkt_auction.integrality.rationals import rational
+
+if TYPE_CHECKING:
+    from kkt_auction.cones.form import ConeForm
+
+Fractions: TypeAlias = NDArray[np.object_]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """G is in CSR form. Its floats and those of b stand for the rationals that they are read as."""
+
+    n: int
+    G: Sparse
+    b: Floats
+
+    @property
+    def height(self) -> int:
+        return len(self.b)
+
+    @property
+    def width(self) -> int:
+        return int(self.G.shape[1])
+
+    def rows(self, indices: Sequence[int]) -> tuple[Fractions, Fractions]:
+        chosen = np.array(indices, dtype=np.int64)
+        return _fractions(self.G[chosen].toarray()), _fractions(self.b[chosen])
+
+    def has_whole_bounds(self) -> bool:
+        return all(rational(bound).denominator == 1 for bound in np.unique(self.b))
+
+    def rescaled(self) -> System | None:
+        """The same set written with coefficients ±1 and whole bounds, if scaling rows does it."""
+        sizes = np.ones(self.height)
+        rows = self.G.tocoo().row
+        sizes[rows] = np.abs(self.G.data)
+        if (sizes[rows] != np.abs(self.G.data)).any():
+            return None
+        pairs = set(zip(self.b.tolist(), sizes.tolist(), strict=True))
+        if any((rational(bound) / rational(size)).denominator > 1 for bound, size in pairs):
+            return None
+        return System(self.n, self.G.sign(), np.round(self.b / sizes))
+
+
+@dataclass(frozen=True, eq=False)
+class PositionSystem:
+    """a(S) ≤ the sum of the first |S| rates. Row k is the set S whose bits are set in k + 1."""
+
+    rates: Floats
+
+    @property
+    def height(self) -> int:
+        return (1 << self.width) - 1
+
+    @property
+    def width(self) -> int:
+        return len(self.rates)
+
+    def rows(self, indices: Sequence[int]) -> tuple[Fractions, Fractions]:
+        members = np.array(
+            [[(index + 1) >> bidder & 1 for bidder in range(self.width)] for index in indices],
+            dtype=np.int64,
+        ).reshape(-1, self.width)
+        bounds = np.cumsum(_fractions(self.rates))[members.sum(axis=1) - 1]
+        return _fractions(members.astype(float)), bounds
+
+
+def system_of(form: ConeForm) -> System:
+    """The rows of a linear form, followed by the negated twin of each equality."""
+    G, b = sp.csr_array(form.A), form.b
+    if len(form.named) == 1 and not form.equalities:
+        # Rows with an infinite bound were dropped. As 0 ≤ 0 they keep the others in their places.
+        (price,) = form.named.values()
+        places = price.matrix
+        if places.shape[0] > places.shape[1] == places.nnz and (places.sum(axis=0) == 1).all():
+            G, b = places @ G, places @ b
+    twins = slice(form.equalities)
+    return System(form.n, canonical(sp.vstack([G, -G[twins]])), np.concatenate([b, -b[twins]]))
+
+
+def canonical(matrix: Sparse | Floats) -> Sparse:
+    """A copy in CSR form, with sorted indices and with neither duplicates nor stored zeros."""
+    copy = sp.csr_array(matrix, dtype=float, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy
+
+
+def _fractions(values: Floats) -> Fractions:
+    distinct, places = np.unique(values, return_inverse=True)
+    exact: list[Fraction] = [rational(value) for value in distinct]
+    return np.array(exact, dtype=object)[places].reshape(values.shape)

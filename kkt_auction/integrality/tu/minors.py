@@ -1,0 +1,95 @@
+"""Looking at minors directly: at random to refute, and exhaustively on small matrices.
+
+After Gaussian elimination on pivots ±1, each remaining entry is, up to sign, the minor on the
+pivots' rows and columns and its own. So an entry beyond ±1 names a witness.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from kkt_auction.arrays import Ints, Sparse
+from kkt_auction.integrality.budget import Budget
+from kkt_auction.integrality.tu.pieces import Piece, components
+from kkt_auction.integrality.verdicts import SubmatrixWitness
+
+
+def eliminate(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:
+    """One run of elimination on random pivots, to the first entry beyond ±1 if there is one."""
+    matrix, determinant = piece.matrix, 1
+    rows: list[int] = []
+    columns: list[int] = []
+    while matrix.nnz:
+        budget.spend(550 + (matrix.nnz + sum(matrix.shape)) // 30)
+        entries = matrix.tocoo()
+        bad = np.flatnonzero(np.abs(entries.data) > 1)[:1]
+        chosen = bad if len(bad) else _independent_pivots(entries, rng)
+        rows += entries.row[chosen].tolist()
+        columns += entries.col[chosen].tolist()
+        determinant *= int(entries.data[chosen].prod())
+        if len(bad):
+            return _in_order(piece.rows[rows], piece.columns[columns], determinant)
+        left, right = matrix[:, entries.col[chosen]], matrix[entries.row[chosen]]
+        budget.spend(int(np.diff(right.indptr)[left.indices].sum()) // 50)
+        left.data *= entries.data[chosen][left.indices]
+        matrix = matrix - left @ right
+    return None
+
+
+def _independent_pivots(entries: Sparse, rng: np.random.Generator) -> Ints:
+    """Random entries that form a diagonal submatrix, and so can be eliminated in one product."""
+    lines = np.count_nonzero(np.bincount(entries.row)) * np.count_nonzero(np.bincount(entries.col))
+    count = 1 + lines // (2 * entries.nnz)
+    drawn = rng.integers(entries.nnz, size=count)
+    turn = np.arange(count)
+    row_turn, column_turn = (np.full(size, count) for size in entries.shape)
+    np.minimum.at(row_turn, entries.row[drawn], turn)
+    np.minimum.at(column_turn, entries.col[drawn], turn)
+    kept = (row_turn[entries.row[drawn]] == turn) & (column_turn[entries.col[drawn]] == turn)
+    first, second = row_turn[entries.row], column_turn[entries.col]
+    later = np.maximum(first, second)[first != second]
+    kept[later[later < count]] = False
+    return drawn[kept]
+
+
+def _in_order(rows: Ints, columns: Ints, determinant: int) -> SubmatrixWitness:
+    """Sort the lines. The determinant changes sign with each swap that this takes."""
+    size = len(rows)
+    cycles = int(components(size, np.argsort(rows), np.argsort(columns)).max()) + 1
+    return SubmatrixWitness(
+        tuple(sorted(rows.tolist())),
+        tuple(sorted(columns.tolist())),
+        -determinant if (size - cycles) % 2 else determinant,
+    )
+
+
+def signing_cost(piece: Piece) -> int:
+    short, long = sorted(piece.matrix.shape)
+    return int(200 + 3 ** min(short, 40) * (long + 8) // 1500)
+
+
+def every_subset_has_a_signing(piece: Piece, budget: Budget) -> bool:
+    """Ghouila-Houri's test: TU exactly when every set of rows has a signed sum within ±1."""
+    budget.spend(signing_cost(piece))
+    matrix = piece.matrix.astype(np.int8).toarray()
+    if matrix.shape[0] > matrix.shape[1]:
+        matrix = matrix.T
+    # The signed sums of the first rows are tabulated, and those of the others looped over.
+    tabulated = min(len(matrix), 9)
+    sums, subsets = np.zeros((matrix.shape[1], 1), dtype=np.int8), np.zeros(1, dtype=np.int64)
+    for place, row in enumerate(matrix[:tabulated, :, None]):
+        sums = np.hstack([sums, sums + row, sums - row])
+        subsets = np.concatenate([subsets, subsets + 2**place, subsets + 2**place])
+    others = matrix[tabulated:]
+    for members in product([(0,), (1, -1)], repeat=len(others)):
+        signed = np.zeros(2**tabulated, dtype=bool)
+        for signs in product(*members):
+            shift = np.array(signs, dtype=np.int8) @ others
+            signed[subsets[np.abs(sums + shift[:, None]).max(axis=0) <= 1]] = True
+            if signed.all():
+                break
+        else:
+            return False
+    return True

@@ -1,0 +1,96 @@
+"""Verdicts, and the witnesses with which anyone can recheck a "no"."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Generic, Literal, NoReturn, TypeVar
+
+Witness_co = TypeVar("Witness_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class SubmatrixWitness:
+    """A square submatrix, `G[np.ix_(rows, columns)]`, whose determinant is not 0 or ±1."""
+
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    determinant: int | Fraction
+
+    def __str__(self) -> str:
+        return (
+            f"rows {_listed(self.rows)} and columns {_listed(self.columns)} "
+            f"have determinant {self.determinant}"
+        )
+
+
+@dataclass(frozen=True)
+class ObjectiveWitness:
+    """A whole objective, one entry per column, with a finite maximum and no whole optimal dual."""
+
+    objective: tuple[int, ...]
+
+    def __str__(self) -> str:
+        return f"objective {_listed(self.objective)}"
+
+
+@dataclass(frozen=True)
+class VertexWitness:
+    """A vertex of the set of allocations, one entry per bidder, that is not whole."""
+
+    vertex: tuple[Fraction, ...]
+
+    def __str__(self) -> str:
+        return f"vertex {_listed(self.vertex)}"
+
+
+@dataclass(frozen=True)
+class Verdict(Generic[Witness_co]):
+    """The answer to one question, which refuses to be used as a bool.
+
+    Attributes
+    ----------
+    holds
+        True if proved, False if refuted, None if undecided or if the question does not apply.
+    reason
+        The proof in a sentence, or why there is none.
+    witness
+        The counterexample when `holds` is False, else None.
+    applies
+        False when the question makes no sense, as on a nonlinear domain.
+    """
+
+    holds: bool | None
+    reason: str
+    witness: Witness_co | None = None
+    applies: bool = True
+
+    @property
+    def answer(self) -> Literal["yes", "no", "undecided", "does not apply"]:
+        if self.holds is None:
+            return "undecided" if self.applies else "does not apply"
+        return "yes" if self.holds else "no"
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(
+            "A verdict may be undecided, so it is neither true nor false. "
+            "Compare its .holds with True, False or None."
+        )
+
+    def __str__(self) -> str:
+        witness = "" if self.witness is None else f" Witness: {self.witness}."
+        return f"{self.answer}. {self.reason}{witness}"
+
+
+def undecided(budget: int) -> Verdict[NoReturn]:
+    return Verdict(
+        None,
+        f"No proof and no counterexample was found within the budget of {budget:,} steps. "
+        "A larger budget may decide it.",
+    )
+
+
+def _listed(values: Sequence[object], most: int = 12) -> str:
+    more = f", … {len(values):,} in all" if len(values) > most else ""
+    return f"({', '.join(map(str, values[:most]))}{more})"
