@@ -23,7 +23,8 @@ ONE_COLUMN = ""
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n|\Z)', re.IGNORECASE)
 # Gaps, dates and mistyped numbers: data to complain about, never a header to pass over.
 _BAD_NUMBER = re.compile(
-    r"nan|n/?a|null|none|#n/a|[-–—?]+|[-+]?\d[\d\W]*([a-z]{1,2}[\d\W]*)?", re.IGNORECASE
+    r"nan|n/?a|null|none|#n/a|#[a-z/0]+[!?]|[-–—?]+|[-+]?\d[\d\W]*([a-z]{1,2}[\d\W]*)?",
+    re.IGNORECASE,
 )
 
 
@@ -64,7 +65,7 @@ def named_header(rows: Sequence[Row], columns: Sequence[str]) -> int | None:
 
 def shaped_header(rows: Sequence[Row]) -> int | None:
     """The place of the row of words above the numbers. It may turn out to be a title."""
-    rows = rows[:TOP_ROWS]
+    rows = [row[:TOP_ROWS] for row in rows[:TOP_ROWS]]  # the top left corner is enough
     data = [{at for at, cell in enumerate(row) if is_data(cell)} for row in rows]
     numeric = set().union(*_lower_half(data)) or set().union(*data)
     if not numeric:
@@ -77,12 +78,18 @@ def shaped_header(rows: Sequence[Row]) -> int | None:
     start = next((place for place in with_numbers if not words[place]), with_numbers[-1])
     above = [place for place in range(start) if not data[place] & numeric]
 
-    def likeness(place: int) -> tuple[int, int]:
-        # A row of units, or of subtitles, has fewer different words than the header.
+    width = max(map(filled, rows[start:]))
+
+    def likeness(place: int) -> tuple[int, bool, int]:
+        # A row of units has fewer different words than the header, and 'about 12' is data.
         names = {cell for cell in rows[place] if cell and cell[0] not in "(["}
-        return min(len(names), max(map(filled, rows[start:]))), place
+        return min(len(names), width), width > 1 or not _holds_amount(names), place
 
     return max(above, key=likeness, default=None)
+
+
+def _holds_amount(cells: set[str]) -> bool:
+    return any(re.search(r"(?<!\w)(?!(19|20)\d\d\b)\d", cell) for cell in cells)
 
 
 def _lower_half(rows: Sequence[T]) -> Sequence[T]:
@@ -103,15 +110,18 @@ def text_grid(
     check_size(text.count("\n"), text.count(delimiter or "\n"), source)
     if '"' in text and delimiter != " ":
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
+    if delimiter == ONE_COLUMN:
+        text = re.sub(r"(?m)^ +$", "", text)  # so that only "" makes an empty cell
     # Strict, or a stray quote would swallow the rows after it.
     reader = csv.reader(
         io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True, strict=True
     )
-    rows, row_numbers, line = [], [], 1
+    rows: list[Row] = []
+    row_numbers, line = [], 1
     try:
         for cells in reader:
             row = tuple(map(str.strip, cells))
-            if any(row):
+            if any(row) or (cells == [""] and rows and delimiter == ONE_COLUMN):
                 rows.append(row)
                 row_numbers.append(line)
             line = reader.line_num + 1
@@ -203,7 +213,7 @@ def margin(rows: Sequence[Row]) -> int:
     """The number of empty columns on the left."""
     if any(row and row[0] for row in rows):
         return 0
-    return min(next(at for at, cell in enumerate(row) if cell) for row in rows if row)
+    return min(next(at for at, cell in enumerate(row) if cell) for row in rows if any(row))
 
 
 def check_fit(body: Grid, header: Row, decimal: str | None) -> None:
@@ -217,11 +227,13 @@ def check_fit(body: Grid, header: Row, decimal: str | None) -> None:
     model = header or body.rows[0]
     width = extent(header) or len(model)
     # Beside a last column that may be empty, a split number shows only as one comma too many.
-    uneven = body.delimiter == "," and width > 2 and len(set(map(len, body.rows))) > 1
+    uneven = len(set(map(len, body.rows))) > 1
+    split_number = re.compile(r"\d,\d" if uneven or decimal == "," else r"\d,0\d")
+    may_hide = body.delimiter == "," and width > 1
     for row, number in zip(body.rows, body.row_numbers, strict=True):
         if len(row) > width and (
             any(row[width:])
-            or (uneven and len(row) > len(model) and re.search(r"\d,\d", ",".join(row)))
+            or (may_hide and len(row) > len(model) and split_number.search(",".join(row)))
         ):
             raise InputError(
                 f"{body.source}, row {number} has more cells than the {width} of the "

@@ -35,8 +35,8 @@ _FRACTION = re.compile(r"([-+]?(?:0|[1-9][0-9]*)) ?/ ?([1-9][0-9]*)")
 _MONTH_AND_YEAR = re.compile(r"(1[0-2]|[1-9])/(19|20)\d\d|(19|20)\d\d/(1[0-2]|[1-9])")
 _INFINITY = re.compile(r"([-+]?)(?:inf|infinity|∞)", re.IGNORECASE)
 _LOOKALIKES = str.maketrans("−–’‘ʼ⁄", "--'''/")
-_NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
-_POINT_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
+_NOT_PLAIN = re.compile(r"[^0-9.,eE+-]")
+_MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _LONGEST = 300  # keeps whole numbers within a float's range
 
 
@@ -120,7 +120,7 @@ def to_numbers(
     cells: Sequence[str], notation: Notation, infinite: bool, where: Callable[[int], str]
 ) -> Floats:
     """A column of cells, none empty. `where(i)` names the place of cell i for a message."""
-    if notation.decimal != "," and (plain := _plain_numbers(cells)) is not None:
+    if (plain := _plain_numbers(cells, notation)) is not None:
         return plain
 
     def fault(place: int, complaint: str) -> InputError:
@@ -153,17 +153,31 @@ def to_numbers(
     return np.array(values, dtype=np.float64)
 
 
-def _plain_numbers(cells: Sequence[str]) -> Floats | None:
-    """The quick way, for a column in Python's notation that can mean nothing else."""
-    if _NOT_PLAIN.search("".join(cells)):
+def _plain_numbers(cells: Sequence[str], notation: Notation) -> Floats | None:
+    """The quick way, for a column of bare decimals that can mean nothing else."""
+    letters = "".join(cells)
+    marks = {mark for mark in ".," if mark in letters}
+    if _NOT_PLAIN.search(letters) or len(marks | set(notation.decimal or "")) > 1:
         return None
+    pointed = [cell.replace(",", ".") for cell in cells] if "," in marks else cells
     try:
-        values = np.fromiter(map(float, cells), np.float64, len(cells))
+        values = np.fromiter(map(float, pointed), np.float64, len(cells))
     except ValueError:
         return None
-    pointed = [cell for cell in cells if "." in cell and not isinstance(cell, StoredNumber)]
-    doubtful = pointed and all(map(_POINT_GROUPED.fullmatch, pointed))
-    return values if np.isfinite(values).all() and not doubtful else None
+    if not np.isfinite(values).all():
+        return None
+    if not marks or notation.decimal:
+        return values
+    # A workbook's own numbers say nothing of how its text was typed.
+    marked = (
+        cell
+        for cell in cells
+        if ("." in cell or "," in cell) and not isinstance(cell, StoredNumber)
+    )
+    if not all(map(_MAY_BE_THOUSANDS.fullmatch, marked)):
+        return values
+    ordinary_csv = marks == {"."} and notation.delimiter == ","
+    return values if ordinary_csv and notation.other_columns() != {","} else None
 
 
 def _decimal_mark(
@@ -181,7 +195,9 @@ def _decimal_mark(
         return "."
     first = doubtful[0]
     shown = notation.other_columns()
-    bare_points = all(_POINT_GROUPED.fullmatch(cells[place]) for place in doubtful)
+    bare_points = all(
+        _MAY_BE_THOUSANDS.fullmatch(cells[at]) and "." in cells[at] for at in doubtful
+    )
     if bare_points and notation.delimiter == ",":
         if shown != {","}:
             return "."

@@ -91,7 +91,7 @@ class Table:
         """The marks shown at the top of the columns that hold numbers alone."""
         readings = defaultdict(list)
         for row in self._grid.rows[:TOP_ROWS]:
-            for position, cell in enumerate(row):
+            for position, cell in enumerate(row[:TOP_ROWS]):
                 if cell:
                     readings[position].append(read_cell(cell))
         return marks_shown(
@@ -218,25 +218,20 @@ def _table(grid: Grid, place: int | None, decimal: str | None, named: bool) -> T
     start = 0 if place is None else place + 1
     header = () if place is None else grid.rows[place]
     rows, row_numbers = grid.rows[start:], grid.row_numbers[start:]
-    if not rows:
+    if not any(map(any, rows)):
         raise InputError(f"{grid.source} has no rows below its header.")
-    if (
-        not named
-        and filled(header) == 1
-        and filled(rows[0]) > 1
-        and layout.extent(header) <= layout.margin(rows[:1]) + 1
-    ):
+    in_corner = layout.extent(header) <= layout.margin(rows) + 1
+    if not named and in_corner and filled(rows[0]) > 1:
         header = ()  # a title above a bare matrix
     body = Grid(grid.source, grid.delimiter, rows, row_numbers)
     if grid.delimiter is not None:
         layout.check_fit(body, header, decimal)
-    if len(rows) > 1 and _TOTAL.fullmatch(label := next(filter(None, rows[-1]))):
-        warnings.warn(
-            f"{grid.source}, row {row_numbers[-1]}: {quoted(label)} was read as data. "
-            "If this row sums up the others, remove it.",
-            AuctionWarning,
-            stacklevel=3,
-        )
+    for row, number in zip(rows[1:][-3:], row_numbers[1:][-3:], strict=True):
+        if _TOTAL.fullmatch(label := next(filter(None, row), "")):
+            raise InputError(
+                f"{grid.source}, row {number}: {quoted(label)} seems to sum up the other rows. "
+                "Remove the row, or make it the first if it is data."
+            )
     right = layout.extent(header)
     right = max([right, *(layout.extent(row) for row in rows if len(row) > right)])
     if left := layout.margin([header, *rows]):

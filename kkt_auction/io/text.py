@@ -26,9 +26,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# What other code pages look like as Windows-1252: bytes that it lacks, whole words of accented
-# letters, signs inside words, and the two-byte letters of a damaged UTF-8 file.
-_NOT_WESTERN = re.compile(r"[\x81\x8d\x8f\x90\x9d]|[À-ÿ]{4}|[a-z][£¥³¹¼¾¿][a-zÀ-ÿ]|[ÂÃ][\xa0-\xbf]")
+# What other code pages look like as Windows-1252: bytes that it lacks, lone accents, runs of
+# accented letters, signs inside words, and the two-byte letters of a damaged UTF-8 file.
+_NOT_WESTERN = re.compile(
+    r"[\x81\x8d\x8f\x90\x9d¨¯¸]|[¡-ÿ]{4}|[a-z][£¥³¹¼¾¿][a-zÀ-ÿ]|[ÂÃ][\xa0-\xbf]"
+)
 
 
 class StoredNumber(str):
@@ -201,9 +203,6 @@ def _rows(page: Any) -> Iterator[Any]:
     yield from page.iter_rows()
 
 
-_UNCOMPUTED = Unusable("a formula with no saved value. Open the file in a spreadsheet and save it")
-
-
 def _cell_text(cell: Any) -> str:
     value = cell.value
     if value is None:
@@ -212,7 +211,7 @@ def _cell_text(cell: Any) -> str:
         case "n":
             return StoredNumber(repr(value).removesuffix(".0"))
         case "f":
-            return _UNCOMPUTED
+            return Unusable("a formula with no saved value. Open and save it in a spreadsheet")
         case "e":
             return Unusable(f"the spreadsheet error {quoted(str(value))}. Mend it")
         case "d":
