@@ -93,6 +93,7 @@ FORMS = {
     "no last line end": CLEAN.strip(),
     "Ctrl-Z": CLEAN + "\x1a",
     "zero-width marks": CLEAN.replace("980", "\u200e980\u200b"),
+    "separate accents": CLEAN.replace("ü", "u\u0308"),
     "semicolons": SEMICOLONS,
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),

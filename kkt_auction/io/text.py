@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 import shutil
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -222,5 +223,7 @@ def _cell_text(cell: Any) -> str:
 
 
 def visible(text: str) -> str:
-    """Text without the zero-width marks that come along when it is pasted."""
-    return text if text.isascii() else re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text)
+    """Text without zero-width marks and with accents composed, so that like names are equal."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text))
