@@ -55,7 +55,7 @@ def enumerate_vertices(system: Inequalities, findings: Findings, budget: Budget)
 
     if not count:
         reason = "No point satisfies the rows, so there is nothing to refute it."
-        findings.tdi = findings.integral = Verdict(True, reason)
+        findings.tdi, findings.integral = Verdict(True, reason), Verdict(True, reason)
         return
     if testing_tdi:
         findings.prove_tdi(f"The tight rows form a Hilbert basis at every vertex ({count:,}).")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -96,10 +95,8 @@ def transposed(rows: Sequence[Row]) -> list[Row]:
     return columns
 
 
-def solve(
-    matrix: Sequence[Row], right: Mapping[int, Rational], budget: Budget
-) -> list[Rational] | None:
-    """The solution of a square system, or None if it is singular.
+def solve(matrix: Sequence[Row], right: Mapping[int, Rational], budget: Budget) -> list[Rational]:
+    """The solution of a square system. A singular one raises ZeroDivisionError.
 
     Bases have thousands of rows and most are short, so the shortest row is eliminated first.
     flint's solvers are dense.
@@ -107,7 +104,7 @@ def solve(
     budget.spend(sum(4 + len(row) // 2 for row in matrix))
     rows = {index: dict(row) for index, row in enumerate(matrix)}
     sides = [right.get(index, ZERO) for index in rows]
-    holders = defaultdict(set, {j: set(column) for j, column in enumerate(transposed(matrix))})
+    holders = [set(column) for column in transposed(matrix)]
     queue = sorted((len(row), index) for index, row in rows.items())
     eliminated = []
     while rows:
@@ -116,7 +113,7 @@ def solve(
             continue
         row = rows.pop(index)
         if not row:
-            return None
+            raise ZeroDivisionError
         column = min(row, key=lambda j: len(holders[j]))
         for j in row:
             holders[j].remove(index)

@@ -13,6 +13,7 @@ passes as soon as subtracting rows leaves a whole vector in the cone.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from math import prod
 from operator import ge, sub
 
 from flint import fmpq, fmpq_mat, fmpz_mat
@@ -50,23 +51,20 @@ def _parallelepiped(
 ) -> Iterator[Vector]:
     """The whole points Σ λ_k · scaled row k with 0 ≤ λ < 1, other than zero.
 
-    Their λ form the group that the unit vectors' λ generate modulo 1.
+    Their λ form the group that the unit vectors' λ generate modulo 1. They are held times the
+    group's order, which is the determinant.
     """
     width = system.width
-    budget.spend(5 + width * width // 6)
     scale = [scales.get(index, 1) for index in tableau.basis]
-    units = [line[:-1] for line in tableau.table[-width:]]
-    if max(scale) > 1:
-        units = [[value / size for value, size in zip(unit, scale, strict=True)] for unit in units]
-    order = denominator(value for unit in units for value in unit)
+    order = int(abs(tableau.determinant) * prod(scale))
     if order == 1:
         return
-    budget.spend(width * width)
+    budget.spend(2 * width * width)
     rows = [system.rows[index] for index in tableau.basis]
     along_lines = [k for k, index in enumerate(tableau.basis) if index >= system.count]
     group = dict.fromkeys([(0,) * width])
-    for unit in units:
-        generator = tuple(int(value * order) % order for value in unit)
+    for unit in tableau.table[-width:]:
+        generator = tuple(int(unit[k] * order / scale[k]) % order for k in range(width))
         subgroup, shift = list(group), generator
         while shift not in group:
             for member in subgroup:

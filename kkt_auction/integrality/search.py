@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import gcd
 
 import highspy
 import numpy as np
@@ -40,6 +41,9 @@ class _Corner:
     rows: list[Row]
     tight: list[int]
 
+    def duals(self, objective: Row, budget: Budget) -> list[Rational]:
+        return solve(transposed(self.rows), objective, budget)
+
 
 def search(
     system: System,
@@ -68,12 +72,8 @@ def search(
             and (system.width == system.n or _is_only_optimum(exact, corner, objective, budget))
         ):
             findings.refute_integral(as_fractions(allocation))
-        if findings.tdi is None and max(corner.basis) < exact.count:
-            fractional = [{j: ONE} for j, value in enumerate(corner.point) if value.q > 1]
-            for direction in [*fractional[:1], objective]:
-                if witness := _objective_without_whole_dual(exact, corner, direction, budget):
-                    findings.refute_tdi(witness)
-                    break
+        if findings.tdi is None and (witness := _refute_tdi(exact, corner, objective, budget)):
+            findings.refute_tdi(witness)
         if findings.complete:
             return
 
@@ -135,8 +135,9 @@ def _corner(system: Inequalities, proposed: Ints, budget: Budget) -> _Corner | N
     if len(basis) != system.width:
         return None
     rows = [system.rows[index] for index in basis]
-    point = solve(rows, {k: system.bounds[index] for k, index in enumerate(basis)}, budget)
-    if point is None:
+    try:
+        point = solve(rows, {k: system.bounds[index] for k, index in enumerate(basis)}, budget)
+    except ZeroDivisionError:  # rounding hid from HiGHS that the rows are dependent
         return None
     slacks = [system.bounds[i] - dot(system.rows[i], point) for i in range(system.count)]
     if min(slacks) < 0:
@@ -150,41 +151,44 @@ def _is_only_optimum(system: Inequalities, corner: _Corner, objective: Row, budg
     Every optimum keeps the rows with a positive dual tight. The allocation is unique if loosening
     any other row of the basis does not move it.
     """
-    duals = solve(transposed(corner.rows), objective, budget)
-    if duals is None:
-        return False
+    duals = corner.duals(objective, budget)
     for place, (index, dual) in enumerate(zip(corner.basis, duals, strict=True)):
         if dual < 0 or (dual and index >= system.count):
             return False
-        if not dual:
-            move = solve(corner.rows, {place: ONE}, budget)
-            if move is None or any(move[: system.n]):
-                return False
+        if not dual and any(solve(corner.rows, {place: ONE}, budget)[: system.n]):
+            return False
     return True
 
 
-def _objective_without_whole_dual(
-    system: Inequalities, corner: _Corner, direction: Row, budget: Budget
+def _refute_tdi(
+    system: Inequalities, corner: _Corner, objective: Row, budget: Budget
 ) -> tuple[int, ...] | None:
-    """Move a whole vector into the cone of the basis, and return it if it plainly refutes TDI."""
-    duals = solve(transposed(corner.rows), direction, budget)
-    if duals is None:
+    """A whole objective, best at this corner, that plainly has no whole optimal dual."""
+    if max(corner.basis) >= system.count:
         return None
+    # Optimal duals use only tight rows, so whole ones make the maximum a multiple of `grid`.
+    bounds = [system.bounds[index] for index in corner.tight]
+    common = denominator(bounds)
+    grid = fmpq(gcd(*(int(bound * common) for bound in bounds)), common)
+    off_grid = next((j for j, x in enumerate(corner.point) if x and (x / grid).q > 1), None)
+    if off_grid is None and not _has_one_dual(system, corner, budget):
+        return None
+    # Adding whole multiples of the basis's rows brings any whole vector into their cone.
+    start = objective if off_grid is None else {off_grid: ONE}
+    duals = corner.duals(start, budget)
     scales = [denominator(row.values()) for row in corner.rows]
     duals = [dual - size * (dual / size).floor() for dual, size in zip(duals, scales, strict=True)]
     if denominator(duals) == 1:
         return None
-    objective = combination(duals, corner.rows, system.width)
-    # The maximum equals the dual's value, which whole duals keep on the grid of the tight bounds.
-    grid = denominator(system.bounds[index] for index in corner.tight)
-    off_grid = (dot(dict(enumerate(objective)), corner.point) * grid).q > 1
-    # If the basis holds every tight row up to sign, the optimal dual is unique up to twins.
-    budget.spend(sum(2 + len(system.rows[index]) for index in corner.tight))
+    return tuple(map(int, combination(duals, corner.rows, system.width)))
+
+
+def _has_one_dual(system: Inequalities, corner: _Corner, budget: Budget) -> bool:
+    """Whether every tight row is zero or, up to sign, a row of the basis."""
+    budget.spend(len(corner.tight))
     by_columns = {tuple(row): row for row in corner.rows}
     others = (system.rows[index] for index in set(corner.tight) - set(corner.basis))
-    is_unique = all(not row or _is_twin(row, by_columns.get(tuple(row))) for row in others)
-    return tuple(map(int, objective)) if off_grid or is_unique else None
-
-
-def _is_twin(row: Row, other: Row | None) -> bool:
-    return other in (row, {column: -value for column, value in row.items()})
+    return all(
+        not row or by_columns.get(tuple(row)) in (row, {j: -value for j, value in row.items()})
+        for row in others
+    )

@@ -1,15 +1,15 @@
 """Exact enumeration of vertices, by walking from basis to basis with the simplex method's pivots.
 
-Loosening row i by εⁱ makes the polyhedron simple, so the lexicographic ratio test reaches each
-of its bases. Those that belong to one vertex of the true polyhedron triangulate the cone of the
-rows that are tight there, also where equalities keep that cone from being pointed.
+Loosening each row by its own power of ε makes the polyhedron simple, so the lexicographic ratio
+test reaches each of its bases. Those that belong to one vertex of the true polyhedron triangulate
+the cone of the rows that are tight there, also where equalities keep it from being pointed.
 
 If the polyhedron contains a line, a "vertex" is one point of a minimal face.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from kkt_auction.integrality.budget import Budget
@@ -25,24 +25,23 @@ class Tableau:
 
     basis: tuple[int, ...]
     table: list[list[Rational]]
-
-    def basis_after(self, row: int, place: int) -> tuple[int, ...]:
-        return (*self.basis[:place], row, *self.basis[place + 1 :])
+    determinant: Rational  # of the basis, up to sign
 
     def pivot(self, row: int, place: int, budget: Budget) -> Tableau:
         pivot = self.table[row][place]
         step = [(k, -value / pivot) for k, value in enumerate(self.table[row]) if value]
-        changed = [index for index, line in enumerate(self.table) if line[place]]
-        bits = max(value.height_bits() for _, value in step)
-        budget.spend(10 + len(changed) * (2 + len(step)) * (1 + bits // 32) // 3)
         table = self.table.copy()
+        changed = [index for index, line in enumerate(table) if line[place]]
+        bits = max(value.height_bits() for _, value in step)
+        budget.spend(20 + len(table) // 5 + len(changed) * (3 + len(step)) * (1 + bits // 32) // 2)
         for index in changed:
             line = table[index] = table[index].copy()
             factor = line[place]
             for k, value in step:
                 line[k] += factor * value
             line[place] = factor / pivot
-        return Tableau(self.basis_after(row, place), table)
+        basis = (*self.basis[:place], row, *self.basis[place + 1 :])
+        return Tableau(basis, table, self.determinant * pivot)
 
     def column(self, place: int) -> list[Rational]:
         """The change in x per unit of slack in row basis[place]; for place −1, x itself."""
@@ -66,7 +65,7 @@ def feasible_tableau(system: Inequalities, budget: Budget) -> Tableau | None:
         [-row[j] if j in row else ZERO for j in columns] + [bound]
         for row, bound in zip(system.rows, system.bounds, strict=True)
     ]
-    tableau = Tableau(tuple(system.height + j for j in columns), table)
+    tableau = Tableau(tuple(system.height + j for j in columns), table, ONE)
     constraints = range(system.count)
     for free in columns[system.n :]:
         row = next((i for i in constraints if tableau.table[i][free]), None)
@@ -86,69 +85,79 @@ def vertices(system: Inequalities, budget: Budget) -> Iterator[Vertex]:
     start = feasible_tableau(system, budget)
     if start is None:
         return
-    # With the smallest powers of ε on the first basis, that basis stays feasible.
-    power = [index + system.count * (index in start.basis) for index in range(len(system.rows))]
-    seen: set[frozenset[int]] = set()
-    exits: list[tuple[Tableau, int, int]] = []
-    yield _explore(start, system.count, power, seen, exits, budget)
+    # The first basis is loosened least, which keeps it feasible. Then come the rows in the order
+    # written: the essential ones tend to be first, and favouring them makes for fewer bases.
+    height = len(system.rows)
+    power = [height - index + height * (index in start.basis) for index in range(height)]
+    # An edge is known by the rows that are tight along it, and waits until seen from both ends.
+    exits: dict[int, tuple[Tableau, int]] = {}
+    yield _explore(start, system.count, power, exits, budget)
     while exits:
-        tableau, row, place = exits.pop()
-        if frozenset(tableau.basis_after(row, place)) not in seen:
-            neighbour = tableau.pivot(row, place, budget)
-            yield _explore(neighbour, system.count, power, seen, exits, budget)
+        tableau, place = exits[next(reversed(exits))]
+        blocking = [i for i in range(system.count) if tableau.table[i][place] < ZERO]
+        neighbour = _step(tableau, place, blocking, power, budget)
+        yield _explore(neighbour, system.count, power, exits, budget)
 
 
 def _explore(
     first: Tableau,
     count: int,
     power: list[int],
-    seen: set[frozenset[int]],
-    exits: list[tuple[Tableau, int, int]],
+    exits: dict[int, tuple[Tableau, int]],
     budget: Budget,
 ) -> Vertex:
-    """Visit every basis of one vertex, and note in `exits` a pivot along each of its edges."""
+    """Visit every basis of one vertex, and bring `exits` up to date with its edges."""
     tight = [i for i in range(count) if not first.table[i][-1]]
     vertex = Vertex(first.column(-1), tight, [first], [], [])
-    seen.add(frozenset(first.basis))
-    known_edges: set[tuple[bool, ...]] = set()
+    # A wall is a basis less one row. It lies between two bases, or else on an edge.
+    open_walls = set(_walls(first))
+    along_lines = _bits(row for row in first.basis if row >= count)
+    edges: list[int] = []
     for tableau in vertex.tableaux:  # grows as we go
         table = tableau.table
-        budget.spend(len(tableau.basis) * (5 + len(tight) // 4))
-        for place, leaving in enumerate(tableau.basis):
-            if leaving >= count:
+        budget.spend(10 + len(tableau.basis) * (2 + len(edges) // 16))
+        for place, wall in enumerate(_walls(tableau)):
+            if tableau.basis[place] >= count or wall not in open_walls:
                 continue
+            if any(wall & edge == wall for edge in edges):
+                continue
+            budget.spend(2 + len(tight) // 2)
             if blocking := [i for i in tight if table[i][place] < ZERO]:
-                row = _first_to_block(tableau, place, blocking, power, budget)
-                basis = frozenset(tableau.basis_after(row, place))
-                if basis not in seen:
-                    seen.add(basis)
-                    vertex.tableaux.append(tableau.pivot(row, place, budget))
+                vertex.tableaux.append(_step(tableau, place, blocking, power, budget))
+                open_walls.symmetric_difference_update(_walls(vertex.tableaux[-1]))
                 continue
-            loosened = tuple(bool(table[i][place]) for i in tight)
-            if loosened in known_edges:
-                continue
-            known_edges.add(loosened)
             budget.spend(5 + len(table) // 3)
+            edges.append(along_lines | _bits(i for i in tight if not table[i][place]))
             vertex.edges.append(tableau.column(place))
-            if blocking := [i for i in range(count) if table[i][place] < ZERO]:
-                exits.append(
-                    (tableau, _first_to_block(tableau, place, blocking, power, budget), place)
-                )
+            if exits.pop(edges[-1], None):
+                continue
+            if any(table[i][place] < ZERO for i in range(count)):
+                exits[edges[-1]] = (tableau, place)
             else:
                 vertex.rays.append(vertex.edges[-1])
     return vertex
 
 
-def _first_to_block(
+def _bits(rows: Iterable[int]) -> int:
+    return sum(1 << row for row in rows)
+
+
+def _walls(tableau: Tableau) -> list[int]:
+    basis = _bits(tableau.basis)
+    return [basis ^ (1 << row) for row in tableau.basis]
+
+
+def _step(
     tableau: Tableau, place: int, rows: list[int], power: list[int], budget: Budget
-) -> int:
-    """The lexicographic ratio test. Row i has the slack  s_i + εⁱ − Σ_k table[i][k] ε^basis[k]."""
-    if len(rows) == 1:
-        return rows[0]
+) -> Tableau:
+    """Loosen row basis[place] until the first of `rows` blocks, by the lexicographic ratio test.
+
+    Row i has the slack  s_i + ε_i − Σ_k table[i][k] ε_basis[k],  where ε_i = ε^power[i].
+    """
     table = tableau.table
 
     def least(k: int, sign: Rational) -> list[int]:
-        budget.spend(2 + len(rows) // 2)
+        budget.spend(3 + len(rows))
         ratios = [sign * table[i][k] / table[i][place] for i in rows]
         smallest = min(ratios)
         return [i for i, ratio in zip(rows, ratios, strict=True) if ratio == smallest]
@@ -161,4 +170,4 @@ def _first_to_block(
             rows.remove(index)
         elif index in tableau.basis:
             rows = least(tableau.basis.index(index), ONE)
-    return rows[0]
+    return tableau.pivot(rows[0], place, budget)

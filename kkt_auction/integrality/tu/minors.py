@@ -42,7 +42,7 @@ def _independent_pivots(entries: Sparse, rng: np.random.Generator) -> Ints:
     """Random entries that form a diagonal submatrix, and so can be eliminated in one product."""
     lines = np.count_nonzero(np.bincount(entries.row)) * np.count_nonzero(np.bincount(entries.col))
     count = 1 + lines // (2 * entries.nnz)
-    drawn = rng.integers(entries.nnz, size=count)
+    drawn: Ints = rng.integers(entries.nnz, size=count)
     turn = np.arange(count)
     row_turn, column_turn = (np.full(size, count) for size in entries.shape)
     np.minimum.at(row_turn, entries.row[drawn], turn)
@@ -51,7 +51,7 @@ def _independent_pivots(entries: Sparse, rng: np.random.Generator) -> Ints:
     first, second = row_turn[entries.row], column_turn[entries.col]
     later = np.maximum(first, second)[first != second]
     kept[later[later < count]] = False
-    return drawn[kept]
+    return drawn[np.flatnonzero(kept)]
 
 
 def _in_order(rows: Ints, columns: Ints, determinant: int) -> SubmatrixWitness:

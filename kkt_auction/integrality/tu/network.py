@@ -50,7 +50,7 @@ def is_network(matrix: Sparse, rng: np.random.Generator, budget: Budget) -> bool
     blocks: _Blocks | None = _Blocks(rows, columns, entries.data, block, np.zeros(m, dtype=bool))
     near_leaves = False
     while blocks is not None:
-        budget.spend(900 + (len(blocks.rows) + len(blocks.block)) // 7)
+        budget.spend(1200 + len(blocks.rows) // 12 + len(blocks.block) // 4)
         in_long_column = np.bincount(blocks.columns)[blocks.columns] > 2
         is_open = np.isin(blocks.block, blocks.block[blocks.rows[in_long_column]])[blocks.rows]
         if not _pairs_cancel(blocks.take(~is_open)):
@@ -98,7 +98,7 @@ def _split(blocks: _Blocks, chosen: Bools, budget: Budget) -> _Blocks | None:
     # A column of the chosen row is copied once for each bridge that it enters.
     pairs, copy = np.unique(bridge[outer.rows] * n + outer.columns, return_inverse=True)
     owner, original = np.divmod(pairs, n)
-    budget.spend(int(np.bincount(original, minlength=n)[outer.columns].sum()) // 50)
+    budget.spend(int(np.bincount(original, minlength=n)[outer.columns].sum()) // 150)
     enters = _ones(original, owner, (n, count))
     shared = (_ones(outer.rows, outer.columns, (m, n)) @ enters).tocoo()
     # Two bridges conflict when each has a row that holds some, but not all, of the other's paths.
