@@ -275,6 +275,8 @@ def test_large_sparse_domains():
     assert answers(check_integrality(domains.k_unit(10_000, 7))) == (True, True, True)
     fractional = check_integrality(domains.k_unit(10_000, 7.5))
     assert sorted(fractional.integral.witness.vertex)[-9:] == [0, HALF] + [1] * 7
+    sizes = np.random.default_rng(0).integers(2, 50, 10_000)
+    assert answers(check_integrality(domains.knapsack(sizes, 5001))) == (False, False, False)
 
     paths = sp.csr_array(network_matrix(2000, 1000, np.random.default_rng(0)))
     G = sp.vstack([paths, -paths, sp.eye_array(1000)])

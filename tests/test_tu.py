@@ -80,6 +80,24 @@ def test_a_long_cycle_hidden_in_a_large_matrix(ones):
     assert_refuted(shuffled(two_sum(host, cycle_matrix(151, ones), rng), rng))
 
 
+def test_a_bad_hole_through_a_chain_of_r10s():
+    rng = np.random.default_rng(0)
+    G = R10
+    for _ in range(30):  # glue the last column to the first row, so that the chain is a path
+        G = np.block(
+            [
+                [G[:, :-1], np.outer(G[:, -1], R10[2])],
+                [np.zeros((4, G.shape[1] - 1), int), R10[[0, 1, 3, 4]]],
+            ]
+        )
+    assert_refuted(shuffled(near_miss(G, rng), rng))
+
+
+def test_a_large_random_matrix_is_refuted_at_a_glance():
+    G = np.random.default_rng(0).integers(-1, 2, (500, 500))
+    assert_bad_minor(G, check_tu(G, budget=10_000).witness)
+
+
 def test_a_long_even_cycle_is_tu():
     rng = np.random.default_rng(0)
     G = two_sum(tu_matrix("co-network", 100, rng), cycle_matrix(150), rng)

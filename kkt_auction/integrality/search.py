@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import gcd
 
-import highspy
 import numpy as np
 from flint import fmpq
 
@@ -28,6 +27,7 @@ from kkt_auction.integrality.exact import (
     transposed,
 )
 from kkt_auction.integrality.findings import Findings
+from kkt_auction.integrality.guide import Guide
 from kkt_auction.integrality.system import System
 from kkt_auction.integrality.verdicts import SubmatrixWitness
 
@@ -52,15 +52,15 @@ def search(
     findings: Findings,
     budget: Budget,
 ) -> None:
-    highs = _model(system)
-    size = system.G.nnz + system.height + system.width
+    guide = Guide(system)
     tried: set[bytes] = set()
     for weights in _objectives(system, hint):
-        basis = _final_basis(highs, weights, size, budget)
+        budget.spend(100 + guide.size // 20)
+        basis = guide.basis(weights, budget)
         if basis is None or basis.tobytes() in tried:
             continue
         tried.add(basis.tobytes())
-        budget.spend(size // 3)
+        budget.spend(guide.size // 3)
         corner = _corner(exact, basis, budget)
         if corner is None:
             continue
@@ -90,44 +90,17 @@ def _objectives(system: System, hint: SubmatrixWitness | None) -> Iterator[Ints]
         return weights
 
     for _ in range(system.width * (1 + system.width // 10)):
+        # Objectives that favour few bidders come first, since they are quick in a large system.
         some_rows = np.flatnonzero(rng.random(system.height) < rng.random())
-        yield towards(some_rows)
+        yield np.where(rng.random(n) < 300 / n, rng.integers(500, 1000, n), -1)
         if len(fractional_bounds):
-            yield towards(rng.choice(fractional_bounds, 1)) + 50
+            yield towards(rng.choice(fractional_bounds, 1)) + 25
         if hint is not None:
             elsewhere = ~np.isin(np.arange(n), hint.columns)
             yield towards(np.array(hint.rows)) - 10**6 * elsewhere
             yield towards(np.union1d(hint.rows, some_rows)) - rng.integers(0, 2000, n) * elsewhere
-        yield rng.integers(rng.choice([-1000, 500]), 1000, n)
-
-
-def _model(system: System) -> highspy.Highs:
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("solver", "simplex")
-    highs.setOptionValue("presolve", "off")
-    lower = np.where(np.arange(system.width) < system.n, 0.0, -np.inf)
-    highs.addVars(system.width, lower, np.full(system.width, np.inf))
-    G, no_floor = system.G, np.full(system.height, -np.inf)
-    highs.addRows(system.height, no_floor, system.b, G.nnz, G.indptr[:-1], G.indices, G.data)
-    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-    return highs
-
-
-def _final_basis(highs: highspy.Highs, weights: Ints, size: int, budget: Budget) -> Ints | None:
-    """The rows, then the signs, that HiGHS holds tight where it stops."""
-    budget.spend(500 + size // 10 + 2 * (highs.getNumRow() + highs.getNumCol()))
-    per_iteration = 10 + size // 300
-    highs.setOptionValue("simplex_iteration_limit", min(budget.left // per_iteration + 1, 2**30))
-    highs.changeColsCost(len(weights), np.arange(len(weights)), weights.astype(float))
-    highs.run()
-    budget.spend(max(highs.getInfo().simplex_iteration_count, 0) * per_iteration)
-    basis = highs.getBasis()
-    # The last vertex before an unbounded ray is as good a candidate as an optimum.
-    if not basis.valid or highs.getInfo().num_primal_infeasibilities:
-        return None
-    statuses = [*basis.row_status, *basis.col_status]
-    return np.flatnonzero([status != highspy.HighsBasisStatus.kBasic for status in statuses])
+        yield towards(some_rows)
+        yield rng.integers(-1000, 1000, n)
 
 
 def _corner(system: Inequalities, proposed: Ints, budget: Budget) -> _Corner | None:

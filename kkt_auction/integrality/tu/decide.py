@@ -15,7 +15,12 @@ import numpy as np
 from kkt_auction.arrays import Sparse
 from kkt_auction.integrality.budget import Budget, OutOfWork
 from kkt_auction.integrality.rationals import rational
-from kkt_auction.integrality.tu.minors import eliminate, every_subset_has_a_signing, signing_cost
+from kkt_auction.integrality.tu.minors import (
+    bad_hole,
+    eliminate,
+    every_subset_has_a_signing,
+    signing_cost,
+)
 from kkt_auction.integrality.tu.network import is_network
 from kkt_auction.integrality.tu.pieces import Piece, split_one_sum, split_two_sum, stripped
 from kkt_auction.integrality.verdicts import SubmatrixWitness, Verdict, undecided
@@ -55,6 +60,9 @@ def _decompose(
     whole: Piece, rng: np.random.Generator, budget: Budget
 ) -> list[str] | SubmatrixWitness:
     """The kind of each piece if they are all TU, else a witness."""
+    # A large matrix that is far from TU shows it anywhere, so glance before reading it all.
+    if whole.matrix.nnz > 10_000 and (witness := eliminate(_window(whole, rng), rng, budget)):
+        return witness
     pending, runs = [whole], 8
     kinds: list[str] = []
     suspects: list[Piece] = []
@@ -75,7 +83,7 @@ def _decompose(
             suspects.append(piece)
         runs = 1
     for piece in cycle(suspects):
-        if witness := eliminate(piece, rng, budget):
+        if witness := _attempt(piece, rng, budget):
             return witness
     return kinds
 
@@ -93,9 +101,23 @@ def _probe(
 ) -> SubmatrixWitness | None:
     with suppress(OutOfWork):
         for _ in range(runs):
-            if witness := eliminate(piece, rng, budget):
+            if witness := _attempt(piece, rng, budget):
                 return witness
     return None
+
+
+def _attempt(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:
+    witness = eliminate(piece, rng, budget)
+    for _ in range(min(piece.matrix.shape) // 20 + 1):
+        witness = witness or bad_hole(piece, rng, budget)
+    return witness
+
+
+def _window(piece: Piece, rng: np.random.Generator) -> Piece:
+    """The lines of a few random entries."""
+    entries = rng.integers(piece.matrix.nnz, size=40)
+    rows = np.searchsorted(piece.matrix.indptr, entries, side="right") - 1
+    return piece.take(np.unique(rows), np.unique(piece.matrix.indices[entries]))
 
 
 def _shrunk(

@@ -2,6 +2,10 @@
 
 After Gaussian elimination on pivots ±1, each remaining entry is, up to sign, the minor on the
 pivots' rows and columns and its own. So an entry beyond ±1 names a witness.
+
+Elimination seldom meets a bad minor that runs through a long chain of pieces. Those are sought as
+*holes*: submatrices with two entries in each line, joined in one cycle. A hole's determinant is 0
+if its entries sum to a multiple of 4, and ±2 if not.
 """
 
 from __future__ import annotations
@@ -9,6 +13,8 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
 
 from kkt_auction.arrays import Ints, Sparse
 from kkt_auction.integrality.budget import Budget
@@ -63,6 +69,43 @@ def _in_order(rows: Ints, columns: Ints, determinant: int) -> SubmatrixWitness:
         tuple(sorted(columns.tolist())),
         -determinant if (size - cycles) % 2 else determinant,
     )
+
+
+def bad_hole(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:
+    """Test the shortest holes through one random line.
+
+    Grow a breadth-first tree from the line, with the entries as edges. The edge nearest the root
+    between two of its branches closes a cycle with no chord, which is a hole.
+    """
+    m, n = piece.matrix.shape
+    budget.spend(500 + (m + n + piece.matrix.nnz) // 6)
+    entries = piece.matrix.tocoo()
+    rows, columns = entries.row, m + entries.col
+    graph = sp.csr_array((np.ones(entries.nnz), (rows, columns)), shape=(m + n, m + n))
+    root = int(rng.choice(np.r_[rows, columns]))
+    order, parent = csgraph.breadth_first_order(graph, root, directed=False)
+    to_parent = np.zeros(m + n, dtype=np.int64)
+    for child, other in ((rows, columns), (columns, rows)):
+        in_tree = parent[child] == other
+        to_parent[child[in_tree]] = entries.data[in_tree]
+    budget.spend(len(order))
+    depth, total, branch = np.zeros((3, m + n), dtype=np.int64)
+    for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
+        depth[node], total[node] = depth[above] + 1, total[above] + to_parent[node]
+        branch[node] = node if above == root else branch[above]
+
+    joins = np.flatnonzero((branch[rows] != branch[columns]) & (rows != root) & (columns != root))
+    joins = joins[np.argsort(depth[rows[joins]] + depth[columns[joins]], kind="stable")]
+    low, high = np.sort([branch[rows[joins]], branch[columns[joins]]], axis=0)
+    joins = joins[np.unique(low * (m + n) + high, return_index=True)[1]]
+    bad = joins[(total[rows[joins]] + total[columns[joins]] + entries.data[joins]) % 4 != 0]
+    if not len(bad):
+        return None
+    hole = np.arange(m + n) == root
+    for node in (rows[bad[0]], columns[bad[0]]):
+        while node != root:
+            hole[node], node = True, parent[node]
+    return eliminate(piece.take(hole[:m], hole[m:]), rng, budget)
 
 
 def signing_cost(piece: Piece) -> int:
