@@ -26,6 +26,7 @@ from benchmarks.integrality import near_miss, network_matrix, shuffled
 from kkt_auction.errors import InputError
 from kkt_auction.integrality import check_tu
 from kkt_auction.integrality.budget import Budget
+from kkt_auction.integrality.tu.minors import bad_hole
 from kkt_auction.integrality.tu.network import is_network
 from kkt_auction.integrality.tu.pieces import Piece, split_two_sum
 
@@ -80,17 +81,14 @@ def test_a_long_cycle_hidden_in_a_large_matrix(ones):
     assert_refuted(shuffled(two_sum(host, cycle_matrix(151, ones), rng), rng))
 
 
-def test_a_bad_hole_through_a_chain_of_r10s():
+def test_holes_alone_find_a_near_miss():
     rng = np.random.default_rng(0)
-    G = R10
-    for _ in range(30):  # glue the last column to the first row, so that the chain is a path
-        G = np.block(
-            [
-                [G[:, :-1], np.outer(G[:, -1], R10[2])],
-                [np.zeros((4, G.shape[1] - 1), int), R10[[0, 1, 3, 4]]],
-            ]
-        )
-    assert_refuted(shuffled(near_miss(G, rng), rng))
+    G = near_miss(tu_matrix("R10 chain", 40, rng), rng)
+    whole = Piece(sp.csr_array(G), np.arange(G.shape[0]), np.arange(G.shape[1]))
+    witnesses = {bad_hole(whole, rng, Budget(10**6)) for _ in range(100)} - {None}
+    assert witnesses
+    for witness in witnesses:
+        assert_bad_minor(G, witness)
 
 
 def test_a_large_random_matrix_is_refuted_at_a_glance():

@@ -86,7 +86,8 @@ def system_of(form: ConeForm) -> System:
         # Rows with an infinite bound were dropped. As 0 ≤ 0 they keep the others in their places.
         (price,) = form.named.values()
         places = price.matrix
-        if places.shape[0] > places.shape[1] == places.nnz and (places.sum(axis=0) == 1).all():
+        one_each = (places.sum(axis=0) == 1).all() and (places.sum(axis=1) <= 1).all()
+        if places.shape[0] > places.shape[1] == places.nnz and one_each:
             G, b = places @ G, places @ b
     twins = slice(form.equalities)
     return System(form.n, canonical(sp.vstack([G, -G[twins]])), np.concatenate([b, -b[twins]]))

@@ -78,7 +78,8 @@ def bad_hole(piece: Piece, rng: np.random.Generator, budget: Budget) -> Submatri
     between two of its branches closes a cycle with no chord, which is a hole.
     """
     m, n = piece.matrix.shape
-    budget.spend(500 + (m + n + piece.matrix.nnz) // 6)
+    budget.spend(700 + (m + n + piece.matrix.nnz) // 6)
+    piece = piece.take(rng.permutation(m), rng.permutation(n))  # so that ties break differently
     entries = piece.matrix.tocoo()
     rows, columns = entries.row, m + entries.col
     graph = sp.csr_array((np.ones(entries.nnz), (rows, columns)), shape=(m + n, m + n))
