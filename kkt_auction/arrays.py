@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from kkt_auction.errors import InputError, suggestion
 
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a scipy.sparse array
@@ -71,8 +71,10 @@ class Named(Immutable, Mapping[str, T], Generic[T]):
         return repr(dict(self))
 
 
-def as_floats(data: object, what: str, ndim: int | None = None, finite: bool = True) -> Floats:
-    """A checked copy of `data`. NaN is always refused, infinity if `finite`."""
+def as_floats(
+    data: object, what: str, ndim: int | None = None, finite: bool = True, nan: bool = False
+) -> Floats:
+    """A checked copy of `data`. Infinity is refused if `finite`, and NaN unless `nan`."""
     try:
         if np.iscomplexobj(data):  # type: ignore[arg-type]
             raise TypeError("found complex ones")
@@ -82,7 +84,7 @@ def as_floats(data: object, what: str, ndim: int | None = None, finite: bool = T
     if ndim is not None and array.ndim != ndim:
         form = ("a single number", "a flat list of numbers", "a matrix")[ndim]
         raise InputError(f"{what} must be {form}; got shape {array.shape}.")
-    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    bad = (np.isinf(array) & finite) | (np.isnan(array) & (not nan))
     if bad.any():
         place = f" at position {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         found = "NaN" if np.isnan(array[bad][0]) else "infinity"

@@ -1,5 +1,7 @@
 """One error per cause. Every message names what is at fault and what to do about it."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -23,6 +25,17 @@ class InfeasibleError(InputError):
 class UnboundedError(InputError):
     """The constraints let an allocation grow without limit."""
 
+    bidder = 0
+
+    @classmethod
+    def of(cls, bidder: int, name: str) -> "UnboundedError":
+        error = cls(
+            f"The domain is unbounded: nothing limits the allocation of {name!r}. "
+            f"Add a constraint such as a[{bidder}] <= 1."
+        )
+        error.bidder = bidder
+        return error
+
 
 class TooLargeError(AuctionError):
     """The request is past a stated size limit."""
@@ -38,6 +51,14 @@ class NoMultipliersError(AuctionError):
 
 class AuctionWarning(UserWarning):
     """A result was returned, but it comes with less than the usual guarantee."""
+
+
+def warn(message: str) -> None:
+    """Issue an `AuctionWarning` that points at the user's own line."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("kkt_auction"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AuctionWarning, stacklevel=level)
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

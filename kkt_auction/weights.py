@@ -1,0 +1,75 @@
+"""From priors to the weights w_i = φ̃_i(k_i) that a domain is asked about.
+
+The allocation depends on the weights alone, so all values of a bidder that share a weight form
+one *level*, and everything downstream works level by level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kkt_auction.arrays import Floats, Immutable, Ints
+from kkt_auction.ironing import merge_near_ties
+from kkt_auction.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Immutable):
+    """One bidder's weights. Bidders with the same `Prior` object share one of these."""
+
+    prior: Prior
+    virtual: Floats  # by value: φ
+    ironed: Floats  # by value: φ̃
+    tau: Floats
+    of_value: Ints  # by value: its level
+    weights: Floats  # by level
+    probabilities: Floats  # by level
+    entry_values: Floats  # by level: its lowest value
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+def bidder_levels(
+    priors: Sequence[Prior], alpha: float, merge_negative: bool
+) -> tuple[Levels, ...]:
+    """Iron every prior, and make ties between bidders exact.
+
+    With `merge_negative`, all negative weights of a bidder are one level: on a downward-closed
+    domain they are never served, so they give the same allocation and the same prices.
+    """
+    ironings = {prior: prior.iron(alpha) for prior in dict.fromkeys(priors)}
+    merged = merge_near_ties(
+        np.concatenate([ironing.values for ironing in ironings.values()]),
+        np.concatenate([ironing._noise for ironing in ironings.values()]),
+    )
+    ends = np.cumsum([len(prior) for prior in ironings])
+    levels = {}
+    for (prior, ironing), ironed in zip(ironings.items(), np.split(merged, ends[:-1]), strict=True):
+        rises = np.diff(ironed) > 0
+        starts = np.append(True, rises & (ironed[1:] >= 0) if merge_negative else rises)
+        of_value = np.cumsum(starts) - 1
+        levels[prior] = Levels(
+            prior=prior,
+            virtual=prior.virtual_values(alpha),
+            ironed=ironed,
+            tau=ironing.tau,
+            of_value=of_value,
+            weights=ironed[np.append(starts[1:], True)],
+            probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
+            entry_values=prior.values[starts],
+        )
+    return tuple(levels[prior] for prior in priors)
+
+
+def weights_at(bidders: Sequence[Levels], indices: Ints) -> Floats:
+    """The weights at (profiles, n) value indices. Index −1 abstains, and has weight −∞."""
+    return np.column_stack(
+        [
+            np.where(k < 0, -np.inf, bidder.ironed[k])
+            for bidder, k in zip(bidders, indices.T, strict=True)
+        ]
+    )
