@@ -44,6 +44,7 @@ class ConeForm:
     cones: tuple[Cone, ...]
     named: dict[str, PriceMap]
     integer: Bools  # by column: must this variable be whole?
+    unit: Floats | float = 1.0  # a = unit * x[:n]; it is not 1 only after `equilibrate`
 
     @property
     def width(self) -> int:
@@ -63,6 +64,30 @@ class ConeForm:
             row += cone.size
         return {cone: np.add.outer(rows, np.arange(cone.size)) for cone, rows in starts.items()}
 
+    def pool_cones(self, by_row: Floats) -> Floats:
+        """Give every row of a cone the cone's largest entry. Rows are on the last axis."""
+        pooled = by_row.copy()
+        for rows in self.cone_rows().values():
+            pooled[..., rows] = by_row[..., rows].max(axis=-1, keepdims=True)
+        return pooled
+
+    def row_norms(self) -> Floats:
+        """The largest coefficient of each row or cone, and 1 where there is none."""
+        if not len(self.b):
+            return np.zeros(0)
+        norms = self.pool_cones(abs(self.A).max(axis=1).toarray().ravel())
+        return np.where(norms > 0, norms, 1.0)
+
+    def kappa(self, weights: Floats, z: Floats) -> Floats:
+        """The multiplier of a ≥ 0 that stationarity implies, without rounding noise."""
+        cost, size = (
+            (A.T @ y.T).T[:, : self.n] / self.unit for A, y in ((self.A, z), (abs(self.A), abs(z)))
+        )
+        return np.where(cost - weights > 1e-13 * size, cost - weights, 0.0)
+
+    def relaxed(self) -> ConeForm:
+        return replace(self, integer=np.zeros(self.width, bool))
+
     def prices(self, z: Floats) -> Named[Floats]:
         """Each named constraint's price, for multipliers of shape (..., rows)."""
         flat = z.reshape(int(np.prod(z.shape[:-1])), len(self.b))
@@ -74,12 +99,18 @@ class ConeForm:
         )
 
     def row_name(self, row: int) -> str:
-        """The constraint that a row came from, as in `capacity[3]`."""
+        """The constraint that a row came from, as in "constraint 'capacity[3]'"."""
         for name, price in self.named.items():
             entries = price.matrix[:, [row]].nonzero()[0]
             if len(entries):
-                return entry_name(name, int(entries[0]), price.shape)
+                return f"constraint {entry_name(name, int(entries[0]), price.shape)!r}"
         return f"auxiliary row {row}"
+
+    def item_name(self, item: int, bidders: Sequence[str]) -> str:
+        """Residuals list the rows, and then the bounds a_i ≥ 0."""
+        if item < len(self.b):
+            return self.row_name(item)
+        return f"a ≥ 0 of {bidders[item - len(self.b)]!r}"
 
     def take(self, rows: Ints, equalities: int) -> ConeForm:
         """The same form with its rows reordered, or with some linear rows left out."""
@@ -87,6 +118,15 @@ class ConeForm:
             name: PriceMap(price.matrix[:, rows], price.shape) for name, price in self.named.items()
         }
         return replace(self, A=self.A[rows], b=self.b[rows], equalities=equalities, named=named)
+
+    def with_rows(self, G: Sparse, bound: Floats) -> ConeForm:
+        """The same form with further, unnamed inequalities G x ≤ bound."""
+        old, new = len(self.b), len(bound)
+        widen = sp.eye_array(old, old + new, format="csr")
+        named = {name: PriceMap(p.matrix @ widen, p.shape) for name, p in self.named.items()}
+        A = sp.csr_array(sp.vstack([self.A, sp.csr_array(G)]))
+        order = np.insert(np.arange(old), self.linear_rows, np.arange(old, old + new))
+        return replace(self, A=A, b=np.r_[self.b, bound], named=named).take(order, self.equalities)
 
     def without_infinite_rows(self) -> ConeForm:
         """Drop the inequalities with an infinite bound; their price stays, and is zero."""
@@ -139,5 +179,7 @@ def intersect(first: ConeForm, second: ConeForm) -> ConeForm:
             for form in (first, second)
         ]
     )
-    stacked = ConeForm(n, A, np.r_[first.b, second.b], 0, first.cones + second.cones, named, integer)
+    stacked = ConeForm(
+        n, A, np.r_[first.b, second.b], 0, first.cones + second.cones, named, integer
+    )
     return stacked.take(np.argsort(section, kind="stable"), first.equalities + second.equalities)
