@@ -1,0 +1,25 @@
+"""What may be allocated: `Domain` for your own constraints, and a catalogue of common ones."""
+
+from kkt_auction.domains.catalogue import (
+    bundles,
+    digital_good,
+    k_unit,
+    knapsack,
+    position,
+    public_project,
+    single_item,
+    tree_flow,
+)
+from kkt_auction.domains.domain import Domain
+
+__all__ = [
+    "Domain",
+    "bundles",
+    "digital_good",
+    "k_unit",
+    "knapsack",
+    "position",
+    "public_project",
+    "single_item",
+    "tree_flow",
+]

@@ -1,0 +1,131 @@
+"""Common domains. In each of them a ≤ 1; the docstrings name the prices."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kkt_auction.arrays import Floats, Sparse, as_count, as_floats
+from kkt_auction.cones.form import ConeForm, linear_form
+from kkt_auction.domains.domain import Domain, built
+from kkt_auction.errors import InputError, warn
+from kkt_auction.networks.tree import tree_network
+from kkt_auction.solvers.circulation import Circulation
+from kkt_auction.solvers.ranking import Positions, SingleItem, Units
+
+
+def single_item(n: int) -> Domain:
+    """Prices: "supply" on Σa ≤ 1. Its price is max(0, max w)."""
+    return built(SingleItem(as_count(n, "n")), "one item")
+
+
+def k_unit(n: int, units: float) -> Domain:
+    """Prices: "supply" on Σa ≤ units, and "demand" on a ≤ 1."""
+    units = float(_amounts(units, "units", ndim=0))
+    return built(Units(as_count(n, "n"), units), f"{units:g} units")
+
+
+def digital_good(n: int) -> Domain:
+    """Prices: "demand" on a ≤ 1, and no limit on supply."""
+    return built(Units(as_count(n, "n"), None), "a digital good")
+
+
+def position(n: int, rates: ArrayLike) -> Domain:
+    """Slots with the given click rates, at most one per bidder.
+
+    "slots"[k − 1]: the k largest allocations sum to at most the k best rates. The last entry
+    bounds the sum of all allocations.
+    """
+    n = as_count(n, "n")
+    slots = np.sort(_amounts(rates, "rates", ndim=1))[::-1][:n]
+    if slots[0] > 1:
+        warn(
+            f"A rate of {slots[0]:g} is above the limit a ≤ 1, so its excess passes to the "
+            "following bidders. To sell clicks per slot, divide the rates by the largest."
+        )
+        totals = np.minimum(np.cumsum(np.pad(slots, (0, n - len(slots)))), np.arange(1, n + 1))
+        whole = np.round(totals)  # 1.1 + … + 1.1 must be whole if it is meant to be
+        totals = np.where(np.isclose(totals, whole, rtol=1e-13, atol=0), whole, totals)
+        slots = np.trim_zeros(np.minimum.accumulate(np.diff(totals, prepend=0)), "b")
+    return built(Positions(n, slots), f"{len(slots):,} positions")
+
+
+def knapsack(sizes: ArrayLike, capacity: float) -> Domain:
+    """Prices: "capacity" on Σ sizes·a ≤ capacity, and "demand" on a ≤ 1."""
+    row, capacity = _amounts(sizes, "sizes", ndim=1), float(_amounts(capacity, "capacity", ndim=0))
+    return built(_up_to_one("capacity", row[None], capacity), f"a knapsack of {capacity:g}")
+
+
+def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
+    """Each bidder wants all the items on its list, and there is one of each item.
+
+    "items": one entry per item, in order of first mention; "demand": a ≤ 1.
+    """
+    advice = 'Give each bidder a list of items, as in [["a", "b"], ["b"]].'
+    try:
+        lists = list(bundles)
+        wanted = [dict.fromkeys(bundle) for bundle in lists]
+    except TypeError as error:
+        raise InputError(f"The bundles cannot be read: {error}. {advice}") from None
+    if not any(wanted) or any(isinstance(bundle, str) for bundle in lists):
+        raise InputError(f"The bundles must be lists of items. {advice}")
+    items: dict[Hashable, int] = {}
+    places = [
+        (items.setdefault(item, len(items)), bidder)
+        for bidder, bundle in enumerate(wanted)
+        for item in bundle
+    ]
+    G = sp.csr_array((np.ones(len(places)), np.transpose(places)), (len(items), len(wanted)))
+    return built(_up_to_one("items", G, np.ones(len(items))), f"bundles of {len(items):,} items")
+
+
+def public_project(n: int) -> Domain:
+    """Everyone is served alike. "shared"[i]: a_{i+1} = a_i, and "demand": a ≤ 1."""
+    n = as_count(n, "n")
+    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    return built(_up_to_one("shared", steps, np.zeros(n - 1), n - 1), "a public project")
+
+
+def tree_flow(
+    edges: Any,
+    requests: Iterable[tuple[Hashable, Hashable, float]],
+    positions: Mapping[Hashable, tuple[float, float]] | None = None,
+) -> Domain:
+    """Each bidder wants to send its demand along its path in a forest, and wins a share a ≤ 1.
+
+    Parameters
+    ----------
+    edges
+        (tail, head, capacity) for a one-way edge, or (tail, head, capacity, reverse_capacity)
+        for one whose net flow is bounded both ways. Or a networkx graph with those attributes.
+    requests
+        (source, sink, demand), one per bidder.
+    positions
+        Coordinates by node, for drawing.
+
+    Notes
+    -----
+    "capacity" and "reverse_capacity" are priced per unit of flow, in edge order; "demand" is the
+    price of a ≤ 1.
+    """
+    network = tree_network(edges, requests, positions)
+    return built(Circulation(network), f"flow on a tree of {len(network.edges):,} edges")
+
+
+def _up_to_one(name: str, G: Sparse, bound: Floats | float, equalities: int = 0) -> ConeForm:
+    n = G.shape[1]
+    form = linear_form(n, [(name, G, bound), ("demand", sp.eye_array(n), np.ones(n))])
+    return form.take(np.arange(len(form.b)), equalities)
+
+
+def _amounts(data: Any, what: str, ndim: int) -> Floats:
+    amounts = as_floats(data, what, ndim)
+    if not amounts.size:
+        raise InputError(f"{what} is empty. Give at least one.")
+    if amounts.min() < 0:
+        raise InputError(f"{what} cannot be negative; got {amounts.min():g}.")
+    return amounts

@@ -1,0 +1,145 @@
+"""A set of feasible allocations, compiled once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from kkt_auction.arrays import Floats, as_count, as_floats
+from kkt_auction.cones.form import ConeForm, intersect, linear_form
+from kkt_auction.errors import AuctionError, InputError
+from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.choose import choose_maximiser
+from kkt_auction.solvers.circulation import Circulation
+from kkt_auction.solvers.ranking import Positions
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Domain:
+    """The allocations a ≥ 0 of `n` bidders that satisfy some convex constraints.
+
+    Parameters
+    ----------
+    n
+        The number of bidders.
+    constraints
+        Takes the cvxpy variable `a` and returns a dict of named constraints, or a list of them.
+        It is called once, and may create variables of its own.
+    """
+
+    n: int
+    description: str
+    # Rows that still need a maximiser chosen for them, or a maximiser made for its own rows.
+    _source: ConeForm | Maximiser
+
+    def __init__(self, n: int, constraints: Callable[[Any], Any]) -> None:
+        n = as_count(n, "n, the number of bidders,")
+        if not callable(constraints):
+            raise InputError(
+                'constraints must be a function of a, such as lambda a: {"supply": cp.sum(a) <= 1}.'
+            )
+        import cvxpy as cp
+
+        from kkt_auction.cones.compiler import compile_constraints, named_constraints
+
+        a = cp.Variable(n, name="a", nonneg=True)
+        try:
+            written = constraints(a)
+        except AuctionError:
+            raise
+        except Exception as error:  # cvxpy raises plain Exceptions for `<` and chained comparisons
+            raise InputError(
+                f"The constraint function failed on an allocation of {n} bidders: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        named = named_constraints(written, "The constraint function")
+        form = compile_constraints([a], n, named)
+        vars(self).update(n=n, description=", ".join(named), _source=form)
+
+    @staticmethod
+    def linear(G: Any, b: ArrayLike) -> Domain:
+        """G a ≤ b, under the name "rows". G may be dense or sparse, and is kept as written."""
+        if sp.issparse(G) and G.ndim == 2:
+            matrix = sp.csr_array(G, copy=True)
+            matrix.data = as_floats(matrix.data, "G")
+        else:
+            matrix = as_floats(G, "G", ndim=2)
+        bound = np.atleast_1d(as_floats(b, "b", finite=False))
+        height, n = matrix.shape
+        if bound.shape != (height,) or not height * n:
+            raise InputError(
+                f"G has shape {matrix.shape} and b has shape {bound.shape}. Give G a column for "
+                "each bidder and at least one row, and b an entry for each row."
+            )
+        if np.isneginf(bound).any():
+            raise InputError(f"b[{bound.argmin()}] is -inf, which nothing can meet. Raise it.")
+        return built(linear_form(n, [("rows", matrix, bound)]), f"{height:,} linear rows")
+
+    def __and__(self, other: Domain) -> Domain:
+        """The allocations feasible in both. A constraint name used twice becomes `name_2`."""
+        if not isinstance(other, Domain):
+            return NotImplemented
+        if other.n != self.n:
+            raise InputError(
+                f"Cannot intersect a domain of {self.n} bidders with one of {other.n}. "
+                "Build both for the same bidders."
+            )
+        return built(intersect(self.form, other.form), f"{self.description} & {other.description}")
+
+    def indivisible(self) -> Domain:
+        """The same domain with whole allocations only."""
+        whole = self.form.integer | (np.arange(self.form.width) < self.n)
+        return built(replace(self.form, integer=whole), f"{self.description}, indivisible")
+
+    def divisible(self) -> Domain:
+        """The same domain with every integer and boolean variable free to take fractions."""
+        description = self.description.removesuffix(", indivisible")
+        return built(self.form.relaxed(), description) if self.is_indivisible else self
+
+    @property
+    def is_indivisible(self) -> bool:
+        """Must some variable be whole?"""
+        return isinstance(self._source, ConeForm) and bool(self._source.integer.any())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names under which prices are reported."""
+        return tuple(self.form.named)
+
+    # The next four serve the rest of the package, and are not part of the public interface.
+
+    @property
+    def form(self) -> ConeForm:
+        """The rows as they were written."""
+        return self._source if isinstance(self._source, ConeForm) else self._source.form
+
+    @cached_property
+    def maximiser(self) -> Maximiser:
+        """Chosen on first use, since a domain may be unbounded until it is intersected."""
+        source = self._source
+        return choose_maximiser(source) if isinstance(source, ConeForm) else source
+
+    @property
+    def network(self) -> TreeNetwork | None:
+        return self._source.network if isinstance(self._source, Circulation) else None
+
+    @property
+    def polymatroid_rates(self) -> Floats | None:
+        return self._source.rates if isinstance(self._source, Positions) else None
+
+    def __repr__(self) -> str:
+        return f"<Domain of {self.n:,} bidders: {self.description}>"
+
+
+def built(source: ConeForm | Maximiser, description: str) -> Domain:
+    """A domain from rows that need no compiling."""
+    domain = object.__new__(Domain)
+    vars(domain).update(n=source.n, description=description, _source=source)
+    return domain

@@ -1,0 +1,110 @@
+"""What every maximiser offers, and what is built on that alone."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from kkt_auction.arrays import Floats, Ints
+from kkt_auction.cones.form import ConeForm
+
+_BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
+_BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
+
+
+class Maximiser(ABC):
+    """Answers for a batch of weights, one row per profile. The answer depends on w alone.
+
+    Maximisers hold arrays only, so they can be pickled and shared between threads.
+    """
+
+    n: int
+    #: The form that x and z refer to.
+    form: ConeForm
+    method: str
+    #: A rough cost of one solve. It comes from a formula, not a clock, so limits are repeatable.
+    seconds: float
+    #: Does it release the interpreter's lock, so that threads help?
+    threaded: bool = True
+    #: The relative accuracy that its answers are held to.
+    tolerance: float = 1e-9
+    #: Is it known that lowering an allocation always keeps it feasible?
+    downward_closed: bool = False
+    #: Why there are no multipliers, if there are none.
+    no_multipliers: str | None = None
+
+    @abstractmethod
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The optimal x, and the multipliers z of the form's rows."""
+
+    def allocate(self, weights: Floats) -> Floats:
+        return self.solve(weights)[0][:, : self.n] * self.form.unit
+
+    @property
+    def unit(self) -> Floats | float:
+        """The size of a typical allocation."""
+        return self.form.unit
+
+    @property
+    def batch(self) -> int:
+        """How many profiles to solve at a time."""
+        return max(1, min(int(_BATCH_SECONDS / self.seconds), _BATCH_ENTRIES // self.n))
+
+    def batches(self, count: int, with_rows: bool = False) -> Iterator[slice]:
+        """Slices of `count` profiles; smaller ones if every row gets a multiplier."""
+        size = self.batch
+        if with_rows:
+            size = max(1, min(size, 8 * _BATCH_ENTRIES // sum(self.form.A.shape)))
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+        """What `bidders[q]` gets at `weights[profiles[q]]` if its weight becomes `own[q]`.
+
+        Weights may be −∞. The answer is NaN where such bidders cannot be left out.
+        """
+        shares, allocate = np.empty(len(own)), self._warm_allocator()
+        for part in self.batches(len(own)):
+            changed = weights[profiles[part]]
+            place = (np.arange(len(changed)), bidders[part])
+            changed[place] = own[part]
+            changed = self.deter(changed)
+            possible = ~np.isnan(changed[:, 0])
+            changed[possible] = allocate(changed[possible])
+            shares[part] = changed[place]
+        return shares
+
+    def _warm_allocator(self) -> Callable[[Floats], Floats]:
+        """Like `allocate`, but free to start each batch where the last one ended."""
+        return self.allocate
+
+    def deter(self, weights: Floats) -> Floats:
+        """Replace each weight −∞ by a finite one that is low enough to be given nothing.
+
+        An optimum that gives these bidders nothing is also the optimum without them. Profiles
+        where no weight is low enough become NaN.
+        """
+        absent = np.isneginf(weights)
+        if not absent.any():
+            return weights
+        penalty = np.abs(np.where(absent, 0, weights)).max(axis=1, keepdims=True)
+        penalty[penalty == 0] = 1
+        finite = np.where(absent, -penalty, weights)
+        if self.downward_closed:
+            return finite
+        pending = np.flatnonzero(absent.any(axis=1))
+        for factor in 16.0 ** np.arange(1, 11):
+            finite[pending] = np.where(absent, -factor * penalty, weights)[pending]
+            served = self.allocate(finite[pending]) > self.tolerance * self.unit
+            pending = pending[(served & absent[pending]).any(axis=1)]
+            if not len(pending):
+                break
+        finite[pending] = np.nan
+        return finite
+
+
+def is_packing(form: ConeForm) -> bool:
+    """Only inequalities with non-negative coefficients on a, so downward closed."""
+    plain = not form.cones and not form.equalities and form.width == form.n
+    return plain and bool((form.A.data >= 0).all())

@@ -1,0 +1,88 @@
+"""Flows on a forest as a min-cost circulation. No LP solver is involved.
+
+With x_i = d_i a_i, add to the edges one arc per bidder, from its sink back to its source, with
+capacity d_i and gain w_i / d_i. Circulations are then exactly the feasible allocations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats, Ints
+from kkt_auction.cones.form import linear_form
+from kkt_auction.errors import SolverError
+from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.solvers.base import Maximiser
+
+
+class Circulation(Maximiser):
+    method = "min-cost circulation"
+
+    def __init__(self, network: TreeNetwork) -> None:
+        self.n = n = len(network.requests)
+        self.network = network
+        forward, backward = network.capacities, network.reverse_capacities
+        loads = network.paths @ sp.diags_array(network.demands)
+        # No request runs against a one-way edge, so that direction needs no bound.
+        backward = np.where(backward > 0, backward, np.inf)
+        self.form = linear_form(
+            n,
+            [
+                ("capacity", loads, forward),
+                ("reverse_capacity", -loads, backward),
+                ("demand", sp.eye_array(n), np.ones(n)),
+            ],
+        )
+        self.downward_closed = bool(
+            (loads.min(axis=1).toarray() * loads.max(axis=1).toarray() >= 0).all()
+        )
+        self.seconds = 4e-9 * (n + len(forward)) * (4 + n / 2)
+
+        self._ends = np.hstack([network.request_ends[::-1], network.edge_ends])
+        # Edges are loosened far more than demands, so that sending nothing is not degenerate.
+        nudges = np.random.default_rng(0).uniform(1, 2, n + len(forward))
+        nudges[:n] *= 0.01 / n
+        self._limits = np.stack(
+            [np.r_[np.zeros(n), -backward], np.r_[network.demands, forward], nudges]
+        )
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        allocation, prices = self._run(self._first_basis(), weights, with_prices=True)
+        edges, demands = prices[:, self.n :], prices[:, : self.n] * self.network.demands
+        signed = np.maximum(np.hstack([edges, -edges, demands]), 0)
+        bounded = np.isfinite(
+            np.r_[self._limits[1, self.n :], self._limits[0, self.n :], np.ones(self.n)]
+        )
+        return allocation, signed[:, bounded]
+
+    def allocate(self, weights: Floats) -> Floats:
+        return self._warm_allocator()(weights)
+
+    def _warm_allocator(self) -> Callable[[Floats], Floats]:
+        basis = self._first_basis()
+        return lambda weights: self._run(basis, weights, with_prices=False)[0]
+
+    def _first_basis(self) -> tuple[Ints, Ints]:
+        """The network's own edges, with every bidder at zero."""
+        parents, edges = self.network.parents, self.network.parent_edges
+        forest = np.stack([parents, self.n + edges, np.zeros_like(edges), np.zeros_like(edges)])
+        return forest, np.repeat([-1, 0], [self.n, len(self.network.edges)])
+
+    def _run(
+        self, basis: tuple[Ints, Ints], weights: Floats, with_prices: bool
+    ) -> tuple[Floats, Floats]:
+        from kkt_auction.solvers.circulation_kernel import maximise
+
+        allocation = np.zeros(weights.shape)
+        prices = np.zeros((len(weights), self._ends.shape[1] if with_prices else 0))
+        weights = np.require(weights, requirements=["C", "W"])
+        solved = maximise(self._ends, self._limits, *basis, weights, allocation, prices)
+        if solved < len(weights):
+            raise SolverError(
+                "Rounding spoiled the circulation, so its answer was discarded. Demands or "
+                "capacities differ too much in size; merge or drop the tiniest requests."
+            )
+        return allocation + 0.0, prices

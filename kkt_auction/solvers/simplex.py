@@ -1,0 +1,126 @@
+"""Small linear domains: the compiled simplex, with HiGHS for whatever it cannot vouch for."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats, Ints
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.solvers.base import Maximiser, is_packing
+from kkt_auction.solvers.highs import Highs
+
+MAX_COLUMNS = 100
+MAX_ROWS = 5_000
+
+
+class Simplex(Maximiser):
+    method = "batch simplex"
+
+    def __init__(self, form: ConeForm, feasible_point: Floats) -> None:
+        self.n, self.form = form.n, form
+        self.downward_closed = is_packing(form)
+        self.seconds = 4e-9 * form.width**2 + 1e-11 * form.width**4 / 8 + 1e-9 * form.A.nnz
+        self._fallback = Highs(form)
+
+        # Every constraint becomes a row of R x ≤ h: an equality two, and a ≥ 0 one per bidder.
+        size = len(form.b)
+        signs = sp.vstack(
+            [sp.eye_array(size), -sp.eye_array(form.equalities, size), sp.csr_array((form.n, size))]
+        ).tocsr()
+        R = (signs @ form.A).toarray()
+        R[-form.n :, : form.n] = -np.eye(form.n)
+        # Bounds go first, so that a variable at its bound is exactly there.
+        order = np.argsort(np.count_nonzero(R, axis=1), kind="stable")
+        R, self._signs = R[order], signs[order]
+        h = self._signs @ form.b
+
+        # A variable that the others can stand in for would leave no vertices; it stays at 0.
+        self._columns = np.r_[np.arange(form.n), form.n + _independent(R[:, form.n :].T)]
+        point = feasible_point[self._columns]
+        if len(point) < form.width:
+            point = np.linalg.lstsq(R[:, self._columns], R @ feasible_point)[0]
+        R = R[:, self._columns]
+        self._start = _vertex_rows(R, h, point)
+
+        random = np.random.default_rng(0)
+        self._salts = random.integers(2**62, size=len(h))
+        self._bounds = np.stack([h, _nudges(R, h, self._start, random.uniform(1, 2, len(h)))])
+        sparse = sp.csr_array(R)
+        self._rows = (sparse.indptr.astype(np.int64), sparse.indices.astype(np.int64), sparse.data)
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        kept, multipliers, doubtful = self._run(weights, len(self._columns), len(self._salts))
+        x = np.zeros((len(weights), self.form.width))
+        x[:, self._columns] = kept
+        z = (self._signs.T @ multipliers.T).T
+        if len(doubtful):
+            x[doubtful], z[doubtful] = self._fallback.solve(weights[doubtful])
+        return x, z
+
+    def allocate(self, weights: Floats) -> Floats:
+        allocation, _, doubtful = self._run(weights, self.n, 0)
+        if np.any(self.unit != 1):
+            allocation *= self.unit
+        if len(doubtful):
+            allocation[doubtful] = self._fallback.allocate(weights[doubtful])
+        return allocation
+
+    def _run(self, weights: Floats, columns: int, rows: int) -> tuple[Floats, Floats, Ints]:
+        from kkt_auction.solvers.simplex_kernel import maximise
+
+        count = len(weights)
+        x, multipliers = np.zeros((count, columns)), np.zeros((count, rows))
+        solved = np.zeros(count, bool)
+        scaled = weights * self.unit if np.any(self.unit != 1) else weights
+        scaled = np.require(scaled, requirements=["C", "W"])  # one type, so one compilation
+        maximise(self._rows, self._bounds, self._salts, self._start, scaled, x, multipliers, solved)
+        return x, multipliers, np.flatnonzero(~solved)
+
+
+def _independent(rows: Floats) -> Ints:
+    """Indices of as many linearly independent rows as there are."""
+    if not rows.size:
+        return np.zeros(0, np.int64)
+    triangular, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
+    pivots = np.abs(np.diag(triangular))
+    return np.sort(order[: np.count_nonzero(pivots > 1e-12 * pivots[0])]).astype(np.int64)
+
+
+def _is_tight(R: Floats, h: Floats, x: Floats) -> Ints:
+    return np.flatnonzero(h - R @ x <= 1e-9 * (np.abs(h) + np.abs(R).sum(axis=1)))
+
+
+def _vertex_rows(R: Floats, h: Floats, x: Floats) -> Ints:
+    """Slide a feasible point to a vertex, and return a basis there.
+
+    If rounding defeats this, the basis is a wrong one, which the kernel detects.
+    """
+    width = R.shape[1]
+    for _ in range(width + 1):
+        tight = _is_tight(R, h, x)
+        basis = tight[_independent(R[tight])]
+        if len(basis) == width:
+            break
+        direction = np.linalg.svd(np.vstack([R[basis], np.zeros(width)]))[2][-1]
+        rates = R @ direction
+        rates[tight] = 0
+        moving = np.flatnonzero(np.abs(rates) > 1e-12)
+        if len(moving):
+            steps = (h - R @ x)[moving] / rates[moving]
+            x = x + steps[np.abs(steps).argmin()] * direction
+    return np.pad(basis, (0, width - len(basis)))
+
+
+def _nudges(R: Floats, h: Floats, start: Ints, generic: Floats) -> Floats:
+    """How much each row is loosened, in units of ε, so that `start` stays feasible.
+
+    Shared rows are loosened far more than bounds. Where prices are not unique, this picks the
+    low ones on shared rows, which is what loosening those rows would really gain.
+    """
+    nudges = generic * np.where(np.count_nonzero(R, axis=1) > 1, 1, 1e-4)
+    vertex, shift = np.linalg.lstsq(R[start], np.column_stack([h, nudges])[start])[0].T
+    degenerate = np.setdiff1d(_is_tight(R, h, vertex), start)
+    nudges[degenerate] += np.maximum(R[degenerate] @ shift, 0)
+    return nudges

@@ -1,0 +1,44 @@
+"""Weights of very different sizes, for solvers that only see the largest.
+
+Split w = narrow + excess, where `narrow` brings the large weights down near the small ones. An
+allocation that is optimal for both parts is optimal for w, and their multipliers add up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kkt_auction.arrays import Floats
+
+Solve = Callable[[Floats], tuple[Floats, Floats]]
+_WIDE = 1e5  # largest weight over smallest
+_GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
+
+
+def solve_wide(solve: Solve, weights: Floats) -> tuple[Floats, Floats]:
+    """`solve(weights)`, improved wherever the small weights would be lost."""
+    x, z = solve(weights)
+    n = weights.shape[1]
+    if n == 1:
+        return x, z
+    sizes = np.sort(np.abs(weights), axis=1)
+    smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1)
+    ratios = sizes[:, 1:] / np.where(sizes[:, :-1] > 0, sizes[:, :-1], np.inf)
+    gap, cut = ratios.max(axis=1), sizes[np.arange(len(sizes)), ratios.argmax(axis=1)]
+    large = np.where(np.abs(weights) > cut[:, None], weights, 0)
+    pending = np.flatnonzero(sizes[:, -1] > _WIDE * smallest)
+    for target in _GAPS:
+        pending = pending[gap[pending] > 2 * target]
+        if not len(pending):
+            break
+        kept = large[pending] * (target / gap[pending, None])
+        excess = large[pending] - kept
+        narrow_x, narrow_z = solve_wide(solve, np.where(kept != 0, kept, weights[pending]))
+        excess_x, excess_z = solve_wide(solve, excess)
+        loss = (excess * (excess_x - narrow_x)[:, :n]).sum(axis=1)
+        both = loss <= 1e-9 * np.abs(excess).max(axis=1)
+        x[pending[both]], z[pending[both]] = narrow_x[both], (narrow_z + excess_z)[both]
+        pending = pending[~both]
+    return x, z
