@@ -1,0 +1,1 @@
+"""Checks computed from arrays, never from a solver's status."""

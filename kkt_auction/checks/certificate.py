@@ -1,0 +1,107 @@
+"""A certificate, and the collector that keeps the worst residual of each condition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kkt_auction.arrays import Floats, Ints, Named
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
+from kkt_auction.priors import Prior
+from kkt_auction.report.summary import Summarised, Summary, Table
+
+TRUTHFULNESS = "truthfulness"
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The worst relative violation of one condition.
+
+    `profile` holds the value indices where it occurs, if it belongs to one profile.
+    """
+
+    value: float
+    where: str
+    profile: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Summarised):
+    """`scope` says what was checked, and `sampled` is True if that was only a sample."""
+
+    residuals: Named[Residual]
+    tolerance: float
+    scope: str
+    sampled: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def failures(self) -> tuple[str, ...]:
+        """The conditions whose residual exceeds the tolerance."""
+        return tuple(name for name, r in self.residuals.items() if not r.value <= self.tolerance)
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _summary(self) -> Summary:
+        rows = [
+            (name, "FAILED" if name in self.failures else "ok", f"{r.value:.1e}", r.where)
+            for name, r in self.residuals.items()
+        ]
+        return Summary(
+            f"Certificate: {'passed' if self.ok else 'FAILED'}",
+            facts=[("checked", self.scope), ("tolerance", f"{self.tolerance:g}, relative")],
+            tables=[Table(("condition", "result", "residual", "worst at"), rows)],
+            notes=self.notes,
+        )
+
+
+class Collector:
+    def __init__(self, priors: Sequence[Prior], names: Sequence[str]) -> None:
+        self.priors, self.names = priors, names
+        self.worst: dict[str, Residual] = {}
+
+    def note(self, condition: str, value: float, where: str, profile: Sequence[int] = ()) -> None:
+        value = np.inf if np.isnan(value) else max(float(value), 0.0)
+        if condition in self.worst and value <= self.worst[condition].value:
+            return
+        if len(profile):
+            shown = zip(self.priors[:8], profile, strict=False)
+            values = ", ".join(f"{prior.values[k]:g}" if k >= 0 else "out" for prior, k in shown)
+            more = ", …" if len(profile) > 8 else ""
+            where = f"{where} at values ({values}{more})".strip()
+        place = tuple(map(int, profile)) or None
+        self.worst[condition] = Residual(value, where, place) if value else Residual(0.0, "")
+
+    def residuals(self) -> Named[Residual]:
+        order = (PRIMAL, DUAL, STATIONARITY, SLACKNESS, GAP, TRUTHFULNESS)
+        return Named({condition: self.worst[condition] for condition in order})
+
+    def note_array(
+        self, condition: str, residuals: Floats, item: Callable[[int], str], indices: Ints | None
+    ) -> None:
+        """The worst of (profiles, items) residuals; `indices` says which profiles they are."""
+        if residuals.size:
+            row, column = np.unravel_index(np.argmax(residuals), residuals.shape)  # NaN wins
+            profile = () if indices is None else indices[row]
+            self.note(condition, residuals[row, column], item(int(column)), profile)
+
+    def note_kkt(self, form: ConeForm, residuals: dict[str, Floats], indices: Ints) -> None:
+        """The output of `kkt_residuals` for a domain's form."""
+        for condition, values in residuals.items():
+            self.note_array(condition, values, partial(self._item, form, condition), indices)
+
+    def _item(self, form: ConeForm, condition: str, item: int) -> str:
+        if condition == GAP:
+            return ""
+        if condition == STATIONARITY:
+            return f"allocation of {self.names[item]!r}" if item < form.n else "a domain variable"
+        return form.item_name(item, self.names)

@@ -1,0 +1,180 @@
+"""Try every misreport, and staying away, against anyone's allocation and payment tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kkt_auction.arrays import Floats, as_floats, as_number
+from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
+from kkt_auction.errors import InputError, TooLargeError
+from kkt_auction.priors import Prior, named_priors
+from kkt_auction.report.summary import Summarised, Summary
+from kkt_auction.tables import profile_probabilities
+
+MAX_MISREPORTS = 2 * 10**10
+
+
+@dataclass(frozen=True)
+class Lie:
+    """Bidder number `bidder`, whose value is `value`, gains `gain` by bidding `bid`.
+
+    `bid` is None for staying away. `profile` holds everyone's true value indices, and is None
+    for a lie judged in expectation over the others.
+    """
+
+    bidder: int
+    name: str
+    value: float
+    bid: float | None
+    gain: float
+    profile: tuple[int, ...] | None
+
+    def __str__(self) -> str:
+        move = "staying away" if self.bid is None else f"bidding {self.bid:g}"
+        mean = " in expectation" if self.profile is None else ""
+        return f"{self.name!r} with value {self.value:g} gains {self.gain:.3g}{mean} by {move}"
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Summarised):
+    """`dsic` and `bic` include participation. `lie` and `interim_lie` are the most profitable
+    violations of each, and None where there is none."""
+
+    dsic: bool
+    bic: bool
+    participation: bool
+    interim_participation: bool
+    lie: Lie | None
+    interim_lie: Lie | None
+
+    def _summary(self) -> Summary:
+        profile = f" at value indices {self.lie.profile}" if self.lie else ""
+        return Summary(
+            "Incentive audit",
+            facts=[
+                ("DSIC", "yes" if self.dsic else f"no: {self.lie}{profile}"),
+                ("BIC", "yes" if self.bic else f"no: {self.interim_lie}"),
+                ("participation, ex post", "yes" if self.participation else "no"),
+                ("participation, interim", "yes" if self.interim_participation else "no"),
+            ],
+        )
+
+
+class _Temptation(NamedTuple):
+    relative_gain: float
+    lie: Lie
+
+
+def misreport_count(priors: Sequence[Prior]) -> int:
+    return math.prod(map(len, priors)) * sum(map(len, priors))
+
+
+def audit(
+    priors: Iterable[Prior] | Mapping[str, Prior],
+    allocation: ArrayLike,
+    payments: ArrayLike,
+    tolerance: float = 1e-7,
+) -> Audit:
+    """Is this mechanism truthful?
+
+    Parameters
+    ----------
+    priors
+        As for `Problem`.
+    allocation, payments
+        Tables of shape (K_1, …, K_n, n), or (profiles, n) in C order, by rising values.
+    tolerance
+        A gain counts if it exceeds this share of the value times the largest allocation.
+    """
+    names, listed = named_priors(priors)
+    tolerance = as_number(tolerance, "tolerance")
+    if misreport_count(listed) > MAX_MISREPORTS:
+        raise TooLargeError(f"There are over {MAX_MISREPORTS:,} misreports. Use coarser priors.")
+    shape = (*map(len, listed), len(listed))
+    tables = []
+    for what, table in (("allocation", allocation), ("payments", payments)):
+        array = as_floats(table, what)
+        if array.shape not in (shape, (math.prod(shape[:-1]), shape[-1])):
+            raise InputError(
+                f"{what} has shape {array.shape}, but these priors need {shape}: one axis per "
+                "bidder, and a last one for whose entry it is."
+            )
+        tables.append(array.reshape(shape))
+    largest = float(np.abs(tables[0]).max())
+    unit = largest if largest > 1e-12 else 1.0  # else nothing is sold, and this is a solver's noise
+    lies = [
+        [
+            lie
+            for gain, lie in _temptations(
+                listed, names, tables[0], tables[1], interim, tolerance, unit
+            )
+            if gain > tolerance
+        ]
+        for interim in (False, True)
+    ]
+    dsic, bic = (not found for found in lies)
+    stays, stays_on_average = (all(lie.bid is not None for lie in found) for found in lies)
+    lie, interim_lie = (max(found, key=lambda lie: lie.gain, default=None) for found in lies)
+    return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie)
+
+
+def note_misreports(
+    found: Collector, allocation: Floats, payments: Floats, unit: Floats | float, interim: bool
+) -> None:
+    gain, lie = max(
+        _temptations(found.priors, found.names, allocation, payments, interim, np.inf, unit),
+        key=lambda temptation: np.nan_to_num(temptation.relative_gain, nan=np.inf),
+    )
+    found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
+
+
+def value_scales(prior: Prior) -> Floats:
+    """The values, with 0 replaced by the next one so that it can be divided by."""
+    positive = prior.values[prior.values > 0]
+    return np.maximum(prior.values, positive[0] if len(positive) else 1)
+
+
+def _temptations(
+    priors: Sequence[Prior],
+    names: Sequence[str],
+    allocation: Floats,
+    payments: Floats,
+    interim: bool,
+    tolerance: float,
+    unit: Floats | float,
+) -> Iterable[_Temptation]:
+    """For each bidder and value: staying away, and its best lie.
+
+    That is the most profitable of those beyond the tolerance, or else the nearest to it.
+    """
+    units = np.broadcast_to(unit, len(priors))
+    for i, prior in enumerate(priors):
+        others = [*priors[:i], *priors[i + 1 :]]
+        a, p = (
+            np.moveaxis(t[..., i], i, 0).reshape(len(prior), -1) for t in (allocation, payments)
+        )
+        scales = value_scales(prior) * max(np.abs(a).max(), 1e-3 * units[i])
+        if interim:
+            a, p = (t @ profile_probabilities(others).reshape(-1, 1) for t in (a, p))
+        for k, value in enumerate(prior.values):
+            utilities = value * a - p
+            gains = utilities - utilities[k]
+            best = gains.max(axis=1)
+            relative = best / np.maximum(scales, scales[k])
+            counted = relative > tolerance
+            told = int(np.argmax(np.where(counted, best, 0) if counted.any() else relative))
+            for bid, gain, scale in (
+                (float(prior.values[told]), gains[told], max(scales[told], scales[k])),
+                (None, -utilities[k], scales[k]),
+            ):
+                place = int(np.argmax(gain))
+                rest = tuple(map(int, np.unravel_index(place, list(map(len, others)))))
+                profile = None if interim else (*rest[:i], k, *rest[i:])
+                lie = Lie(i, names[i], float(value), bid, float(gain[place]), profile)
+                yield _Temptation(lie.gain / scale, lie)

@@ -1,0 +1,1 @@
+"""Expected revenue and welfare: by streaming, by order statistics, or by sampling."""

@@ -1,0 +1,96 @@
+"""Run numbered chunks of work here, on threads or on anyone's executor, with a progress bar.
+
+Results always come back in order, so sums do not depend on how the work was spread.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+from kkt_auction.errors import InputError
+
+T = TypeVar("T")
+_QUIET_SECONDS = 1.0  # shorter work gets no progress bar
+_TASKS_IN_FLIGHT = 256  # on a user's executor, whose size we cannot know
+_TASK_SECONDS = 0.2  # chunks are bundled up to this, so that sending them costs little
+
+
+def thread_count() -> int:
+    for name in ("KKT_AUCTION_THREADS", "NUMBA_NUM_THREADS"):
+        if setting := os.environ.get(name):
+            if not setting.isdecimal() or int(setting) < 1:
+                raise InputError(f"{name} must be a whole number, at least 1; got {setting!r}.")
+            return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_chunks(
+    work: Callable[[int], T],
+    chunks: range,
+    label: str,
+    threaded: bool,
+    executor: Executor | None = None,
+    chunk_seconds: float = _TASK_SECONDS,
+) -> Iterator[T]:
+    """`work(chunk)` for each chunk, in order. For an executor, `work` must be picklable."""
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. "
+            "For Dask, pass client.get_executor()."
+        )
+    with ExitStack() as cleanup:
+        if executor is not None:
+            bundle = max(1, min(int(_TASK_SECONDS / chunk_seconds), len(chunks) // 64))
+            results = _submitted(work, chunks, executor, bundle, _TASKS_IN_FLIGHT, cleanup)
+        elif threaded and len(chunks) > 1 and (threads := thread_count()) > 1:
+            pool = ThreadPoolExecutor(threads)
+            cleanup.callback(pool.shutdown, wait=False)
+            results = _submitted(work, chunks, pool, 1, 2 * threads, cleanup)
+        else:
+            results = map(work, chunks)
+        yield from _with_progress(results, len(chunks), label, cleanup)
+
+
+def _run_bundle(work: Callable[[int], T], chunks: range) -> list[T]:
+    return [work(chunk) for chunk in chunks]
+
+
+def _submitted(
+    work: Callable[[int], T],
+    chunks: range,
+    executor: Executor,
+    bundle: int,
+    window: int,
+    cleanup: ExitStack,
+) -> Iterator[T]:
+    waiting: deque[Future[list[T]]] = deque()
+    cleanup.callback(lambda: [future.cancel() for future in waiting])
+    for start in range(0, len(chunks), bundle):
+        waiting.append(executor.submit(_run_bundle, work, chunks[start : start + bundle]))
+        if len(waiting) >= window:
+            yield from waiting.popleft().result()
+    while waiting:
+        yield from waiting.popleft().result()
+
+
+def _with_progress(results: Iterator[T], total: int, label: str, cleanup: ExitStack) -> Iterator[T]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    started, progress = time.monotonic(), None
+    for done, result in enumerate(results, start=1):
+        if progress is not None:
+            progress.update(progress.task_ids[0], completed=done)
+        elif watched and done < total and time.monotonic() - started > _QUIET_SECONDS:
+            from rich.console import Console
+            from rich.progress import Progress
+
+            bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+            progress = cleanup.enter_context(bar)
+            progress.add_task(label, total=total, completed=done)
+        yield result
