@@ -1,0 +1,98 @@
+"""The paper's sparse matrices, for a and p flattened from shape (profiles, n) in C order.
+
+    A↓ a + B↓ p ≤ 0    value k gains nothing by bidding k − 1; the lowest, by staying away
+    A↑ a + B↑ p ≤ 0    value k gains nothing by bidding k + 1
+    M a ≤ 0            a_k ≤ a_{k+1}
+    p = C a            the payment formula
+
+Each is a small matrix on one bidder's values, repeated for every profile of the others (DSIC) or
+averaged over them (BIC). Rows run bidder by bidder, each bidder's in C order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats, Sparse, count_text
+from kkt_auction.errors import TooLargeError
+from kkt_auction.priors import Prior
+from kkt_auction.tables import MAX_ENTRIES, profile_probabilities
+
+
+def steps(values: Floats) -> Sparse:
+    """x ↦ x_k − x_{k−1}, with 0 before the first."""
+    return sp.csr_array(sp.eye_array(len(values)) - sp.eye_array(len(values), k=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    priors: Sequence[Prior]
+    interim: bool
+
+    @cached_property
+    def A_down(self) -> Sparse:
+        return self.lift(lambda v: -sp.diags_array(v) @ steps(v))
+
+    @cached_property
+    def B_down(self) -> Sparse:
+        return self.lift(steps)
+
+    @cached_property
+    def A_up(self) -> Sparse:
+        return self.lift(lambda v: steps(v)[1:].multiply(v[:-1, None]))
+
+    @cached_property
+    def B_up(self) -> Sparse:
+        return self.M
+
+    @cached_property
+    def M(self) -> Sparse:
+        return self.lift(lambda v: -steps(v)[1:])
+
+    @cached_property
+    def C(self) -> Sparse:
+        """Square, and the same under DSIC and BIC."""
+        shape = tuple(map(len, self.priors))
+        if (entries := int(np.prod(shape)) * sum(shape) // 2) > MAX_ENTRIES:
+            raise TooLargeError(
+                f"C would have {count_text(entries)} entries; the limit is {MAX_ENTRIES:,}. "
+                "Use coarser priors."
+            )
+        by_bidder = Matrices(self.priors, interim=False).lift(
+            lambda v: np.diag(v) - np.tri(len(v), k=-1) * np.diff(v, append=0)
+        )
+        return by_bidder[np.arange(by_bidder.shape[0]).reshape(len(shape), -1).T.ravel()]
+
+    def lift(self, own: Callable[[Floats], Sparse]) -> Sparse:
+        """Apply `own(values)` along each bidder's axis."""
+        blocks = []
+        for i, prior in enumerate(self.priors):
+            before, after = (self._over(part) for part in (self.priors[:i], self.priors[i + 1 :]))
+            pick = sp.kron(after, sp.eye_array(1, len(self.priors), k=i), "coo")
+            blocks.append(
+                sp.kron(sp.kron(before, sp.coo_array(own(prior.values)), "coo"), pick, "coo")
+            )
+        return sp.csr_array(sp.vstack(blocks))
+
+    def _over(self, others: Sequence[Prior]) -> Sparse:
+        f = profile_probabilities(others).reshape(1, -1)
+        return sp.coo_array(f) if self.interim else sp.eye_array(f.size)
+
+    def row_shapes(self, fewer: int) -> list[tuple[int, ...]]:
+        """The shape of each bidder's rows, when it has K − `fewer` of them along its own axis."""
+        shape = tuple(map(len, self.priors))
+        return [
+            (size - fewer,) if self.interim else (*shape[:i], size - fewer, *shape[i + 1 :])
+            for i, size in enumerate(shape)
+        ]
+
+    def by_bidder(self, rows: Floats, fewer: int) -> tuple[Floats, ...]:
+        """Split one number per row into each bidder's array."""
+        shapes = self.row_shapes(fewer)
+        parts = np.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+        return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))

@@ -1,0 +1,89 @@
+"""Many copies of a cone form as a handful of cvxpy constraints, and their duals read back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats, Ints
+from kkt_auction.cones.form import Cone, ConeForm
+from kkt_auction.cones.geometry import triangle
+
+
+class Stack:
+    """b − A x ∈ K for each of `copies` points.
+
+    `parts` are flat cvxpy variables that share out the form's columns, in order. Each holds its
+    columns for one copy after another.
+    """
+
+    def __init__(self, form: ConeForm, copies: int, parts: Sequence[Any]) -> None:
+        self._form, self._copies, self._parts = form, copies, parts
+        self.constraints: list[Any] = []
+        self._priced: list[tuple[Ints, Any]] = []
+        equalities, inequalities = np.split(np.arange(form.linear_rows), [form.equalities])
+        if len(equalities):
+            self._add(equalities, self._load(equalities) == self._bound(equalities))
+        if len(inequalities):
+            self._add(inequalities, self._load(inequalities) <= self._bound(inequalities))
+        for cone, rows in form.cone_rows().items():
+            self._add_cones(cone, rows.ravel(), copies * len(rows))
+
+    def _add(self, rows: Ints, constraint: Any) -> None:
+        self.constraints.append(constraint)
+        self._priced.append((rows, constraint))
+
+    def _bound(self, rows: Ints) -> Floats:
+        return np.tile(self._form.b[rows], self._copies)
+
+    def _load(self, rows: Ints) -> Any:
+        ends = np.cumsum([0] + [part.size // self._copies for part in self._parts])
+        A, each = self._form.A[rows], sp.eye_array(self._copies)
+        return sum(
+            sp.kron(each, A[:, start:stop], "csr") @ part
+            for start, stop, part in zip(ends, ends[1:], self._parts, strict=False)
+            if part.size
+        )
+
+    def _add_cones(self, cone: Cone, rows: Ints, count: int) -> None:
+        slack = self._bound(rows) - self._load(rows)
+        if cone.kind == "soc":
+            points = cp.reshape(slack, (cone.size, count), order="F")
+            self._add(rows, cp.SOC(points[0], points[1:]))
+            return
+        # cvxpy lays out the duals of the other cones unevenly, so read them off an equality.
+        named = cp.Variable(count * cone.size)
+        self._add(rows, named - slack == 0)
+        points = cp.reshape(named, (cone.size, count), order="F")
+        if cone.kind == "exp":
+            self.constraints.append(cp.ExpCone(points[0], points[1], points[2]))
+        elif cone.kind == "psd":
+            side, upper, lower, factor = triangle(cone)
+            unpack = np.zeros((side, side, cone.size))
+            unpack[upper, lower, np.arange(cone.size)] = 1 / factor
+            unpack[lower, upper, np.arange(cone.size)] = 1 / factor
+            entries = (
+                sp.kron(sp.eye_array(count), sp.csr_array(unpack.reshape(side**2, -1))) @ named
+            )
+            self.constraints.append(cp.PSD(cp.reshape(entries, (count, side, side), order="C")))
+        elif cone.size == 3:
+            self.constraints.append(
+                cp.PowCone3D(points[0], points[1], points[2], cone.exponents[0])
+            )
+        else:
+            exponents = np.tile(np.array(cone.exponents)[:, None], count)
+            self.constraints.append(cp.PowConeND(points[:-1], points[-1], exponents))
+
+    def duals(self) -> Floats:
+        """z, of shape (copies, rows)."""
+        z = np.zeros((self._copies, len(self._form.b)))
+        for rows, constraint in self._priced:
+            dual = constraint.dual_value
+            if isinstance(constraint, cp.SOC):
+                dual = np.vstack([np.ravel(dual[0]), np.reshape(dual[1], (-1, dual[0].size))]).T
+            z[:, rows] = np.reshape(dual, (self._copies, -1))
+        return z
