@@ -1,0 +1,5 @@
+import sys
+
+from kkt_auction.cli import main
+
+sys.exit(main())

@@ -1,0 +1,87 @@
+"""The commands' flags."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from kkt_auction import __version__
+from kkt_auction.cli import commands
+
+
+def parser() -> ArgumentParser:
+    root = ArgumentParser(prog="kkt-auction", description="Compute optimal truthful auctions.")
+    root.add_argument("--version", action="version", version=f"kkt-auction {__version__}")
+    subparsers = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        function: Callable[[Namespace], int], output: str = "", json: bool = True
+    ) -> ArgumentParser:
+        summary = (function.__doc__ or "").strip()
+        sub = subparsers.add_parser(
+            function.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(command=function, output=None)
+        sub.add_argument("file", metavar="FILE", type=Path, help="a .toml or .py problem file")
+        sub.add_argument("--alpha", type=float, help="use this α instead of the file's")
+        if json:
+            sub.add_argument("--json", action="store_true", help="print JSON instead of text")
+        if output:
+            sub.add_argument("-o", "--output", type=Path, metavar="PATH", help=output)
+        return sub
+
+    solve = command(commands.solve, "also write the tables to a .csv or .json file")
+    _model_flags(solve)
+    solve.add_argument("--samples", type=int, help="estimate from this many samples")
+    solve.add_argument("--relative-error", type=float, help="estimate until this is reached")
+    solve.add_argument("--seed", type=int, default=0, help="for estimates (default 0)")
+    solve.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+    run = command(commands.run, "also write the outcomes to a .csv or .json file")
+    _bid_flags(run, "bids")
+    run.add_argument(
+        "--bids-file", type=Path, metavar="PATH", help="a table with a row per profile"
+    )
+    run.add_argument("--decimal", help="that table's decimal mark")
+    run.add_argument("--delimiter", help="that table's column separator")
+    run.add_argument("--encoding", help="that table's text encoding")
+    run.add_argument("--sheet", help="that workbook's sheet")
+
+    verify = command(commands.verify)
+    _model_flags(verify)
+    _bid_flags(verify, "--bids")
+    _bid_flags(command(commands.duals), "--bids")
+    command(commands.check).add_argument(
+        "--budget", type=int, help="steps of work before giving up"
+    )
+    _bid_flags(
+        command(commands.explain, "also draw it in a .png, .svg or .pdf file", json=False), "bids"
+    )
+
+    frontier = command(commands.frontier, "also write it to a .csv, .json, .png, .svg or .pdf file")
+    frontier.add_argument("--tolerance", type=float, help="stop at this relative accuracy")
+    frontier.add_argument(
+        "--floor", type=float, help="find the most welfare at this revenue instead"
+    )
+    command(commands.report, "the page (default report.html)", json=False)
+    return root
+
+
+def _model_flags(sub: ArgumentParser) -> None:
+    sub.add_argument("--model", choices=["gm1", "gm2"], help="solve one full program in cvxpy")
+    sub.add_argument("--truthfulness", choices=["dsic", "bic"], help="for gm1 (default dsic)")
+    sub.add_argument("--solver", help="for --model: any installed cvxpy solver")
+
+
+def _bid_flags(sub: ArgumentParser, name: str) -> None:
+    sub.add_argument(
+        name,
+        nargs="+" if name.startswith("-") else "*",
+        type=float,
+        metavar="BID",
+        help="one bid per bidder",
+    )
+    sub.add_argument(
+        "--random-bids", type=int, metavar="SEED", help="draw the bids from the priors"
+    )

@@ -1,0 +1,176 @@
+"""One function per command; its docstring is its help, and it returns the exit code."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kkt_auction.cli import inputs
+from kkt_auction.errors import InputError, TooLargeError
+from kkt_auction.io.atomic import require_suffix, write_atomically
+from kkt_auction.io.exports import document, export, to_json
+from kkt_auction.report import results
+from kkt_auction.report.summary import Summary, printable
+
+_ROWS = 60
+_TABLES = (".csv", ".json")
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def solve(args: Namespace) -> int:
+    """Find the optimal auction, with its expected revenue and welfare."""
+    problem = inputs.problem(args, _TABLES)
+    solution = inputs.model_solution(args, problem)
+    sampled = args.samples is not None or args.relative_error is not None
+    if solution is not None and (sampled or args.scheduler):
+        raise InputError(
+            "A model is solved whole and here. Drop --model, or the sampling and cluster flags."
+        )
+    if solution is not None:
+        if args.output:
+            export(solution, args.output)
+        _show(args, document(solution), solution._summary())
+        return int(not solution.verify().ok)
+
+    auction = problem.solve()
+    if args.output:
+        export(auction, args.output)
+    with inputs.executor(args.scheduler) as executor:
+        estimate = (
+            auction.estimate(args.samples, args.seed, executor, relative_error=args.relative_error)
+            if sampled
+            else results.exact_or_estimate(auction, executor, args.seed)
+        )
+    content = document(estimate or auction) | {"alpha": problem.alpha, "bidders": problem.names}
+    summaries = [results.auction_summary(auction, estimate)]
+    if problem.domain.is_indivisible and estimate is None:
+        try:
+            cost = auction.cost_of_indivisibility
+        except TooLargeError as error:
+            summaries.append(Summary("Whole against divisible allocations", notes=[str(error)]))
+        else:
+            figures = {
+                "divisible objective": auction.objective + cost,
+                "cost of indivisibility": cost,
+            }
+            content |= {label.replace(" ", "_"): figure for label, figure in figures.items()}
+            summaries.append(Summary("Whole against divisible allocations", list(figures.items())))
+    _show(args, content, *summaries)
+    return 0
+
+
+def run(args: Namespace) -> int:
+    """Run the optimal auction on bids."""
+    problem = inputs.problem(args, _TABLES)
+    outcome = problem.solve().run(inputs.bids(args, problem, required=True))
+    if args.output:
+        export(outcome, args.output)
+    _show(args, document(outcome) if args.json else {}, outcome._summary())
+    return 0
+
+
+def verify(args: Namespace) -> int:
+    """Check the KKT conditions and every misreport."""
+    problem = inputs.problem(args)
+    bids = inputs.bids(args, problem)
+    if bids is not None and args.model:
+        raise InputError("A model is verified at all its profiles. Drop --model, or the bids.")
+    solution = inputs.model_solution(args, problem)
+    certificate = solution.verify() if solution else problem.solve().verify(bids)
+    _show(args, document(certificate), certificate._summary())
+    return int(not certificate.ok)
+
+
+def duals(args: Namespace) -> int:
+    """Show which constraints bind and at what price, on average or at given bids."""
+    problem = inputs.problem(args)
+    auction, bids = problem.solve(), inputs.bids(args, problem)
+    if bids is None:
+        expected = auction.expected_prices()
+        content = {"kind": "expected prices", "exact": expected.samples is None, **asdict(expected)}
+        _show(args, content, expected._summary())
+    else:
+        outcome = auction.run(bids)
+        ranges = None if problem.domain.form.cones else auction.price_ranges(bids)
+        content = document(outcome) | {
+            "ranges": ranges and {k: asdict(r) for k, r in ranges.items()}
+        }
+        _show(args, content, outcome._summary(), results.prices_summary(outcome, ranges))
+    return 0
+
+
+def check(args: Namespace) -> int:
+    """Tell whether the domain is TU, TDI and integral."""
+    from kkt_auction.integrality import check_integrality
+
+    budget = {} if args.budget is None else {"budget": args.budget}
+    verdicts = check_integrality(inputs.problem(args).domain, **budget)
+    content: dict[str, Any] = {"kind": "integrality", "system": verdicts.system}
+    for name in ("tu", "tdi", "integral"):
+        verdict = getattr(verdicts, name)
+        content[name] = asdict(verdict) | {"answer": verdict.answer}
+    _show(args, content, results.integrality_summary(verdicts))
+    return 0
+
+
+def explain(args: Namespace) -> int:
+    """On a tree network: explain and certify one outcome."""
+    problem = inputs.problem(args, _PICTURES)
+    auction = problem.solve()
+    outcome = auction.run(inputs.bids(args, problem, required=True))
+    explanation, certificate = outcome.explain(), auction.verify(outcome.bids)
+    if args.output:
+        _draw(args.output, "network", outcome, (8, 8))
+    _show(args, {}, explanation._summary(), certificate._summary())
+    return int(not certificate.ok)
+
+
+def frontier(args: Namespace) -> int:
+    """Trace the trade-off between revenue and welfare."""
+    problem = inputs.problem(args, _TABLES + _PICTURES)
+    if args.floor is not None:
+        if args.output or args.tolerance is not None:
+            raise InputError("--floor finds one lottery. Drop it, or --output and --tolerance.")
+        lottery = problem.with_revenue_floor(args.floor)
+        content = {"kind": "lottery", "revenue": lottery.revenue, "welfare": lottery.welfare}
+        content |= {
+            "alpha": [a.problem.alpha for a in lottery.auctions],
+            "probabilities": lottery.probabilities,
+        }
+        _show(args, content, lottery._summary())
+        return 0
+    traced = problem.frontier(args.tolerance)
+    if args.output and args.output.suffix.lower() in _PICTURES:
+        _draw(args.output, "frontier", traced, (6, 4.2))
+    elif args.output:
+        export(traced, args.output)
+    _show(args, document(traced), traced._summary())
+    return 0
+
+
+def report(args: Namespace) -> int:
+    """Write one web page with results, multipliers, checks and pictures."""
+    from kkt_auction.report.page import write_report
+
+    path = args.output or Path("report.html")
+    write_report(inputs.problem(args, (".html", ".htm")), path, title=args.file.name)
+    print(printable(f"Wrote {path}"))
+    return 0
+
+
+def _show(args: Namespace, content: dict[str, Any], *summaries: Summary) -> None:
+    if getattr(args, "json", False):
+        print(to_json(content), end="")
+    else:
+        print(*(summary.text(_ROWS) for summary in summaries), sep="\n\n")
+
+
+def _draw(path: Path, plot: str, result: object, size: tuple[float, float]) -> None:
+    from kkt_auction.report import plots
+    from kkt_auction.report.canvas import render
+
+    kind = require_suffix(path, *_PICTURES)[1:]
+    write_atomically(path, render(partial(getattr(plots, plot), result), kind, size))

@@ -1,0 +1,110 @@
+"""From flags to the things they name: a problem, bids, a solved model, an executor."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kkt_auction.arrays import Floats
+from kkt_auction.errors import InputError
+from kkt_auction.io.atomic import require_suffix
+from kkt_auction.priors import draw_values
+from kkt_auction.problem import Problem
+
+if TYPE_CHECKING:
+    from kkt_auction.models import Solution
+
+_CONNECT_SECONDS = 10
+
+
+def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
+    """Also checks the name of the output, before any work could be wasted."""
+    from kkt_auction.io.problem_files import load_problem
+
+    if args.output:
+        require_suffix(args.output, *outputs)
+    return load_problem(args.file).replace(alpha=args.alpha)
+
+
+def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | None:
+    path = getattr(args, "bids_file", None)
+    sources = bool(args.bids) + (args.random_bids is not None) + (path is not None)
+    if sources > 1 or (required and not sources):
+        raise InputError(
+            f"Give the bids in one way: {len(problem.names):,} numbers, or --random-bids SEED"
+            + (", or --bids-file PATH." if hasattr(args, "bids_file") else ".")
+        )
+    if path is not None:
+        return _bids_from_file(args, problem.names)
+    if args.random_bids is not None:
+        drawn: Floats = draw_values(problem.priors, 1, args.random_bids)[0]
+        return drawn
+    return np.array(args.bids) if args.bids else None
+
+
+def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
+    """By the bidders' names if the table has a header, else by position."""
+    from kkt_auction.io.tables import read_table
+
+    path = args.bids_file
+    if args.output and args.output.resolve() == path.resolve():
+        raise InputError(f"Writing to {path} would overwrite the bids. Choose another name.")
+    options = {key: getattr(args, key) for key in ("decimal", "delimiter", "encoding", "sheet")}
+    try:
+        table = read_table(path, names, **options)
+    except InputError as error:
+        try:
+            table = read_table(path, **options)
+        except InputError:
+            raise error from None
+        if table.header:
+            raise
+        if table.width != len(names):
+            raise InputError(
+                f"{path} has {table.width} columns for {len(names):,} bidders. Give each a column."
+            ) from None
+        return np.column_stack([table.numbers(column) for column in range(table.width)])
+    return np.column_stack([table.numbers(name) for name in names])
+
+
+def model_solution(args: Namespace, problem: Problem) -> Solution | None:
+    if args.truthfulness and args.model != "gm1":
+        raise InputError("--truthfulness belongs to GM1. Add --model gm1.")
+    if args.model is None:
+        if args.solver:
+            raise InputError("--solver belongs to the full programs. Add --model gm1 or gm2.")
+        return None
+    model = problem.gm1(args.truthfulness or "dsic") if args.model == "gm1" else problem.gm2()
+    return model.solve(solver=args.solver)
+
+
+@contextmanager
+def executor(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. In a clone, run: pip install ".[cluster]"'
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {error}. Start one with `dask scheduler`."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+        except TimeoutError:
+            raise InputError(
+                f"The scheduler has no workers. Start one with `dask worker {address}`."
+            ) from None
+        yield client.get_executor()

@@ -1,0 +1,233 @@
+"""GasLib networks (.net) and nominations (.scn) as edges and requests, in 1000 m³/h.
+
+Only flow bounds are used; pressures, and lower bounds that force a flow, are not modelled. An
+entry's or exit's own flowMax becomes an edge to a virtual node, "id (supply)" or "id (offtake)".
+
+A nomination says how much enters and leaves where, but not who ships to whom. We pair entries
+with exits, the fewest edges apart first, each pair taking as much as both have left. What an exit
+still lacks after that, it requests from the nearest entry that can reach it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError
+
+import networkx as nx
+from defusedxml import DefusedXmlException, ElementTree
+
+from kkt_auction.arrays import as_floats, as_number
+from kkt_auction.domains import Domain, tree_flow
+from kkt_auction.errors import InputError, suggestion
+from kkt_auction.io.text import read_bytes
+from kkt_auction.networks.tree import Edge, Request
+
+MAX_BYTES = 50_000_000
+_UNITS = {"1000m_cube_per_hour": 1.0, "m_cube_per_hour": 1e-3, "m_cube_per_s": 3.6}
+_DUST = 1e-9  # flows this small next to the largest are rounding errors in the file
+_VIRTUAL = {"entry": "{} (supply)", "exit": "{} (offtake)"}
+
+
+@dataclass(frozen=True)
+class GasNetwork:
+    """`ids` names each edge as the file does. `requests` is empty without a nomination."""
+
+    edges: tuple[Edge, ...]
+    ids: tuple[str, ...]
+    requests: tuple[Request, ...]
+    positions: Mapping[Hashable, tuple[float, float]]
+
+    def domain(self) -> Domain:
+        """The `tree_flow` domain of these requests. A network with a cycle is refused."""
+        return tree_flow(self.edges, self.requests, self.positions)
+
+
+def read_gaslib(
+    network: str | Path,
+    nomination: str | Path | None = None,
+    *,
+    multiplier: float = 1,
+    capacities: Mapping[str, float | Sequence[float]] | None = None,
+) -> GasNetwork:
+    """Read a network and, if given, turn a nomination into requests.
+
+    Parameters
+    ----------
+    multiplier
+        Scales every demand.
+    capacities
+        New limits by the id of a connection, entry or exit: a (forward, reverse) pair, or one
+        number for every direction that is open.
+    """
+    if as_number(multiplier, "multiplier") <= 0:
+        raise InputError(f"multiplier must be positive; got {multiplier}.")
+    links, positions = _read_network(Path(network))
+    for name, given in (capacities or {}).items():
+        if name not in links:
+            raise InputError(f"The network has no edge or node {name!r}. {suggestion(name, links)}")
+        limits = as_floats(given, f"The capacity of {name!r}", finite=False)
+        if limits.shape not in ((), (2,)) or limits.min() < 0 or limits.max() == 0:
+            raise InputError(f"The capacity of {name!r} must be a positive number, or a pair.")
+        tail, head, forward, reverse = links[name]
+        if not limits.ndim:
+            limits = limits.repeat(2)
+            limits[[forward <= 0 < reverse, reverse <= 0]] = 0
+        links[name] = (tail, head, float(limits[0]), float(limits[1]))
+    edges = {
+        name: Edge(tail, head, forward, reverse if reverse > 0 else None)
+        if forward > 0
+        else Edge(head, tail, reverse)
+        for name, (tail, head, forward, reverse) in links.items()
+        if forward > 0 or reverse > 0
+    }
+    requests: list[Request] = []
+    if nomination is not None:
+        flows = _read_nomination(
+            Path(nomination), {end for link in links.values() for end in link[:2]}
+        )
+        pairs = _pair_up(list(edges.values()), flows["entry"], flows["exit"])
+        requests = [Request(*pair, amount * multiplier) for pair, amount in pairs.items()]
+    return GasNetwork(tuple(edges.values()), tuple(edges), tuple(requests), positions)
+
+
+def _root(path: Path, tag: str) -> Element:
+    try:
+        root: Element = ElementTree.fromstring(read_bytes(path, MAX_BYTES), forbid_dtd=True)
+    except DefusedXmlException:
+        raise InputError(
+            f"{path} declares a DTD or entities, which GasLib files never do. Remove the DOCTYPE."
+        ) from None
+    except (ParseError, LookupError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{path} is not well-formed XML: {error}. Save it as UTF-8, or restore it."
+        ) from None
+    if (found := root.tag.rpartition("}")[2]) != tag:
+        raise InputError(
+            f"{path} holds <{found}>, not <{tag}>. Give the .net file as the network and the .scn "
+            "file as the nomination."
+        )
+    return root
+
+
+def _attribute(path: Path, element: Element, name: str) -> str:
+    if (value := element.get(name)) is None:
+        tag = element.tag.rpartition("}")[2]
+        raise InputError(f"{path}: a <{tag}> has no {name!r} attribute. Add it.")
+    return value.strip()
+
+
+def _number(path: Path, element: Element, name: str) -> float:
+    text = _attribute(path, element, name)
+    try:
+        if not math.isnan(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise InputError(f"{path}: {name}={text[:40]!r} is not a number. Write it like 12.5.")
+
+
+def _flow(path: Path, element: Element | None, default: float) -> float:
+    if element is None:
+        return default
+    if (unit := _attribute(path, element, "unit")) not in _UNITS:
+        raise InputError(f"{path}: the flow unit {unit!r} is unknown. {suggestion(unit, _UNITS)}")
+    return _number(path, element, "value") * _UNITS[unit]
+
+
+def _read_network(
+    path: Path,
+) -> tuple[dict[str, tuple[str, str, float, float]], dict[Hashable, tuple[float, float]]]:
+    """(tail, head, forward limit, reverse limit) by id, and coordinates by node."""
+    root = _root(path, "network")
+    links = []
+    positions: dict[Hashable, tuple[float, float]] = {}
+    nodes = root.findall("{*}nodes/*")
+    known = {_attribute(path, node, "id") for node in nodes}
+    for link in root.findall("{*}connections/*"):
+        name, tail, head = (_attribute(path, link, key) for key in ("id", "from", "to"))
+        for end in {tail, head} - known:
+            raise InputError(
+                f"{path}: {name!r} ends at the unknown node {end!r}. {suggestion(end, known)}"
+            )
+        most, least = (
+            _flow(path, link.find("{*}flowMax"), math.inf),
+            _flow(path, link.find("{*}flowMin"), -math.inf),
+        )
+        links.append((name, (tail, head, most, -least)))
+    for node in nodes:
+        name, names = _attribute(path, node, "id"), []
+        kind = {"source": "entry", "sink": "exit"}.get(node.tag.rpartition("}")[2])
+        if kind:
+            names.append(virtual := _VIRTUAL[kind].format(name))
+            tail, head = (virtual, name) if kind == "entry" else (name, virtual)
+            links.append((name, (tail, head, _flow(path, node.find("{*}flowMax"), math.inf), 0.0)))
+        if "x" in node.attrib and "y" in node.attrib:
+            positions |= dict.fromkeys(
+                [name, *names], (_number(path, node, "x"), _number(path, node, "y"))
+            )
+    by_id = dict(links)
+    if not links or len(by_id) < len(links):
+        raise InputError(f"{path} has no connections, or uses an id twice. Correct the file.")
+    return by_id, positions
+
+
+def _read_nomination(path: Path, nodes: set[str]) -> dict[str, dict[str, float]]:
+    """Positive flows by virtual node, for "entry" and for "exit". Of a range, the upper end."""
+    scenarios = _root(path, "boundaryValue").findall("{*}scenario")
+    if len(scenarios) != 1:
+        raise InputError(f"{path} holds {len(scenarios)} scenarios. Keep exactly one in the file.")
+    listed = []
+    for node in scenarios[0].findall("{*}node"):
+        name, kind = _attribute(path, node, "id"), _attribute(path, node, "type")
+        if kind not in _VIRTUAL or _VIRTUAL[kind].format(name) not in nodes:
+            raise InputError(
+                f"{path}: the network has no {kind} {name!r}. Use a nomination made for it."
+            )
+        bounds = {flow.get("bound"): flow for flow in node.findall("{*}flow")}
+        flow = _flow(path, bounds.get("both", bounds.get("upper", bounds.get("lower"))), 0.0)
+        listed.append((kind, name, flow))
+    dust = _DUST * max((flow for _, _, flow in listed), default=0)
+    flows: dict[str, dict[str, float]] = {kind: {} for kind in _VIRTUAL}
+    for kind, name, flow in listed:
+        if flow < -dust or math.isinf(flow):
+            raise InputError(
+                f"{path}: the flow at {name!r} is {flow:g}. Make it finite and not negative."
+            )
+        if flow > dust:
+            flows[kind][_VIRTUAL[kind].format(name)] = flow
+    if not all(flows.values()):
+        raise InputError(f"{path} nominates no flow at any entry, or none at any exit. Add some.")
+    return flows
+
+
+def _pair_up(
+    edges: list[Edge], supply: dict[str, float], demand: dict[str, float]
+) -> dict[tuple[str, str], float]:
+    graph = nx.DiGraph([edge[:2] for edge in edges] + [edge[1::-1] for edge in edges if edge[3]])
+    graph.add_nodes_from(supply)
+    routes = sorted(
+        (hops, entry, node)
+        for entry in supply
+        for node, hops in nx.single_source_shortest_path_length(graph, entry).items()
+        if node in demand
+    )
+    dust, left = _DUST * max(demand.values()), supply | demand
+    pairs: dict[tuple[str, str], float] = {}
+    for within_supply in (True, False):
+        for _, entry, exit_ in routes:
+            amount = min(left[entry], left[exit_]) if within_supply else left[exit_]
+            if amount > dust:
+                pairs[entry, exit_] = pairs.get((entry, exit_), 0) + amount
+                left[entry] -= amount
+                left[exit_] -= amount
+    for exit_ in demand:
+        if left[exit_] > dust:
+            raise InputError(
+                f"No nominated entry has a path to {exit_!r}. Open an edge, or drop that flow."
+            )
+    return pairs

@@ -1,0 +1,166 @@
+"""The keys of a TOML problem file, and errors that say which one is wrong."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from kkt_auction.errors import InputError, suggestion
+
+FORMAT = 1
+
+
+def number(value: object, what: str = "") -> float:
+    """A number, or text such as "1/3" or "25%"."""
+    try:
+        if isinstance(value, str):
+            text = value.strip()
+            top, slash, bottom = text.removesuffix("%").partition("/")
+            return float(top) / (float(bottom) if slash else 1) / (100 if text.endswith("%") else 1)
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return float(value)
+    except (ValueError, ArithmeticError):
+        pass
+    raise InputError(
+        f'{what}: {repr(value)[:40]} is not a number, or a fraction such as "1/3".'.lstrip(": ")
+    )
+
+
+Number = Annotated[float, BeforeValidator(lambda value: number(value))]
+Node = str | int
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields and cls.model_config.get("extra") != "allow":
+                raise ValueError(f"the key {key!r} is unknown. {suggestion(key, cls.model_fields)}")
+        return data
+
+
+class DataFile(Section):
+    file: str
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+class Samples(DataFile):
+    column: str | None = None
+    points: int | None = None
+
+
+class ValueTable(DataFile):
+    values: str = "value"
+    probabilities: str = "probability"
+
+
+class Distribution(Section):
+    """Any further keys are the distribution's own parameters."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+    points: int
+
+
+class Bidders(Section):
+    name: str | None = None
+    count: int | Literal["rest"] = 1
+    per_unit: bool = False
+    values: list[Number] | None = None
+    probabilities: list[Number] | None = None
+    samples: Samples | None = None
+    table: ValueTable | None = None
+    distribution: Distribution | None = None
+
+
+class ProblemFile(Section):
+    format: int = FORMAT
+    alpha: Number = 1.0
+    indivisible: bool = False
+    domain: dict[str, Any]
+    bidders: list[Bidders]
+
+
+class Plain(Section):
+    """A domain with no arguments but n."""
+
+    kind: str
+    indivisible: bool = False
+
+
+class KUnit(Plain):
+    units: Number
+
+
+class Position(Plain):
+    rates: list[Number]
+
+
+class Knapsack(Plain):
+    sizes: list[Number]
+    capacity: Number
+
+
+class Bundles(Plain):
+    bundles: list[list[Node]]
+
+
+class Linear(Plain):
+    G: list[list[Number]]
+    b: list[Number]
+
+
+class GasLib(Section):
+    network: str
+    nomination: str
+    multiplier: Number = 1.0
+    capacities: dict[str, Number | list[Number]] = {}
+
+
+class TreeFlow(Plain):
+    edges: Any = None  # rows or a DataFile; checked apart, since a union's errors read badly
+    requests: Any = None
+    gaslib: GasLib | None = None
+
+
+DOMAINS: dict[str, type[Plain]] = {
+    "single_item": Plain,
+    "k_unit": KUnit,
+    "digital_good": Plain,
+    "position": Position,
+    "knapsack": Knapsack,
+    "bundles": Bundles,
+    "public_project": Plain,
+    "tree_flow": TreeFlow,
+    "linear": Linear,
+}
+S = TypeVar("S", bound=Section)
+
+
+def parse(section: type[S], data: object, where: str = "") -> S:
+    try:
+        return section.model_validate(data)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    steps = [
+        step
+        for step in error["loc"]
+        if step not in ("int", "str", "float") and "[" not in str(step)
+    ]
+    path = (where + "".join(f"[{s}]" if isinstance(s, int) else f".{s}" for s in steps)).lstrip(".")
+    if error["type"] == "missing":
+        raise InputError(f"The key {path} is missing. Add it.")
+    if error["type"] == "value_error":
+        cause = error["msg"].removeprefix("Value error, ")
+    elif error["type"] in ("model_type", "dict_type"):
+        cause = "this must be a table of keys, such as { key = value }"
+    else:
+        cause = f"{error['msg']}; got {repr(error['input'])[:60]}"
+    raise InputError(f"{path or 'At the top level'}: {cause}{'' if cause[-1] in '.?' else '.'}")

@@ -1,0 +1,51 @@
+"""What all pictures share: colours, axes, labels that stay text, and saving."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kkt_auction.report.summary import printable
+
+MAIN, ACCENT, MUTED = "#1f5f9f", "#d1495b", "#8a8f98"
+_LONGEST_LABEL = 48
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label(text: object) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    shown = printable(str(text))
+    if len(shown) > _LONGEST_LABEL:
+        shown = shown[: _LONGEST_LABEL - 1] + "…"
+    return shown.replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
+    drawn = ax.legend(handles, ["name"] * len(names), frameon=False, fontsize="small")
+    for text, name in zip(drawn.get_texts(), names, strict=True):
+        text.set_text(label(name))  # given directly, a name with a leading underscore may vanish
+
+
+def render(draw: Callable[[Axes], object], kind: str, size: tuple[float, float]) -> bytes:
+    """A picture as the bytes of a file, without touching pyplot's state."""
+    figure, file = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        if kind == "svg":  # the viewer's fonts draw the text, so ours need not have the glyphs
+            warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(file, format=kind, dpi=150)
+    return file.getvalue()

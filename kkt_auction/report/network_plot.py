@@ -1,0 +1,99 @@
+"""A flow auction's outcome, drawn on its network."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from kkt_auction.arrays import Floats
+from kkt_auction.networks.explanation import network_of
+from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
+
+if TYPE_CHECKING:
+    from kkt_auction.outcomes import Outcome
+
+_NAMED_NODES = 25
+_PRICED_EDGES = 8
+
+
+def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
+    """Edges as wide as their load, with the congested ones marked and priced."""
+    tree, edges, ax = network_of(outcome.problem.domain), outcome.explain().edges, axes(ax)
+    mapped = all(node in tree.positions for node in tree.nodes)
+    places = np.array([tree.positions[node] for node in tree.nodes]) if mapped else _layout(tree)
+    segments = places[tree.edge_ends.T]
+    load, full = np.abs(edges["load"].to_numpy()), edges["congested"].to_numpy()
+    colours = np.where(full, ACCENT, np.where(load > 0, MAIN, MUTED))
+    widths = 0.7 + 5 * load / (load.max() or 1)
+    ax.add_collection(
+        LineCollection(list(segments), colors=colours, linewidths=widths, capstyle="round")
+    )
+    small = len(tree.nodes) <= _NAMED_NODES
+    ax.scatter(places[:, 0], places[:, 1], s=30 if small else 4, color="#222", zorder=3)
+    for node, place in zip(tree.nodes, places, strict=True) if small else ():
+        ax.annotate(
+            label(node), place, (0, -14), textcoords="offset points", ha="center", fontsize=9
+        )
+
+    # A ring shows even an edge of no length, such as an entry's own limit.
+    middles = segments.mean(axis=1)
+    ax.scatter(
+        middles[full, 0],
+        middles[full, 1],
+        s=130,
+        facecolors="none",
+        edgecolors=ACCENT,
+        linewidths=1.8,
+        zorder=4,
+    )
+    price = np.abs(edges["price"].to_numpy())
+    for edge in np.argsort(-price, kind="stable")[: min(np.count_nonzero(price), _PRICED_EDGES)]:
+        name = "" if small else f"{label(tree.edges[edge])}\n"
+        box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
+        text = f"{name}price {price[edge]:.3g}"
+        ax.annotate(
+            text,
+            middles[edge],
+            (0, 11),
+            textcoords="offset points",
+            ha="center",
+            color=ACCENT,
+            fontsize=8,
+            bbox=box,
+        )
+
+    keys = {"congested": ACCENT, "carrying flow": MAIN, "idle": MUTED}
+    handles = [Line2D([], [], color=colour, linewidth=2.5) for colour in keys.values()]
+    ax.legend(
+        handles,
+        list(keys),
+        frameon=False,
+        fontsize="small",
+        ncols=3,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+    )
+    ax.margins(0.12)
+    ax.set(aspect="equal" if mapped else "auto", title="Flows, and prices per unit")
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(tree: TreeNetwork) -> Floats:
+    """Depth runs left to right; leaves are evenly spaced, and parents sit amid their children."""
+    graph = nx.DiGraph()
+    graph.add_node(-1)
+    graph.add_edges_from(zip(tree.parents.tolist(), range(len(tree.nodes)), strict=True))
+    depths = nx.single_source_shortest_path_length(graph, -1)
+    places, leaves = np.zeros((len(tree.nodes) + 1, 2)), 0
+    for node in nx.dfs_postorder_nodes(graph, -1):
+        children = list(graph[node])
+        leaves += not children
+        places[node] = depths[node], places[children, 1].mean() if children else -leaves
+    return places[:-1]

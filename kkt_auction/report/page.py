@@ -1,0 +1,114 @@
+"""One self-contained HTML page on a problem: results, multipliers, checks and pictures."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Callable
+from functools import partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from kkt_auction import __version__
+from kkt_auction.auction import Auction
+from kkt_auction.integrality import check_integrality
+from kkt_auction.io.atomic import require_suffix, write_atomically
+from kkt_auction.priors import draw_values
+from kkt_auction.problem import Problem
+from kkt_auction.report import plots
+from kkt_auction.report.canvas import render
+from kkt_auction.report.results import auction_summary, exact_or_estimate, integrality_summary
+from kkt_auction.report.summary import Summary, Table, printable
+
+_ROWS = 50
+_PRIORS = 4  # distinct priors whose ironing is shown
+
+
+def write_report(problem: Problem, path: str | Path, title: str = "Optimal auction") -> None:
+    """Solve a problem and write its report, atomically."""
+    require_suffix(path, ".html", ".htm")
+    auction = problem.solve()
+    estimate = exact_or_estimate(auction)
+    sections = {
+        "Results": _results(auction, auction_summary(auction, estimate), exact=estimate is None),
+        "Priors and ironing": _ironing(auction),
+        "Multipliers": _multipliers(auction),
+        "Revenue and welfare": _trade_off(problem),
+        "Checks": [
+            auction.verify()._summary(),
+            integrality_summary(check_integrality(problem.domain)),
+        ],
+    }
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(source)
+    page = template.render(
+        title=printable(title), sections=sections, rows=_ROWS, version=__version__
+    )
+    write_atomically(path, page.encode())
+
+
+def _picture(
+    caption: str, draw: Callable[..., object], size: tuple[float, float] = (5, 3.6)
+) -> dict[str, Any]:
+    svg = render(lambda ax: draw(ax=ax), "svg", size)
+    return {"caption": caption, "data": base64.b64encode(svg).decode(), "wide": size[0] > 5}
+
+
+def _results(auction: Auction, summary: Summary, exact: bool) -> list[Any]:
+    parts: list[Any] = [summary]
+    problem = auction.problem
+    if exact:
+        parts.append(_picture("Interim allocations", partial(plots.interim, auction)))
+        parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
+    if len(problem.priors) > 1 and len(problem.priors) * auction._maximiser.seconds < 0.1:
+        parts.append(_picture("Allocation map", partial(plots.allocation_map, auction)))
+        parts.append(_picture("Payment map", partial(plots.payment_map, auction)))
+    if problem.domain.network is not None:
+        outcome = auction.run(draw_values(problem.priors, 1, seed=0)[0])
+        explained = outcome.explain()._summary()
+        parts.append(
+            Summary("One profile drawn from the priors", explained.facts, explained.tables)
+        )
+        parts.append(_picture("Flows at that profile", partial(plots.network, outcome), (9, 6.5)))
+    return parts
+
+
+def _ironing(auction: Auction) -> list[Any]:
+    problem = auction.problem
+    firsts = {
+        (p.values.tobytes(), p.probabilities.tobytes()): i
+        for i, p in reversed(list(enumerate(problem.priors)))
+    }
+    parts: list[Any] = []
+    for i in sorted(firsts.values())[:_PRIORS]:
+        prior = problem.priors[i]
+        columns = (
+            prior.values,
+            prior.probabilities,
+            auction.virtual_values[i],
+            auction.ironed_values[i],
+            [*auction.tau[i], float("nan")],
+        )
+        table = Table(
+            ("value", "probability", "virtual φ", "ironed φ̃", "τ"), list(zip(*columns, strict=True))
+        )
+        parts.append(Summary(problem.names[i], tables=[table]))
+        parts.append(_picture("Virtual and ironed values", partial(plots.ironing, auction, i)))
+        parts.append(_picture("Convex hull", partial(plots.hull, auction, i)))
+    if len(firsts) > _PRIORS:
+        parts.append(Summary(f"… and {len(firsts) - _PRIORS:,} more priors"))
+    return parts
+
+
+def _multipliers(auction: Auction) -> list[Any]:
+    if reason := auction._maximiser.no_multipliers:
+        return [Summary("No multipliers", notes=[reason])]
+    prices = auction.expected_prices()._summary()
+    return [prices, _picture("Expected prices", partial(plots.prices, auction))]
+
+
+def _trade_off(problem: Problem) -> list[Any]:
+    frontier = problem.frontier()
+    return [frontier._summary(), _picture("The frontier", partial(plots.frontier, frontier))]
