@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("KKT_AUCTION_EXAMPLES", 40)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def real_data():
+    """The folder of public data sets that docs/benchmarks.md describes."""
+    if "KKT_AUCTION_DATA" not in os.environ:
+        pytest.skip("KKT_AUCTION_DATA is not set")
+    return Path(os.environ["KKT_AUCTION_DATA"])
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process; returns the exit code, stdout and stderr."""
+    from kkt_auction.cli import main
+
+    def call(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return (code, *capsys.readouterr())
+
+    return call
