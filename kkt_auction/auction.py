@@ -179,15 +179,17 @@ class Auction(Immutable, Summarised):
     @cached_property
     def allocation(self) -> Floats:
         self._require_table(len(self._bidders))
-        return tables.spread(self._bidders, self._sweep[1].__getitem__)
+        return tables.spread(self._bidders, self._sweep[1])
 
     @cached_property
     def payments(self) -> Floats:
         self._require_table(len(self._bidders))
         shares = self._sweep[1].reshape(-1, *map(len, self._bidders))
-        return tables.spread(
-            self._bidders, lambda i: payments_along(self._bidders[i].entry_values, shares[i], i)
+        paid = tables.bidder_rows(
+            lambda i: payments_along(self._bidders[i].entry_values, shares[i], i),
+            *self._sweep[1].shape,
         )
+        return tables.spread(self._bidders, paid)
 
     @cached_property
     def prices(self) -> Named[Floats]:

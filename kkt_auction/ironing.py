@@ -10,6 +10,7 @@ For values v_1 < … < v_K with probabilities f_k, let Δ_k = v_{k+1} − v_k an
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,15 +20,18 @@ from kkt_auction.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Ironing(Immutable):
-    """Ironed values φ̃ (length K) and their multipliers τ (length K − 1).
-
-    `intervals` lists each run of equal φ̃ as (first, last) indices, both included.
-    """
+    """Ironed values φ̃ (length K) and their multipliers τ (length K − 1)."""
 
     values: Floats
     tau: Floats
-    intervals: tuple[tuple[int, int], ...]
+    _virtual: Floats = field(repr=False)
     _noise: Floats = field(repr=False)  # how far rounding may have moved each value
+
+    @property
+    def intervals(self) -> tuple[tuple[int, int], ...]:
+        """Each run of equal φ̃, as (first, last) indices, both included."""
+        edges = np.flatnonzero(np.diff(self.values, prepend=-np.inf, append=np.inf)).tolist()
+        return tuple((first, end - 1) for first, end in pairwise(edges) if end - first > 1)
 
 
 def checked_alpha(alpha: float) -> float:
@@ -39,8 +43,9 @@ def checked_alpha(alpha: float) -> float:
 
 def survival(probabilities: Floats) -> Floats:
     """S_k, summed from the top and in extended precision so that small tails stay accurate."""
-    at_least = np.cumsum(probabilities[::-1], dtype=np.longdouble)[::-1]
-    return np.append(at_least[1:], 0).astype(np.float64)
+    above = np.zeros(len(probabilities))
+    above[:-1] = probabilities[:0:-1].cumsum(dtype=np.longdouble)[::-1]
+    return above
 
 
 def virtual_values(values: Floats, probabilities: Floats, alpha: float) -> Floats:
@@ -48,7 +53,7 @@ def virtual_values(values: Floats, probabilities: Floats, alpha: float) -> Float
 
 
 def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Floats, Floats]:
-    following = np.append(v[1:], v[-1])
+    following = np.concatenate((v[1:], v[-1:]))
     with np.errstate(over="ignore", invalid="ignore"):
         odds = alpha * survival(f) / f
         rent = (following - v) * odds
@@ -66,32 +71,34 @@ def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Float
 def iron(values: Floats, probabilities: Floats, alpha: float) -> Ironing:
     phi, noise = _virtual_values_and_noise(values, probabilities, alpha)
     ironed = phi
-    if (np.diff(phi) < 0).any():
+    if (phi[1:] < phi[:-1]).any():
         from scipy.optimize import isotonic_regression  # slow to import; regular priors skip it
 
         fit = isotonic_regression(phi, weights=probabilities)
         pooled_noise = np.add.reduceat(probabilities * noise, fit.blocks[:-1]) / fit.weights
-        ironed, noise = fit.x, np.repeat(pooled_noise, np.diff(fit.blocks))
+        ironed, noise = fit.x, pooled_noise.repeat(fit.blocks[1:] - fit.blocks[:-1])
     ironed = merge_near_ties(ironed, noise)
 
-    tau = np.zeros(len(phi) - 1)
-    edges = np.flatnonzero(np.diff(ironed, prepend=-np.inf, append=np.inf))
-    runs = np.flatnonzero(np.diff(edges) > 1)
-    intervals = tuple((int(edges[run]), int(edges[run + 1]) - 1) for run in runs)
-    excess = probabilities * (phi - ironed)
-    for first, last in intervals:
-        tau[first:last] = np.maximum(np.cumsum(excess[first:last]), 0)
-    return Ironing(ironed, tau, intervals, noise)
+    # τ is exactly 0 between intervals, so rounding is not carried from one into the next.
+    totals = np.cumsum(probabilities * (phi - ironed))[:-1]
+    last_rise = np.maximum.accumulate(
+        np.where(ironed[1:] > ironed[:-1], np.arange(len(totals)), -1)
+    )
+    tau = np.maximum(totals - np.where(last_rise < 0, 0, totals[last_rise]), 0)
+    return Ironing(ironed, tau, phi, noise)
 
 
 def merge_near_ties(weights: Floats, noise: Floats) -> Floats:
     """Make weights that differ by rounding alone, from each other or from 0, exactly equal."""
-    weights, noise = np.append(weights, 0.0), np.append(noise, 0.0)
-    order = np.argsort(weights, kind="stable")
-    rising, error = weights[order], noise[order]
-    apart = np.diff(rising) > np.maximum(error[1:] + error[:-1], TIE * np.abs(rising[1:]))
+    with_zero = np.concatenate((weights, [0.0]))
+    order = with_zero.argsort(kind="stable")
+    rising, error = with_zero[order], np.concatenate((noise, [0.0]))[order]
+    gaps = rising[1:] - rising[:-1]
+    apart = gaps > np.maximum(error[1:] + error[:-1], TIE * np.abs(rising[1:]))
+    if not gaps[~apart].any():
+        return weights
     starts = np.append(True, apart)
     group = np.cumsum(starts) - 1
     most_accurate = np.lexsort((error, group))[starts]
-    weights[order] = rising[most_accurate][group]
-    return weights[:-1]
+    with_zero[order] = rising[most_accurate][group]
+    return with_zero[:-1]

@@ -16,7 +16,7 @@ from kkt_auction.payments import payments_by_search
 from kkt_auction.report.summary import Summarised
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.tables import labelled_frame, price_columns
-from kkt_auction.weights import Levels, weights_at
+from kkt_auction.weights import Levels, levels_at, weights_at
 from kkt_auction.work import run_chunks
 
 if TYPE_CHECKING:
@@ -112,9 +112,7 @@ def value_indices(bidders: Sequence[Levels], bids: Floats) -> Ints:
     """Each bid counts as the next lower value; one below the lowest gets index −1."""
     forgiving = np.atleast_2d(bids) * (1 + 1e-14)  # so that 0.3 reaches 0.30000000000000004
     columns = zip(bidders, forgiving.T, strict=True)
-    return np.column_stack(
-        [np.searchsorted(b.prior.values, bid, "right") - 1 for b, bid in columns]
-    )
+    return np.array([b.prior.values.searchsorted(bid, "right") - 1 for b, bid in columns]).T
 
 
 def finite_weights(problem: Problem, weights: Floats) -> Floats:
@@ -136,13 +134,7 @@ def run(problem: Problem, bidders: Sequence[Levels], bids: Any) -> Outcome:
     maximiser = problem.domain.maximiser
     checked = checked_bids(bids, problem.names)
     indices = value_indices(bidders, checked)
-    weights = weights_at(bidders, indices)
-    levels = np.column_stack(
-        [
-            np.where(k < 0, -1, bidder.of_value[k])
-            for bidder, k in zip(bidders, indices.T, strict=True)
-        ]
-    )
+    weights, levels = weights_at(bidders, indices), levels_at(bidders, indices)
     as_bytes = np.ascontiguousarray(levels).view(f"V{8 * len(bidders)}").ravel()
     _, distinct, place = np.unique(as_bytes, return_index=True, return_inverse=True)
     step = max(1, maximiser.batch // 16)  # payments take several solves per profile

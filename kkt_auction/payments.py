@@ -7,25 +7,27 @@ The second form says: each step of the allocation is paid for at the value where
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from kkt_auction.arrays import Floats, Ints
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.weights import Levels
+from kkt_auction.weights import Levels, pooled
 
 
 def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
     """The formula, for one bidder whose value runs along `axis` of its allocation."""
-    shape = (int(np.prod(allocation.shape[:axis])), len(values), -1)
+    shape = (math.prod(allocation.shape[:axis]), len(values), -1)
     shares = allocation.reshape(shape)
-    paid = shares.copy()
-    paid[:, 1:] -= shares[:, :-1]
+    paid = np.empty(shares.shape)
+    paid[:, 0] = shares[:, 0]
+    np.subtract(shares[:, 1:], shares[:, :-1], out=paid[:, 1:])
     paid *= values[:, None]
-    if len(values) > 64:
-        return np.cumsum(paid, axis=1).reshape(allocation.shape)
-    for k in range(1, len(values)):  # several times faster than cumsum on a short axis
+    if paid.size < 1000 * len(values):
+        return paid.cumsum(axis=1).reshape(allocation.shape)
+    for k in range(1, len(values)):  # on large slices, several times faster than cumsum
         paid[:, k] += paid[:, k - 1]
     return paid.reshape(allocation.shape)
 
@@ -42,9 +44,8 @@ def payments_by_search(
     The allocation rises with the level, so between two levels with equal shares there is no
     step, and nothing to solve.
     """
-    offsets = np.cumsum([0] + [len(bidder) for bidder in bidders])
-    level_weights = np.concatenate([bidder.weights for bidder in bidders])
-    entry_values = np.concatenate([bidder.entry_values for bidder in bidders])
+    level_weights, offsets = pooled(bidders, "weights")
+    entry_values = pooled(bidders, "entry_values")[0]
     noise = 1e-13 * np.broadcast_to(maximiser.unit, len(bidders))
 
     payments = np.zeros(allocation.shape)

@@ -67,19 +67,27 @@ def level_rows(bidders: Sequence[Levels]) -> Ints:
     return rows
 
 
-def spread(bidders: Sequence[Levels], column: Callable[[int], Floats]) -> Floats:
-    """A table with one entry per bidder, from `column(i)` over the profiles of levels.
-
-    Memory holds one bidder after another, which is several times quicker to fill.
-    """
-    rows = level_rows(bidders)
-    table = np.empty((len(bidders), *rows.shape))
+def bidder_rows(row: Callable[[int], Floats], n: int, size: int) -> Floats:
+    """An (n, size) array of `row(i)`, computed in parallel if that pays."""
+    rows = np.empty((n, size))
 
     def fill(i: int) -> None:
-        np.take(column(i), rows, out=table[i], mode="clip")  # the default mode buffers `out`
+        rows[i] = row(i).ravel()
 
-    list(run_chunks(fill, range(len(bidders)), "Tabulating", threaded=rows.size > 50_000))
-    return np.moveaxis(frozen(table), 0, -1)
+    list(run_chunks(fill, range(n), "Tabulating", threaded=size > 50_000))
+    return rows
+
+
+def spread(bidders: Sequence[Levels], by_level: Floats) -> Floats:
+    """A table with one entry per bidder, from an (n, profiles of levels) array.
+
+    Its memory holds one bidder after another, which is several times quicker to fill.
+    """
+    shape = [len(bidder.prior) for bidder in bidders]
+    table = by_level
+    if by_level.shape[1] < math.prod(shape):
+        table = np.take(by_level, level_rows(bidders), axis=1)
+    return np.moveaxis(frozen(table.reshape(len(bidders), *shape)), 0, -1)
 
 
 def price_columns(prices: Named[Floats], rows: int, leading: int) -> dict[str, Floats]:

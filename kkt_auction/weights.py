@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kkt_auction.arrays import Floats, Immutable, Ints
-from kkt_auction.ironing import merge_near_ties
+from kkt_auction.ironing import iron, merge_near_ties
 from kkt_auction.priors import Prior
 
 
@@ -41,7 +44,9 @@ def bidder_levels(
     With `merge_negative`, all negative weights of a bidder are one level: on a downward-closed
     domain they are never served, so they give the same allocation and the same prices.
     """
-    ironings = {prior: prior.iron(alpha) for prior in dict.fromkeys(priors)}
+    ironings = {
+        prior: iron(prior.values, prior.probabilities, alpha) for prior in dict.fromkeys(priors)
+    }
     merged = merge_near_ties(
         np.concatenate([ironing.values for ironing in ironings.values()]),
         np.concatenate([ironing._noise for ironing in ironings.values()]),
@@ -49,27 +54,35 @@ def bidder_levels(
     ends = np.cumsum([len(prior) for prior in ironings])
     levels = {}
     for (prior, ironing), ironed in zip(ironings.items(), np.split(merged, ends[:-1]), strict=True):
-        rises = np.diff(ironed) > 0
-        starts = np.append(True, rises & (ironed[1:] >= 0) if merge_negative else rises)
-        of_value = np.cumsum(starts) - 1
+        rises = ironed[1:] > ironed[:-1]
+        rises &= (ironed[1:] >= 0) | (not merge_negative)
+        starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
         levels[prior] = Levels(
             prior=prior,
-            virtual=prior.virtual_values(alpha),
+            virtual=ironing._virtual,
             ironed=ironed,
             tau=ironing.tau,
-            of_value=of_value,
-            weights=ironed[np.append(starts[1:], True)],
+            of_value=starts.cumsum() - 1,
+            weights=ironed[stops],
             probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
             entry_values=prior.values[starts],
         )
     return tuple(levels[prior] for prior in priors)
 
 
+def pooled(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:
+    """One field of all bidders end to end, and where each one's part starts. Twins share a part."""
+    parts = {bidder: getattr(bidder, field) for bidder in bidders}
+    starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
+    return np.concatenate(list(parts.values())), np.array([starts[bidder] for bidder in bidders])
+
+
 def weights_at(bidders: Sequence[Levels], indices: Ints) -> Floats:
     """The weights at (profiles, n) value indices. Index −1 abstains, and has weight −∞."""
-    return np.column_stack(
-        [
-            np.where(k < 0, -np.inf, bidder.ironed[k])
-            for bidder, k in zip(bidders, indices.T, strict=True)
-        ]
-    )
+    ironed, starts = pooled(bidders, "ironed")
+    return np.where(indices < 0, -np.inf, ironed[starts + indices])
+
+
+def levels_at(bidders: Sequence[Levels], indices: Ints) -> Ints:
+    of_value, starts = pooled(bidders, "of_value")
+    return np.where(indices < 0, -1, of_value[starts + indices])

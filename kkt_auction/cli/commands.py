@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kkt_auction.cli import inputs
-from kkt_auction.errors import InputError, TooLargeError
+from kkt_auction.errors import InputError
 from kkt_auction.io.atomic import require_suffix, write_atomically
 from kkt_auction.io.exports import document, export, to_json
 from kkt_auction.report import results
@@ -45,20 +45,9 @@ def solve(args: Namespace) -> int:
             else results.exact_or_estimate(auction, executor, args.seed)
         )
     content = document(estimate or auction) | {"alpha": problem.alpha, "bidders": problem.names}
-    summaries = [results.auction_summary(auction, estimate)]
-    if problem.domain.is_indivisible and estimate is None:
-        try:
-            cost = auction.cost_of_indivisibility
-        except TooLargeError as error:
-            summaries.append(Summary("Whole against divisible allocations", notes=[str(error)]))
-        else:
-            figures = {
-                "divisible objective": auction.objective + cost,
-                "cost of indivisibility": cost,
-            }
-            content |= {label.replace(" ", "_"): figure for label, figure in figures.items()}
-            summaries.append(Summary("Whole against divisible allocations", list(figures.items())))
-    _show(args, content, *summaries)
+    for label, figure in results.indivisibility(auction).items():
+        content[label.replace(" ", "_")] = figure
+    _show(args, content, results.auction_summary(auction, estimate))
     return 0
 
 

@@ -54,9 +54,12 @@ def violation(cone: Cone, points: Floats, dual: bool = False) -> Floats:
 
 def _from_dual(cone: Cone, points: Floats) -> Floats:
     """The dual of either cone is a linear image of the cone itself."""
+    image: Floats
     if cone.kind == "exp":
-        return np.multiply(points[..., [1, 0, 2]], np.array([-1, -1, math.e]))
-    return points / np.append(cone.exponents, 1.0)
+        image = points[..., [1, 0, 2]] * [-1, -1, math.e]
+    else:
+        image = points / np.append(cone.exponents, 1.0)
+    return image
 
 
 def _bisect(cone: Cone, points: Floats) -> Floats:
@@ -66,7 +69,8 @@ def _bisect(cone: Cone, points: Floats) -> Floats:
         middle = (low + high) / 2
         inside = _contains(cone, points + 2 ** middle[..., None] * interior(cone))
         low, high = np.where(inside, low, middle), np.where(inside, middle, high)
-    return np.exp2(high)
+    distance: Floats = np.exp2(high)
+    return distance
 
 
 def _contains(cone: Cone, points: Floats) -> Bools:

@@ -28,7 +28,8 @@ _INTERPRETED_SECONDS = 3e-5  # below this, plain Python is quicker than loading 
 
 def _bonus(rates: Floats) -> Floats:
     """What each rank gets above the last one; only these ranks need tracking."""
-    return rates[rates > rates[-1]] - float(rates[-1])
+    bonus: Floats = rates[rates > rates[-1]] - rates[-1]
+    return bonus
 
 
 def seconds_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> float:
@@ -48,7 +49,7 @@ def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
         return np.split(shares, ends[:-1])
 
     factors = {bidder: _factors(bidder.probabilities) for bidder in set(bidders)}
-    chances = np.concatenate([factors[bidder] for bidder in bidders])[order]
+    chances = np.ascontiguousarray(np.concatenate([factors[bidder] for bidder in bidders])[order])
     turn = np.full(len(weights) + 1, events)
     turn[order] = np.arange(events)
     earlier, later = turn[order + 1], turn[order - 1]  # the same bidder's neighbouring events
@@ -72,7 +73,7 @@ def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
 def _factors(probabilities: Floats) -> Floats:
     """By level: the chances of being behind and ahead before its event, then after it."""
     above, below = survival(probabilities), survival(probabilities[::-1])[::-1]
-    return np.column_stack([np.append(below[1:], 1), above, below, np.append(1, above[:-1])])
+    return np.array([below + probabilities, above, below, above + probabilities]).T
 
 
 def _expected_bonus(

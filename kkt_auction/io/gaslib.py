@@ -181,19 +181,21 @@ def _read_nomination(path: Path, nodes: set[str]) -> dict[str, dict[str, float]]
     scenarios = _root(path, "boundaryValue").findall("{*}scenario")
     if len(scenarios) != 1:
         raise InputError(f"{path} holds {len(scenarios)} scenarios. Keep exactly one in the file.")
-    listed = []
+    listed: dict[str, tuple[str, float]] = {}
     for node in scenarios[0].findall("{*}node"):
         name, kind = _attribute(path, node, "id"), _attribute(path, node, "type")
         if kind not in _VIRTUAL or _VIRTUAL[kind].format(name) not in nodes:
             raise InputError(
                 f"{path}: the network has no {kind} {name!r}. Use a nomination made for it."
             )
+        if name in listed:
+            raise InputError(f"{path} lists {name!r} twice. Keep one of them.")
         bounds = {flow.get("bound"): flow for flow in node.findall("{*}flow")}
         flow = _flow(path, bounds.get("both", bounds.get("upper", bounds.get("lower"))), 0.0)
-        listed.append((kind, name, flow))
-    dust = _DUST * max((flow for _, _, flow in listed), default=0)
+        listed[name] = (kind, flow)
+    dust = _DUST * max((flow for _, flow in listed.values()), default=0)
     flows: dict[str, dict[str, float]] = {kind: {} for kind in _VIRTUAL}
-    for kind, name, flow in listed:
+    for name, (kind, flow) in listed.items():
         if flow < -dust or math.isinf(flow):
             raise InputError(
                 f"{path}: the flow at {name!r} is {flow:g}. Make it finite and not negative."

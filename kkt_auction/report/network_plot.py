@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
@@ -53,20 +53,16 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
         zorder=4,
     )
     price = np.abs(edges["price"].to_numpy())
-    for edge in np.argsort(-price, kind="stable")[: min(np.count_nonzero(price), _PRICED_EDGES)]:
-        name = "" if small else f"{label(tree.edges[edge])}\n"
-        box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
-        text = f"{name}price {price[edge]:.3g}"
-        ax.annotate(
-            text,
-            middles[edge],
-            (0, 11),
-            textcoords="offset points",
-            ha="center",
-            color=ACCENT,
-            fontsize=8,
-            bbox=box,
-        )
+    priced = np.argsort(-price, kind="stable")[: min(np.count_nonzero(price), _PRICED_EDGES)]
+    for row, edge in enumerate(priced[np.argsort(-middles[priced, 1], kind="stable")]):
+        text = f"price {price[edge]:.3g}"
+        style: dict[str, Any] = {"xytext": (0, 11), "textcoords": "offset points", "ha": "center"}
+        if not small:  # labels would hide the network, so list them beside it
+            text = f"{label(tree.edges[edge])}\n{text}"
+            leader = {"arrowstyle": "-", "color": MUTED, "linestyle": ":", "shrinkB": 7}
+            place = (0.98, 1 - (row + 1) / (len(priced) + 1))
+            style = {"xytext": place, "textcoords": "axes fraction", "arrowprops": leader}
+        ax.annotate(text, middles[edge], color=ACCENT, fontsize=9, **style)
 
     keys = {"congested": ACCENT, "carrying flow": MAIN, "idle": MUTED}
     handles = [Line2D([], [], color=colour, linewidth=2.5) for colour in keys.values()]

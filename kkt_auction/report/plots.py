@@ -203,5 +203,5 @@ def frontier(frontier: Frontier, ax: Axes | None = None) -> Axes:
         )
     ax.margins(0.12)
     kind = "exact" if frontier.exact else f"within {frontier.tolerance:.0e}"
-    ax.set(xlabel="revenue", ylabel="welfare", title=f"Revenue-welfare frontier ({kind})")
+    ax.set(xlabel="revenue", ylabel="welfare", title=f"Frontier ({kind})")
     return ax

@@ -38,6 +38,17 @@ def exact_or_estimate(
     return None
 
 
+def indivisibility(auction: Auction) -> dict[str, float]:
+    """On an indivisible domain whose objective is at hand, what insisting on whole units costs."""
+    if not auction.problem.domain.is_indivisible or auction._exact_seconds > _QUICK_SECONDS:
+        return {}
+    try:
+        cost = auction.cost_of_indivisibility
+    except TooLargeError:
+        return {}
+    return {"divisible objective": auction.objective + cost, "cost of indivisibility": cost}
+
+
 def auction_summary(auction: Auction, estimate: Estimate | None = None) -> Summary:
     problem, maximiser = auction.problem, auction._maximiser
     facts: list[tuple[str, object]] = [
@@ -64,6 +75,7 @@ def auction_summary(auction: Auction, estimate: Estimate | None = None) -> Summa
         notes.append(f"Estimated from {estimate.samples:,} samples; ± is one standard error.")
     elif auction._exact_seconds <= _QUICK_SECONDS:
         facts += [(name, getattr(auction, name)) for name in TOTALS]
+        facts += indivisibility(auction).items()
         for label, rules in (
             ("allocation", auction.interim_allocation),
             ("payment", auction.interim_payments),

@@ -63,7 +63,7 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
         return None
     A = form.A.toarray()
     A, b = np.vstack([A, -A[: form.equalities]]), np.append(form.b, -form.b[: form.equalities])
-    points = np.zeros((1, 0))
+    points: Floats = np.zeros((1, 0))
     for known, ceiling in enumerate(ceilings, start=1):
         if len(points) * (ceiling + 1) * (len(b) + known) > 500 * MAX_POINTS:
             return None
@@ -77,7 +77,8 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
 
 
 def _conic_points(form: ConeForm, ceilings: Floats) -> Floats:
-    points, tests = np.zeros((1, 0)), 0.0
+    points: Floats = np.zeros((1, 0))
+    tests = 0.0
     for known, ceiling in enumerate(ceilings, start=1):
         tests += len(points) * (ceiling + 1)
         if tests > MAX_POINTS:
