@@ -166,6 +166,11 @@ def test_an_abstainer_who_cannot_be_left_out():
         ka.Problem({"mill": P, "dairy": U}, domain).solve().run([0, 3])
 
 
+def test_an_abstainer_gets_exactly_nothing():
+    domain = ka.Domain(2, lambda a: [a[1] <= 1e10 * a[0], a <= 1])
+    assert ka.Problem([U, U], domain).solve().run([0, 4]).allocation.tolist() == [0, 0]
+
+
 def test_reserves_and_vcg():
     auction = ka.Problem([P, Q, U], domains.k_unit(3, 2)).solve()
     assert auction.reserves.tolist() == [3, 3, 2]

@@ -203,3 +203,24 @@ def test_expected_prices_are_the_summed_psi():
     assert frame["binding"]["supply"] == pytest.approx(
         f @ (auction.prices["supply"].ravel() > 1e-6)
     )
+
+
+def test_bidders_of_very_different_scale():
+    priors = [ka.Prior(p.values * s, p.probabilities) for p, s in ((P, 1e6), (Q, 1e3), (U, 1))]
+    check_ball(ka.Problem(priors, ka.Domain(3, CONIC["ball"]), 0.8).solve())
+
+
+def test_abstaining():
+    auction = ka.Problem([U] * 3, ka.Domain(3, CONIC["must sell"])).solve()
+    outcome = auction.run([0, 4, 1])
+    assert_allclose(outcome.allocation, [0, 0.5 + 0.07**0.5, 0.5 - 0.07**0.5], atol=1e-9)
+    assert auction.verify(outcome.bids).ok
+
+
+@pytest.mark.parametrize("power", [1 / 2, 1 / 4, 1 / 8])
+def test_abstaining_at_no_finite_price_is_refused(power):
+    domain = ka.Domain(2, lambda a: [a[1] <= a[0] ** power, a <= 1])
+    auction = ka.Problem([U, U], domain).solve()
+    assert np.isnan(auction.reserves[1])
+    with pytest.raises(ka.InputError, match="cannot leave out"):
+        auction.run([0, 4])

@@ -58,6 +58,18 @@ def test_all_roads_agree_on_conic_domains(name, random, alpha):
     check_all_roads(problem, None)
 
 
+@pytest.mark.parametrize("alpha", [0.7, 1])
+@pytest.mark.parametrize("priors", [[P, Q, U], [P] * 3, [Q] * 3])
+@pytest.mark.parametrize("name", ["ball", "ball and supply", "exponential"])
+def test_all_roads_agree_where_priors_need_ironing(name, priors, alpha):
+    check_all_roads(ka.Problem(priors, ka.Domain(3, CONIC[name]), alpha), None)
+
+
+def test_bic_with_a_rare_huge_value():
+    problem = ka.Problem([ka.Prior([1, 1e6], [1 - 1e-5, 1e-5]), P], domains.single_item(2))
+    assert problem.gm1("bic").solve().objective == pytest.approx(problem.solve().objective)
+
+
 @pytest.mark.parametrize("solver", [None, "SCS", "SCIPY"])
 def test_own_variables_and_other_solvers(solver):
     check_all_roads(ka.Problem([P, Q, U], domains.position(3, [1, 0.4]), 0.7), solver)

@@ -71,11 +71,12 @@ class ConeForm:
             pooled[..., rows] = by_row[..., rows].max(axis=-1, keepdims=True)
         return pooled
 
-    def row_norms(self) -> Floats:
-        """The largest coefficient of each row or cone, and 1 where there is none."""
+    def row_norms(self, columns: Bools | None = None) -> Floats:
+        """The largest coefficient of each row or cone, among `columns`; 1 where there is none."""
         if not len(self.b):
             return np.zeros(0)
-        norms = self.pool_cones(abs(self.A).max(axis=1).toarray().ravel())
+        A = self.A if columns is None else sp.csr_array(self.A.multiply(columns))
+        norms = self.pool_cones(abs(A).max(axis=1).toarray().ravel())
         return np.where(norms > 0, norms, 1.0)
 
     def kappa(self, weights: Floats, z: Floats) -> Floats:

@@ -29,8 +29,10 @@ def weight_scale(form: ConeForm, weights: Floats, x: Floats) -> Floats:
 
 
 def _slack_and_size(form: ConeForm, x: Floats) -> tuple[Floats, Floats]:
-    size = np.abs(form.b) + (abs(form.A) @ np.abs(x).T).T + form.row_norms()
-    return form.b - (form.A @ x.T).T, form.pool_cones(size)
+    # A continuous variable may be off by a little of its unit, but a whole one is exact.
+    blur = form.row_norms(~form.integer if form.integer.any() else None)
+    size = form.pool_cones(np.abs(form.b) + (abs(form.A) @ np.abs(x).T).T + blur)
+    return form.b - (form.A @ x.T).T, size
 
 
 def relative_slack(form: ConeForm, x: Floats) -> Floats:

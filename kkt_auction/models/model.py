@@ -6,8 +6,7 @@ GM2:  max fᵀφ̃ a                   s.t.  p = C a,  G(a) ≤ 0
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
@@ -17,30 +16,19 @@ from kkt_auction import tables
 from kkt_auction.arrays import Floats, Immutable, count_text
 from kkt_auction.cones.compiler import compile_constraints, named_constraints
 from kkt_auction.errors import (
-    InfeasibleError,
     InputError,
-    SolverError,
     TooLargeError,
-    suggestion,
     warn,
 )
-from kkt_auction.ironing import survival
 from kkt_auction.models.matrices import Matrices
 from kkt_auction.models.program import Program
 from kkt_auction.models.solution import Extra, Solution
-from kkt_auction.models.stacking import Stack
-from kkt_auction.weights import Levels, bidder_levels
+from kkt_auction.models.solving import solve_program
 
 if TYPE_CHECKING:
     from kkt_auction.problem import Problem
 
 MAX_COEFFICIENTS = 20_000_000
-#: The certificate weighs each profile alike, which takes more than a solver's usual accuracy.
-SOLVER_OPTIONS: dict[str, dict[str, float]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
-    "HIGHS": {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
-    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
-}
 
 
 def require_model_size(profiles: int, per_profile: int) -> None:
@@ -103,22 +91,20 @@ class Model(Immutable):
         solver
             Any installed cvxpy solver. By default HiGHS if everything is linear, else Clarabel.
         """
-        added = None if extra in (None, {}, [], ()) else self._compile(extra)
-        if self.name == "gm2" and added is None:
-            solution = _solve_gm2(self._program, solver)
-        else:
-            solution = _solve_gm1(self._program, added, solver)
+        nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
+        added = None if nothing else self._compile(extra)
+        ironed = self.name == "gm2" and nothing
+        solution, certificate = solve_program(self._program, ironed, added, solver)
         self.allocation.value = np.maximum(solution.allocation, 0).reshape(self.values.shape)
         self.payments.value = solution.payments.reshape(self.values.shape)
-        certificate = solution.verify()
         if not certificate.ok:
             name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
             worst = certificate.residuals[name]
             unless = "" if added is None else ", though without the extra constraints"
             warn(
                 f"{solution.solver}'s solution fails its certificate: {name} is off by "
-                f"{worst.value:.1e} ({worst.where}). Rare profiles weigh too little in one large "
-                f"program; problem.solve() gets each of them right{unless}."
+                f"{worst.value:.1e} ({worst.where}). One large program loses rare profiles and "
+                f"small values; problem.solve() gets each profile right{unless}."
             )
         return solution
 
@@ -140,106 +126,3 @@ class Model(Immutable):
     def __repr__(self) -> str:
         truthfulness = "BIC" if self.matrices.interim else "DSIC"
         return f"<Model: {self.name.upper()} under {truthfulness}, {len(self.values):,} profiles>"
-
-
-def _domain_stack(program: Program) -> tuple[Any, Any, Stack]:
-    form, profiles = program.domain, len(program.probability)
-    a = cp.Variable(profiles * form.n, nonneg=True)
-    own = cp.Variable(profiles * (form.width - form.n))
-    return a, own, Stack(form, profiles, [a, own])
-
-
-def _value(variable: Any, rows: int) -> Floats:
-    """Zero for a variable that is empty, or that no constraint mentions."""
-    value = np.zeros(variable.size) if variable.value is None else variable.value
-    return np.reshape(value, (rows, -1))
-
-
-def _solve_gm1(program: Program, extra: Extra | None, solver: str | None) -> Solution:
-    priors, profiles = program.problem.priors, len(program.probability)
-    shape = (*map(len, priors), len(priors))
-    a, own, domain = _domain_stack(program)
-    p = cp.Variable(a.size)
-    incentives = Stack(program.incentives, 1, [a, p])
-    stacks = [domain, incentives]
-    if extra is not None:
-        extra_own = cp.Variable(extra.form.width - 2 * a.size)
-        stacks.append(Stack(extra.form, 1, [a, p, extra_own]))
-    scale = np.abs(program.cost).mean() or 1.0
-    objective = (program.cost[0] / scale).ravel() @ a + (program.cost[1] / scale).ravel() @ p
-    name = _maximise(objective, stacks, solver, extra)
-
-    allocation = (_value(a, profiles) * program.units[0]).reshape(shape)
-    if extra is None:  # α = 0 leaves payments free, and BIC fixes only their interim means
-        payments = tables.payment_table(priors, allocation)
-    else:
-        payments = (_value(p, profiles) * program.units[1]).reshape(shape)
-        extra = replace(extra, own=_value(extra_own, 1)[0], z=stacks[2].duals()[0] * scale)
-    down, up, tau = program.multipliers(incentives.duals()[0] * scale)
-    own, z = _value(own, profiles), domain.duals() * scale
-    return Solution("gm1", name, allocation, payments, down, up, tau, program, own, z, extra)
-
-
-def _solve_gm2(program: Program, solver: str | None) -> Solution:
-    priors, profiles = program.problem.priors, len(program.probability)
-    bidders = bidder_levels(priors, program.problem.alpha, merge_negative=False)
-    a, own, domain = _domain_stack(program)
-    weights = tables.profile_values([bidder.ironed for bidder in bidders])
-    cost = weights * program.probability[:, None] * program.units[0]
-    scale = np.abs(cost).mean() or 1.0
-    name = _maximise((cost / scale).ravel() @ a, [domain], solver, None)
-
-    # A solver breaks ties as it likes, which is not truthful. The mean over the profiles that
-    # share their weights is as good, and is a function of the weights alone.
-    cell = tables.level_rows(bidders).ravel()
-    x = np.hstack([_value(a, profiles), _value(own, profiles)])
-    totals = np.zeros((cell.max() + 1, x.shape[1]))
-    np.add.at(totals, cell, x)
-    shares, own = np.hsplit((totals / np.bincount(cell)[:, None])[cell], [len(priors)])
-    allocation = (shares * program.units[0]).reshape(*map(len, priors), -1)
-    payments = tables.payment_table(priors, allocation)
-    down, up, tau = _canonical_multipliers(bidders, program.problem.alpha)
-    z = domain.duals() * scale
-    return Solution("gm2", name, allocation, payments, down, up, tau, program, own, z, None)
-
-
-def _canonical_multipliers(bidders: tuple[Levels, ...], alpha: float) -> list[tuple[Floats, ...]]:
-    """The λ↓, λ↑ and τ under which GM2's optimum satisfies GM1's conditions for DSIC."""
-    priors = [bidder.prior for bidder in bidders]
-
-    def table(i: int, own: Floats) -> Floats:
-        others = tables.profile_probabilities(priors[:i] + priors[i + 1 :])
-        return np.moveaxis(np.multiply.outer(own, others), 0, i)
-
-    down = [alpha * np.append(1, survival(prior.probabilities)[:-1]) for prior in priors]
-    families = (down, [0 * b.tau for b in bidders], [b.tau for b in bidders])
-    return [tuple(table(i, own) for i, own in enumerate(family)) for family in families]
-
-
-def _maximise(objective: Any, stacks: list[Stack], solver: str | None, extra: Extra | None) -> str:
-    """Solve, and return the solver's name. The caller must still check the answer."""
-    constraints = [constraint for stack in stacks for constraint in stack.constraints]
-    linear = not any(isinstance(c, cp.constraints.cones.Cone) for c in constraints)
-    name = str(solver or ("HIGHS" if linear else "CLARABEL")).upper()
-    if name not in SOLVER_OPTIONS and name not in (installed := cp.installed_solvers()):
-        raise InputError(f"cvxpy has no installed solver {name!r}. {suggestion(name, installed)}")
-    problem = cp.Problem(cp.Maximize(objective), constraints)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about accuracy, which the certificate judges better
-            problem.solve(solver=name, **SOLVER_OPTIONS.get(name, {}))
-    except cp.SolverError as error:
-        raise SolverError(f"{error} Name another solver, or use problem.solve().") from error
-    if extra is not None and "infeasible" in problem.status:
-        raise InfeasibleError(
-            f"No truthful auction satisfies the extra constraints "
-            f"{', '.join(map(repr, extra.form.named))}. Loosen or remove one."
-        )
-    if problem.status not in cp.settings.SOLUTION_PRESENT or any(
-        dual.value is None for constraint in constraints for dual in constraint.dual_variables
-    ):
-        raise SolverError(
-            f"{name} ended with status {problem.status!r} and no usable solution. Name another "
-            "solver, or use problem.solve()."
-        )
-    return name

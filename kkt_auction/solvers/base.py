@@ -34,6 +34,9 @@ class Maximiser(ABC):
     downward_closed: bool = False
     #: Why there are no multipliers, if there are none.
     no_multipliers: str | None = None
+    # For `deter`: which allocations count as nothing, and how often to raise the penalty.
+    _zero: float = 0.0
+    _penalty_rounds: int = 16
 
     @abstractmethod
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -88,18 +91,24 @@ class Maximiser(ABC):
         absent = np.isneginf(weights)
         if not absent.any():
             return weights
-        penalty = np.abs(np.where(absent, 0, weights)).max(axis=1, keepdims=True)
-        penalty[penalty == 0] = 1
-        finite = np.where(absent, -penalty, weights)
+        present = np.where(absent, 0, weights) * self.unit
+        penalty = present.max(axis=1, keepdims=True)
+        penalty[penalty <= 0] = 1
+        finite = np.where(absent, -penalty / self.unit, weights)
         if self.downward_closed:
             return finite
         pending = np.flatnonzero(absent.any(axis=1))
-        for factor in 16.0 ** np.arange(1, 11):
-            finite[pending] = np.where(absent, -factor * penalty, weights)[pending]
-            served = self.allocate(finite[pending]) > self.tolerance * self.unit
-            pending = pending[(served & absent[pending]).any(axis=1)]
+        for _ in range(self._penalty_rounds):
+            served = self.allocate(finite[pending]) > self._zero * self.unit
+            unsettled = (served & absent[pending]).any(axis=1)
+            pending, served = pending[unsettled], served[unsettled]
             if not len(pending):
                 break
+            at_stake = np.abs(present[pending] * served).max(axis=1, keepdims=True)
+            penalty[pending] = 16 * np.maximum(penalty[pending], at_stake)
+            finite[pending] = np.where(
+                absent[pending], -penalty[pending] / self.unit, weights[pending]
+            )
         finite[pending] = np.nan
         return finite
 

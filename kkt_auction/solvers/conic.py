@@ -7,6 +7,7 @@ answer is polished by Newton's method where the boundary is smooth, and then che
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,8 +30,8 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 NO_INTERIOR = (
     "The domain's nonlinear constraints have no interior point, so multipliers may not exist and "
-    "allocations are accurate to about 1e-4 only. Loosen them, or write the tight part as "
-    "linear equalities."
+    "allocations are rough: errors of 1e-4 are usual, and flat boundaries give more. Loosen the "
+    "constraints, or write the tight part as linear equalities."
 )
 
 
@@ -90,6 +91,8 @@ def room(form: ConeForm) -> float:
 
 class Conic(Maximiser):
     method = "Clarabel"
+    # Where a_1 ≤ √a_0, a huge penalty would push a_0 below any threshold while a_1 stays above it.
+    _zero, _penalty_rounds = 1e-9, 4
 
     def __init__(self, form: ConeForm, has_interior: bool) -> None:
         self.n, self.form = form.n, form
@@ -119,15 +122,15 @@ class Conic(Maximiser):
             if failed.any():
                 raise SolverError(
                     "Clarabel gave no answer that passes the KKT check at weights "
-                    f"{weights[again][failed][0] / self.unit}. The domain is ill-conditioned: "
-                    "look for constraints that leave almost no room, and loosen them."
+                    f"{weights[again][failed][0] / self.unit}. Look for constraints that "
+                    "leave almost no room, or that let an allocation creep up without limit."
                 )
         x[:, : self.n] = np.where(x[:, : self.n] > 1e-12, x[:, : self.n], 0)
         return x, z
 
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:
         distinct, place = np.unique(weights, axis=0, return_inverse=True)
-        x, z = solve_wide(self._best_effort, distinct)
+        x, z = solve_wide(self._best_effort, distinct, partial(worst_residual, self._scaled))
         return x[place], z[place]
 
     def _best_effort(self, weights: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Floats
+from kkt_auction.arrays import TIE, Floats, Ints
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import worst_residual
 from kkt_auction.errors import SolverError
@@ -77,7 +77,7 @@ class Highs(Maximiser):
         return self._checked(weights, warm=True)[0][:, : self.n] * self.unit
 
     def _checked(self, weights: Floats, warm: bool) -> tuple[Floats, Floats]:
-        face = _Face(self.form)
+        face = Face(self.form)
 
         def solve_each(costs: Floats) -> tuple[Floats, Floats]:
             x, z = np.zeros((len(costs), self.form.width)), np.zeros((len(costs), len(self.form.b)))
@@ -94,13 +94,14 @@ class Highs(Maximiser):
                 raise SolverError(
                     f"HiGHS gave no answer that passes the KKT check at weights "
                     f"{weights[failed][0]}. The constraints are ill-conditioned: look for rows "
-                    "that are nearly parallel, or coefficients of very different sizes in one row."
+                    "that are nearly parallel, coefficients of very different sizes in one row, "
+                    "or very loose bounds on your own variables."
                 )
             x[failed], z[failed] = self._checked(weights[failed], warm=False)
         return x, z
 
 
-class _Face:
+class Face:
     """A face of the polyhedron: some columns and rows are pinned to their bounds."""
 
     def __init__(self, form: ConeForm) -> None:
@@ -110,6 +111,12 @@ class _Face:
         self.transpose = form.A.T.tocsr()
         self.sizes = abs(self.transpose)
         self.x = np.zeros(form.width)
+
+    def fix(self, columns: Ints, values: Floats) -> None:
+        """Hold these columns at these values from now on."""
+        self.lower[columns] = self.upper[columns] = values
+        for column, value in zip(columns.tolist(), values, strict=True):
+            self._set(column, value, value)
 
     def lexicographic_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
         width = self.form.width

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -164,14 +165,18 @@ class Milp(Maximiser):
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))
         # A large objective keeps HiGHS's absolute tolerances far below real differences.
         objectives = [weights * (2.0**12 / (np.abs(weights).max() or 1)), *self._tie_breakers()]
-        x = self._optimum(model, objectives[0], weights)
-        for done, objective in enumerate(objectives[1:], start=1):
-            reached = objectives[done - 1]
-            floor = reached @ x[:n] - 1e-12 * np.abs(reached) @ x[:n]
+        x, bound = self._optimum(model, objectives[0], weights)
+        if bound - objectives[0] @ x[:n] > 1e-8 * np.abs(objectives[0]) @ np.maximum(x[:n], 1):
+            raise _failure(weights)
+        for reached, objective in pairwise(objectives):
+            # HiGHS needs some slack in this row. A rival that only got in through it is no tie.
+            floor = reached @ x[:n] - 1e-9 * np.abs(reached) @ np.maximum(x[:n], 1)
             model.addRow(floor, np.inf, n, np.arange(n, dtype=np.int32), reached)
             if objective @ x[:n] < objective @ self._ceilings:
-                rival = self._optimum(model, objective, weights)
-                if weights @ (rival - x)[:n] >= -TIE * np.abs(weights) @ (rival + x)[:n]:
+                rival = self._optimum(model, objective, weights)[0]
+                move = np.where(np.abs(rival - x) > 1e-10, rival - x, 0)[:n]
+                tied = weights @ move >= -TIE * np.abs(weights) @ (rival + x)[:n]
+                if tied and move[np.argmax(move != 0)] > 0:
                     x = rival
         return x
 
@@ -190,20 +195,26 @@ class Milp(Maximiser):
             objectives[-1][bidder] = 1
         return objectives
 
-    def _optimum(self, model: Any, objective: Floats, weights: Floats) -> Floats:
-        """A checked optimum: whole, feasible, and as good as the bound that HiGHS proved."""
+    def _optimum(self, model: Any, objective: Floats, weights: Floats) -> tuple[Floats, float]:
+        """A feasible point with the whole variables of an optimum, and the bound HiGHS proved."""
         form = self.form
         cost = np.pad(objective, (0, form.width - self.n))
-        if highs.run(model, cost) == "kOptimal":
-            x = np.array(model.getSolution().col_value)
-            x = np.where(form.integer | (np.abs(x - np.round(x)) < 1e-9), np.round(x), x) + 0.0
-            gap = model.getInfo().mip_dual_bound - cost @ x
-            if (
-                infeasibility(form, x[None]).max() <= 1e-9
-                and gap <= 1e-8 * np.abs(cost).sum() + 1e-9
-            ):
-                return x
-        raise SolverError(
-            f"HiGHS gave no whole allocation that passes our checks at weights {weights}. Look "
-            "for coefficients of very different sizes in one constraint."
-        )
+        if highs.run(model, cost) != "kOptimal":
+            model.setOptionValue("presolve", "off")  # it can misjudge the thin set of ties
+            if highs.run(model, cost) != "kOptimal":
+                raise _failure(weights)
+        x = np.round(model.getSolution().col_value) + 0.0
+        if not form.integer.all():  # with those fixed, the rest is a linear domain
+            face, whole = highs.Face(form), np.flatnonzero(form.integer)
+            face.fix(whole, x[whole])
+            x = face.lexicographic_optimum(weights)[0]
+        if not infeasibility(form, x[None]).max() <= 1e-9:
+            raise _failure(weights)
+        return x, model.getInfo().mip_dual_bound
+
+
+def _failure(weights: Floats) -> SolverError:
+    return SolverError(
+        f"HiGHS gave no whole allocation that passes our checks at weights {weights}. Look for "
+        "coefficients of very different sizes in one constraint, and tighten any big-M bound."
+    )

@@ -17,8 +17,13 @@ _WIDE = 1e5  # largest weight over smallest
 _GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
 
 
-def solve_wide(solve: Solve, weights: Floats) -> tuple[Floats, Floats]:
-    """`solve(weights)`, improved wherever the small weights would be lost."""
+def solve_wide(
+    solve: Solve, weights: Floats, error: Callable[[Floats, Floats, Floats], Floats] | None = None
+) -> tuple[Floats, Floats]:
+    """`solve(weights)`, improved wherever the small weights would be lost.
+
+    `error(weights, x, z)` tells how inexact each answer is, for solvers that may be.
+    """
     x, z = solve(weights)
     n = weights.shape[1]
     if n == 1:
@@ -35,10 +40,16 @@ def solve_wide(solve: Solve, weights: Floats) -> tuple[Floats, Floats]:
             break
         kept = large[pending] * (target / gap[pending, None])
         excess = large[pending] - kept
-        narrow_x, narrow_z = solve_wide(solve, np.where(kept != 0, kept, weights[pending]))
-        excess_x, excess_z = solve_wide(solve, excess)
+        narrow = np.where(kept != 0, kept, weights[pending])
+        narrow_x, narrow_z = solve_wide(solve, narrow, error)
+        excess_x, excess_z = solve_wide(solve, excess, error)
+        # On a curved boundary a loss of ε hides a move of √ε, so allow no more than the noise.
+        noise: Floats | float = 1e-12
+        if error is not None:
+            errors = error(narrow, narrow_x, narrow_z) + error(excess, excess_x, excess_z)
+            noise = np.clip(10 * errors, 4e-15, 1e-9)
         loss = (excess * (excess_x - narrow_x)[:, :n]).sum(axis=1)
-        both = loss <= 1e-9 * np.abs(excess).max(axis=1)
+        both = loss <= noise * np.abs(excess).max(axis=1)
         x[pending[both]], z[pending[both]] = narrow_x[both], (narrow_z + excess_z)[both]
         pending = pending[~both]
     return x, z

@@ -1,0 +1,184 @@
+"""Hand a program to a cvxpy solver, and keep the answer that its certificate likes best."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction import tables
+from kkt_auction.arrays import Floats
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.errors import InfeasibleError, InputError, SolverError, suggestion
+from kkt_auction.expectations.grid import digits
+from kkt_auction.ironing import survival
+from kkt_auction.models.program import Program
+from kkt_auction.models.solution import Extra, Solution
+from kkt_auction.models.stacking import Stack
+from kkt_auction.weights import Levels, bidder_levels
+
+# The certificate weighs each profile alike, which takes more than a solver's usual accuracy.
+_TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10}
+_CAUTIOUS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
+#: Settings to try in turn. GM1 is very degenerate, and no one setting always gets through.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        _TIGHT | {"equilibrate_enable": False},
+        _TIGHT | _CAUTIOUS,
+        _TIGHT | _CAUTIOUS | {"equilibrate_enable": False, "static_regularization_constant": 1e-10},
+        _TIGHT | {"max_step_fraction": 0.7, "static_regularization_constant": 1e-7},
+    ],
+    "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
+}
+_RETRIED_ENTRIES = 5_000  # a larger model that was solved, however poorly, is not solved again
+
+
+def solve_program(
+    program: Program, ironed: bool, extra: Extra | None, solver: str | None
+) -> tuple[Solution, Certificate]:
+    """Solve GM2 if `ironed`, and else GM1."""
+    linear = not program.domain.cones and not (extra and extra.form.cones)
+    name = str(solver or ("HIGHS" if linear else "CLARABEL")).upper()
+    if name not in _ATTEMPTS and name not in (installed := cp.installed_solvers()):
+        raise InputError(f"cvxpy has no installed solver {name!r}. {suggestion(name, installed)}")
+    answers, failures = [], []
+    for options in _ATTEMPTS.get(name, [{}]):
+        try:
+            solution = (
+                _solve_gm2(program, name, options)
+                if ironed
+                else _solve_gm1(program, extra, name, options)
+            )
+        except SolverError as error:
+            failures.append(error)
+            continue
+        certificate = solution.verify()
+        worst = max(residual.value for residual in certificate.residuals.values())
+        answers.append((worst, solution, certificate))
+        if worst <= certificate.tolerance / 100 or program.values.size > _RETRIED_ENTRIES:
+            break
+    if not answers:
+        raise failures[0]
+    return min(answers, key=lambda answer: answer[0])[1:]
+
+
+def _domain_stack(program: Program) -> tuple[Any, Any, Stack]:
+    form, profiles = program.domain, len(program.probability)
+    a = cp.Variable(profiles * form.n, nonneg=True)
+    own = cp.Variable(profiles * (form.width - form.n))
+    return a, own, Stack(form, profiles, [a, own])
+
+
+def _value(variable: Any, rows: int) -> Floats:
+    """Zero for a variable that is empty, or that no constraint mentions."""
+    value = np.zeros(variable.size) if variable.value is None else variable.value
+    return np.reshape(value, (rows, -1))
+
+
+def _interim_payments(program: Program) -> Any:
+    """Payments that depend on the bidder's own value alone.
+
+    BIC sees only their interim means, and the freedom that is left would make the program singular.
+    """
+    sizes = [len(prior) for prior in program.problem.priors]
+    starts = np.cumsum([0, *sizes])
+    own = digits(np.arange(len(program.probability)), sizes) + starts[:-1]
+    return sp.eye_array(starts[-1], format="csr")[own.ravel()] @ cp.Variable(starts[-1])
+
+
+def _solve_gm1(
+    program: Program, extra: Extra | None, solver: str, options: dict[str, Any]
+) -> Solution:
+    priors, profiles = program.problem.priors, len(program.probability)
+    shape = (*map(len, priors), len(priors))
+    a, own, domain = _domain_stack(program)
+    p = (
+        _interim_payments(program)
+        if program.matrices.interim and not extra
+        else cp.Variable(a.size)
+    )
+    incentives = Stack(program.incentives, 1, [a, p])
+    stacks = [domain, incentives]
+    if extra is not None:
+        extra_own = cp.Variable(extra.form.width - 2 * a.size)
+        stacks.append(Stack(extra.form, 1, [a, p, extra_own]))
+    scale = np.abs(program.cost).mean() or 1.0
+    objective = (program.cost[0] / scale).ravel() @ a + (program.cost[1] / scale).ravel() @ p
+    _maximise(objective, stacks, extra, solver, options)
+
+    allocation = (_value(a, profiles) * program.units[0]).reshape(shape)
+    if extra is None:  # α = 0 leaves payments free, and BIC fixes only their interim means
+        payments = tables.payment_table(priors, allocation)
+    else:
+        payments = (_value(p, profiles) * program.units[1]).reshape(shape)
+        extra = replace(extra, own=_value(extra_own, 1)[0], z=stacks[2].duals()[0] * scale)
+    down, up, tau = program.multipliers(incentives.duals()[0] * scale)
+    own, z = _value(own, profiles), domain.duals() * scale
+    return Solution("gm1", solver, allocation, payments, down, up, tau, program, own, z, extra)
+
+
+def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Solution:
+    priors, profiles = program.problem.priors, len(program.probability)
+    bidders = bidder_levels(priors, program.problem.alpha, merge_negative=False)
+    a, own, domain = _domain_stack(program)
+    weights = tables.profile_values([bidder.ironed for bidder in bidders])
+    cost = weights * program.probability[:, None] * program.units[0]
+    scale = np.abs(cost).mean() or 1.0
+    _maximise((cost / scale).ravel() @ a, [domain], None, solver, options)
+
+    # A solver breaks ties as it likes, which is not truthful. The mean over the profiles that
+    # share their weights is as good, and is a function of the weights alone.
+    cell = tables.level_rows(bidders).ravel()
+    x = np.hstack([_value(a, profiles), _value(own, profiles)])
+    totals = np.zeros((cell.max() + 1, x.shape[1]))
+    np.add.at(totals, cell, x)
+    shares, own = np.hsplit((totals / np.bincount(cell)[:, None])[cell], [len(priors)])
+    allocation = (shares * program.units[0]).reshape(*map(len, priors), -1)
+    payments = tables.payment_table(priors, allocation)
+    down, up, tau = _canonical_multipliers(bidders, program.problem.alpha)
+    z = domain.duals() * scale
+    return Solution("gm2", solver, allocation, payments, down, up, tau, program, own, z, None)
+
+
+def _canonical_multipliers(bidders: tuple[Levels, ...], alpha: float) -> list[tuple[Floats, ...]]:
+    """The λ↓, λ↑ and τ under which GM2's optimum satisfies GM1's conditions for DSIC."""
+    priors = [bidder.prior for bidder in bidders]
+
+    def table(i: int, own: Floats) -> Floats:
+        others = tables.profile_probabilities(priors[:i] + priors[i + 1 :])
+        return np.moveaxis(np.multiply.outer(own, others), 0, i)
+
+    down = [alpha * np.append(1, survival(prior.probabilities)[:-1]) for prior in priors]
+    families = (down, [0 * b.tau for b in bidders], [b.tau for b in bidders])
+    return [tuple(table(i, own) for i, own in enumerate(family)) for family in families]
+
+
+def _maximise(
+    objective: Any, stacks: list[Stack], extra: Extra | None, solver: str, options: dict[str, Any]
+) -> None:
+    """Leaves values and duals in the variables and constraints, unchecked."""
+    constraints = [constraint for stack in stacks for constraint in stack.constraints]
+    problem = cp.Problem(cp.Maximize(objective), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about accuracy, which the certificate judges better
+            problem.solve(solver=solver, **options)
+    except cp.SolverError as error:
+        raise SolverError(f"{error} Name another solver, or use problem.solve().") from error
+    if extra is not None and problem.status in ("infeasible", "infeasible_or_unbounded"):
+        raise InfeasibleError(
+            f"No truthful auction satisfies the extra constraints "
+            f"{', '.join(map(repr, extra.form.named))}. Loosen or remove one."
+        )
+    if problem.status not in cp.settings.SOLUTION_PRESENT or any(
+        dual.value is None for constraint in constraints for dual in constraint.dual_variables
+    ):
+        raise SolverError(
+            f"{solver} ended with status {problem.status!r} and no usable solution. Name another "
+            "solver, or use problem.solve()."
+        )
