@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from numbers import Integral
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -80,6 +82,8 @@ def as_floats(
             raise TypeError("found complex ones")
         array = np.array(data, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
+        if "inhomogeneous" in str(error):
+            raise InputError(f"{what} must be real numbers, in rows of equal length.") from None
         raise InputError(f"{what} must be real numbers: {error}.") from None
     if ndim is not None and array.ndim != ndim:
         form = ("a single number", "a flat list of numbers", "a matrix")[ndim]
@@ -102,6 +106,15 @@ def as_count(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number, at least {least}; got {value!r}.")
     return int(value)
+
+
+def product_of_lengths(items: Iterable[Sized]) -> int:
+    """By powers, since multiplying up a number of a million digits one factor at a time is slow."""
+    return math.prod(length**count for length, count in Counter(map(len, items)).items())
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count_text(count)} {noun}{'' if count == 1 else 's'}"
 
 
 def count_text(count: int) -> str:

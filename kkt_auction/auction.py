@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kkt_auction import outcomes, tables
-from kkt_auction.arrays import Floats, Immutable, Named, as_number, count_text, frozen
+from kkt_auction import descriptions, outcomes, tables
+from kkt_auction.arrays import (
+    Floats,
+    Immutable,
+    Named,
+    as_number,
+    count_text,
+    frozen,
+    product_of_lengths,
+)
 from kkt_auction.checks.auction import certify_auction
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.checks.price_ranges import PriceRange, price_ranges
@@ -22,16 +29,18 @@ from kkt_auction.expectations.grid import Grid, interim_by_sweep, solutions_by_s
 from kkt_auction.expectations.order_statistics import interim_by_ranks, seconds_by_ranks
 from kkt_auction.expectations.prices import ExpectedPrices, expected_prices
 from kkt_auction.payments import payments_along, reserve_values
-from kkt_auction.report.summary import Summarised, Summary
+from kkt_auction.priors import draw_values
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.ranking import Ranking
-from kkt_auction.weights import Levels
+from kkt_auction.summary import Summarised, Summary
+from kkt_auction.weights import Levels, weights_at
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from kkt_auction.problem import Problem
 
+_SAMPLING_SECONDS = 10.0
 _KEPT_ENTRIES = 2**23  # an exact sum this small keeps its allocations, in case tables follow
 
 
@@ -148,20 +157,15 @@ class Auction(Immutable, Summarised):
 
     def expected_prices(self) -> ExpectedPrices:
         """What each constraint costs on average. Exact if that is quick, else a marked estimate."""
-        outcomes.require_multipliers(self._maximiser)
-        return expected_prices(self._maximiser, self._bidders)
+        return self._expected_prices
 
     @cached_property
     def cost_of_indivisibility(self) -> float:
         """The divisible optimum's objective less the indivisible one's."""
-        problem, domain = self.problem, self.problem.domain
-        if domain.is_indivisible:
-            return max(
-                problem.replace(domain=domain.divisible()).solve().objective - self.objective, 0
-            )
-        return max(
-            self.objective - problem.replace(domain=domain.indivisible()).solve().objective, 0
-        )
+        domain = self.problem.domain
+        twin = domain.divisible() if domain.is_indivisible else domain.indivisible()
+        gain = self.problem.replace(domain=twin).solve().objective - self.objective
+        return max(gain if domain.is_indivisible else -gain, 0.0)
 
     def compare_with_vcg(self) -> pd.DataFrame:
         """Revenue and welfare of this auction beside those of the efficient one (α = 0)."""
@@ -220,10 +224,11 @@ class Auction(Immutable, Summarised):
         if maximiser.form.integer[: maximiser.n].all():
             return True
         # A few profiles usually show a fraction if there is one, however large the problem is.
-        random = np.random.default_rng(0)
         size = min(maximiser.batch, 256, self._weight_vectors)
-        probe = np.column_stack([random.choice(bidder.weights, size) for bidder in self._bidders])
-        if not _is_whole(maximiser.allocate(probe), maximiser.tolerance):
+        probe = outcomes.value_indices(
+            self._bidders, draw_values(self.problem.priors, size, 0, evenly=True)
+        )
+        if not _is_whole(maximiser.allocate(weights_at(self._bidders, probe)), maximiser.tolerance):
             return False
         self._require_time("Use check_integrality(domain), which needs no profiles.")
         grid = Grid(maximiser, self._bidders)
@@ -253,11 +258,11 @@ class Auction(Immutable, Summarised):
 
     @cached_property
     def _weight_vectors(self) -> int:
-        return math.prod(map(len, self._bidders))
+        return product_of_lengths(self._bidders)
 
     @property
     def _sweep_seconds(self) -> float:
-        return min(self._weight_vectors, 10**100) * self._maximiser.seconds
+        return min(self._weight_vectors, 10**100) * self._maximiser.sweep_seconds
 
     @property
     def _exact_seconds(self) -> float:
@@ -267,6 +272,21 @@ class Auction(Immutable, Summarised):
         if isinstance(self._maximiser, Ranking):
             return seconds_by_ranks(self._maximiser.rates, self._bidders)
         return self._sweep_seconds
+
+    def _exact_or_estimate(
+        self, executor: Executor | None = None, seed: int = 0
+    ) -> sampling.Estimate | None:
+        """Compute the exact expectations if they are within reach, and else return an estimate."""
+        if self._exact_seconds <= MAX_SECONDS:
+            self.expectations(executor)
+            return None
+        samples = sampling.affordable_samples(self._maximiser.seconds, _SAMPLING_SECONDS)
+        return self.estimate(samples, seed, executor)
+
+    @cached_property
+    def _expected_prices(self) -> ExpectedPrices:
+        outcomes.require_multipliers(self._maximiser)
+        return expected_prices(self._maximiser, self._bidders, descriptions.labels(self.problem))
 
     def _require_time(self, advice: str) -> None:
         if self._sweep_seconds > MAX_SECONDS:
@@ -294,9 +314,7 @@ class Auction(Immutable, Summarised):
         return np.concatenate(xs)[rows], np.concatenate(zs)[rows]
 
     def _summary(self) -> Summary:
-        from kkt_auction.report.results import auction_summary
-
-        return auction_summary(self)
+        return descriptions.auction_summary(self)
 
 
 def _is_whole(allocation: Floats, tolerance: float) -> bool:

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from types import UnionType
 
 
 class AuctionError(Exception):
@@ -51,6 +52,11 @@ class NoMultipliersError(AuctionError):
 
 class AuctionWarning(UserWarning):
     """A result was returned, but it comes with less than the usual guarantee."""
+
+
+def expect(value: object, kinds: type | UnionType, wanted: str) -> None:
+    if not isinstance(value, kinds):
+        raise InputError(f"Expected {wanted}; got {type(value).__name__}.")
 
 
 def warn(message: str) -> None:

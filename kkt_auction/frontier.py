@@ -15,11 +15,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Immutable, as_count, as_number
-from kkt_auction.errors import InfeasibleError, InputError
+from kkt_auction.arrays import Floats, Immutable, as_count, as_number, counted
+from kkt_auction.errors import InfeasibleError
+from kkt_auction.expectations.sampling import affordable_samples
 from kkt_auction.outcomes import Outcome
-from kkt_auction.report.summary import Summarised, Summary, Table
 from kkt_auction.solvers.conic import Conic
+from kkt_auction.summary import Summarised, Summary, Table
+from kkt_auction.work import track
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +31,6 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-12
 _CONIC_TOLERANCE = 1e-4
-_SECONDS = 60.0  # for the whole search, by the cost formulas
 _FEWEST_SOLVES = 6
 _SAMPLED_ALPHAS = 11
 
@@ -68,11 +69,18 @@ class Frontier(Immutable, Summarised):
         return pd.DataFrame(columns, index=pd.Index(self.alpha, name="alpha"))
 
     def _summary(self) -> Summary:
-        kind = "points" if self.stderr is None else "estimated points"
-        what = "exact corners" if self.exact else f"{kind}, within a relative {self.tolerance:.1e}"
-        rows = list(zip(self.alpha, self.revenue, self.welfare, strict=True))
-        table = Table(("α", "revenue", "welfare"), rows)
-        return Summary(f"Revenue-welfare frontier: {len(rows):,} {what}", tables=[table])
+        kind = (
+            "exact corner" if self.exact else "point" if self.stderr is None else "estimated point"
+        )
+        title = f"Revenue-welfare frontier: {counted(len(self.alpha), kind)}"
+        if not self.exact:
+            title += f", within a relative {self.tolerance:.1e}"
+        columns = {"α": self.alpha, "revenue": self.revenue, "welfare": self.welfare}
+        if self.stderr is not None:
+            columns["± revenue"], columns["± welfare"] = self.stderr.T
+        return Summary(
+            title, tables=[Table(list(columns), list(zip(*columns.values(), strict=True)))]
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,14 +153,13 @@ def _corners(points: list[_Point], noise: float) -> list[_Point]:
     return kept
 
 
-def trace_frontier(problem: Problem, tolerance: float | None) -> Frontier:
-    if tolerance is not None and as_number(tolerance, "tolerance") <= 0:
-        raise InputError(f"tolerance must be positive; got {tolerance}.")
+def trace_frontier(problem: Problem, tolerance: float | None, seconds: float) -> Frontier:
+    """Search for about `seconds`, by the cost formulas."""
     efficient = problem.replace(alpha=0).solve()  # it has the most distinct weights, so costs most
     overhead = 1e-3 + sum(1e-4 + 3e-7 * len(prior) for prior in problem.priors)
-    solves = int(_SECONDS / (efficient._exact_seconds + overhead))
+    solves = int(seconds / (efficient._exact_seconds + overhead))
     if solves < _FEWEST_SOLVES:
-        return _sampled_frontier(problem)
+        return _sampled_frontier(problem, seconds)
     curved = isinstance(problem.domain.maximiser, Conic)
     points = [_point(efficient), _point(problem.replace(alpha=1).solve())]
     scale = points[0].welfare or 1.0
@@ -160,11 +167,12 @@ def trace_frontier(problem: Problem, tolerance: float | None) -> Frontier:
     target = max(noise, scale * (tolerance or (_CONIC_TOLERANCE if curved else 0)))
 
     chords = [(-_chord(*points)[1], points[0], points[1])]
-    while chords and -chords[0][0] > target and solves:
-        _, low, high = heapq.heappop(chords)
+    for _ in track(range(solves), solves, "Tracing the frontier"):
+        if not chords or -chords[0][0] <= target:
+            break
+        low, high = heapq.heappop(chords)[1:]
         alpha = _chord(low, high)[0]
         new = _point(problem.replace(alpha=alpha).solve())
-        solves -= 1
         if new.value(alpha) > low.value(alpha) + noise:
             points.append(new)
             for pair in ((low, new), (new, high)):
@@ -175,11 +183,10 @@ def trace_frontier(problem: Problem, tolerance: float | None) -> Frontier:
     return Frontier(alphas, revenues, welfares, exact, 0.0 if exact else hidden / scale)
 
 
-def _sampled_frontier(problem: Problem) -> Frontier:
-    seconds = _SECONDS / 4 / _SAMPLED_ALPHAS
-    samples = int(np.clip(seconds / problem.domain.maximiser.seconds, 200, 200_000))
+def _sampled_frontier(problem: Problem, seconds: float) -> Frontier:
+    samples = affordable_samples(problem.domain.maximiser.seconds, seconds / 4 / _SAMPLED_ALPHAS)
     errors = {}
-    for alpha in np.linspace(0, 1, _SAMPLED_ALPHAS).tolist():
+    for alpha in track(np.linspace(0, 1, _SAMPLED_ALPHAS).tolist(), _SAMPLED_ALPHAS, "Sampling"):
         estimate = problem.replace(alpha=alpha).solve().estimate(samples)
         point = _Point(alpha, estimate.revenue.mean, estimate.welfare.mean)
         errors[point] = (estimate.revenue.stderr, estimate.welfare.stderr)

@@ -19,6 +19,6 @@ def compiled(function: F) -> F:
 @cache
 def _dispatcher(function: Callable[..., Any]) -> Any:
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy", forceinline=True)
     except RuntimeError:  # nowhere to write the cache: compile in every process instead
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, error_model="numpy", forceinline=True)

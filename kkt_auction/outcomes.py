@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Immutable, Ints, Named, as_floats, frozen
+from kkt_auction.arrays import Floats, Immutable, Ints, Named, as_floats, counted, frozen
+from kkt_auction.descriptions import outcome_summary
 from kkt_auction.errors import InputError, NoMultipliersError, suggestion
 from kkt_auction.networks.explanation import Explanation, explain
 from kkt_auction.payments import payments_by_search
-from kkt_auction.report.summary import Summarised
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.summary import Summarised, Summary
 from kkt_auction.tables import labelled_frame, price_columns
 from kkt_auction.weights import Levels, levels_at, weights_at
 from kkt_auction.work import run_chunks
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from kkt_auction.problem import Problem
-    from kkt_auction.report.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +73,6 @@ class Outcome(Immutable, Summarised):
         return labelled_frame(groups, pd.RangeIndex(count, name="profile"))
 
     def _summary(self) -> Summary:
-        from kkt_auction.report.results import outcome_summary
-
         return outcome_summary(self)
 
 
@@ -85,7 +83,9 @@ def require_multipliers(maximiser: Maximiser) -> None:
 
 def checked_bids(bids: Any, names: Sequence[str]) -> Floats:
     """One profile or a batch, given in bidder order, or by name in a dict or DataFrame."""
-    if isinstance(bids, Mapping) or set(getattr(bids, "keys", tuple)()) & set(names):
+    labels = [key for key in getattr(bids, "keys", tuple)() if isinstance(key, str)]
+    unnamed = names[0] == "bidder 0" and names[0] not in labels
+    if isinstance(bids, Mapping) or (labels and not unnamed):
         by_name = {str(name): bid for name, bid in bids.items()}
         for name in by_name.keys() - set(names):
             raise InputError(f"There is no bidder named {name!r}. {suggestion(name, names)}")
@@ -96,8 +96,8 @@ def checked_bids(bids: Any, names: Sequence[str]) -> Floats:
         array = as_floats(bids, "Bids", finite=False, nan=True)
     if array.ndim not in (1, 2) or array.shape[-1] != len(names):
         raise InputError(
-            f"Expected one bid for each of the {len(names):,} bidders, or a 2-D batch of such "
-            f"rows; got shape {array.shape}."
+            f"Expected one bid for each of the {counted(len(names), 'bidder')}, or a 2-D batch "
+            f"of such rows; got shape {array.shape}."
         )
     for place in np.argwhere(~np.isfinite(array))[:1]:
         row = f" in row {place[0]}" if array.ndim == 2 else ""

@@ -125,10 +125,12 @@ def named_priors(
     return names, listed
 
 
-def draw_values(priors: Sequence[Prior], count: int, seed: int) -> Floats:
-    """`count` random profiles of values."""
+def draw_values(priors: Sequence[Prior], count: int, seed: int, evenly: bool = False) -> Floats:
+    """`count` random profiles of values; `evenly` makes rare values as likely as any."""
     random = np.random.default_rng(as_count(seed, "seed", least=0))
-    return np.column_stack([random.choice(p.values, count, p=p.probabilities) for p in priors])
+    return np.column_stack(
+        [random.choice(p.values, count, p=None if evenly else p.probabilities) for p in priors]
+    )
 
 
 def _non_negative(data: ArrayLike, what: str) -> Floats:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
+from kkt_auction.arrays import as_number, product_of_lengths
 from kkt_auction.auction import Auction
 from kkt_auction.domains import Domain
 from kkt_auction.errors import InputError, UnboundedError, warn
@@ -17,6 +17,8 @@ from kkt_auction.weights import bidder_levels
 
 if TYPE_CHECKING:
     from kkt_auction.models.model import Model
+
+_FRONTIER_SECONDS = 60.0
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -57,7 +59,7 @@ class Problem:
     @property
     def profiles(self) -> int:
         """How many profiles of values there are."""
-        return math.prod(map(len, self.priors))
+        return product_of_lengths(self.priors)
 
     def replace(self, *, domain: Domain | None = None, alpha: float | None = None) -> Problem:
         """The same bidders with another domain or another α."""
@@ -95,7 +97,12 @@ class Problem:
         By default a linear domain gets its exact corners, and a nonlinear or very large one gets
         points within a relative `tolerance` of 1e-4.
         """
-        return trace_frontier(self, tolerance)
+        if tolerance is not None and as_number(tolerance, "tolerance") <= 0:
+            raise InputError(f"tolerance must be positive; got {tolerance}.")
+        frontier = trace_frontier(self, tolerance, _FRONTIER_SECONDS)
+        if tolerance is not None and frontier.tolerance > tolerance:
+            warn(f"At this size the frontier reached a tolerance of {frontier.tolerance:.1e} only.")
+        return frontier
 
     def with_revenue_floor(self, floor: float) -> Lottery:
         """The auction with the most welfare among those that earn at least `floor`."""

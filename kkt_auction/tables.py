@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints, Named, count_text, frozen
+from kkt_auction.arrays import Floats, Ints, Named, count_text, frozen, product_of_lengths
 from kkt_auction.cones.form import entry_name
 from kkt_auction.errors import TooLargeError
 from kkt_auction.payments import payments_along
@@ -25,13 +25,13 @@ MAX_AXES = 32  # bidders; numpy's broadcasting stops there
 
 
 def fits(priors: Sequence[Prior], per_profile: int) -> bool:
-    return len(priors) <= MAX_AXES and math.prod(map(len, priors)) * per_profile <= MAX_ENTRIES
+    return len(priors) <= MAX_AXES and product_of_lengths(priors) * per_profile <= MAX_ENTRIES
 
 
 def require_fit(priors: Sequence[Prior], per_profile: int) -> None:
     if not fits(priors, per_profile):
         raise TooLargeError(
-            f"This table has {count_text(math.prod(map(len, priors)))} profiles of "
+            f"This table has {count_text(product_of_lengths(priors))} profiles of "
             f"{len(priors):,} bidders, with {per_profile:,} entries each. The limit is "
             f"{MAX_ENTRIES:,} entries and {MAX_AXES} bidders. Use run(bids) for the profiles you "
             "need, and revenue or estimate() for expectations."

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TypeVar
@@ -18,6 +19,7 @@ from kkt_auction.errors import InputError
 
 T = TypeVar("T")
 _QUIET_SECONDS = 1.0  # shorter work gets no progress bar
+_ONE_BAR = threading.Lock()  # work inside tracked work gets no bar of its own
 _TASKS_IN_FLIGHT = 256  # on a user's executor, whose size we cannot know
 _TASK_SECONDS = 0.2  # chunks are bundled up to this, so that sending them costs little
 
@@ -55,7 +57,7 @@ def run_chunks(
             results = _submitted(work, chunks, pool, 1, 2 * threads, cleanup)
         else:
             results = map(work, chunks)
-        yield from _with_progress(results, len(chunks), label, cleanup)
+        yield from track(results, len(chunks), label)
 
 
 def _run_bundle(work: Callable[[int], T], chunks: range) -> list[T]:
@@ -80,17 +82,25 @@ def _submitted(
         yield from waiting.popleft().result()
 
 
-def _with_progress(results: Iterator[T], total: int, label: str, cleanup: ExitStack) -> Iterator[T]:
+def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+    """The same items, with a bar on stderr once they take a while and someone is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     started, progress = time.monotonic(), None
-    for done, result in enumerate(results, start=1):
-        if progress is not None:
-            progress.update(progress.task_ids[0], completed=done)
-        elif watched and done < total and time.monotonic() - started > _QUIET_SECONDS:
-            from rich.console import Console
-            from rich.progress import Progress
+    with ExitStack() as cleanup:
+        for done, item in enumerate(items):
+            if progress is not None:
+                progress.update(progress.task_ids[0], completed=done)
+            elif (
+                watched
+                and done + 1 < total
+                and time.monotonic() - started > _QUIET_SECONDS
+                and _ONE_BAR.acquire(blocking=False)
+            ):
+                from rich.console import Console
+                from rich.progress import Progress
 
-            bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            progress = cleanup.enter_context(bar)
-            progress.add_task(label, total=total, completed=done)
-        yield result
+                cleanup.callback(_ONE_BAR.release)
+                bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+                progress = cleanup.enter_context(bar)
+                progress.add_task(label, total=total, completed=done)
+            yield item

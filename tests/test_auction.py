@@ -279,6 +279,17 @@ def solve(constraints, priors=(P, Q)):
         (lambda: domains.single_item(2) & domains.single_item(3), ka.InputError, "intersect"),
         (lambda: domains.k_unit(2, -1), ka.InputError, "units"),
         (lambda: domains.bundles(["ab"]), ka.InputError, "lists of items"),
+        (
+            lambda: solve(lambda a: [a <= 1], {"x": P, "y": Q}).run(pd.Series({"Y": 3, "X": 4})),
+            ka.InputError,
+            "no bidder named",
+        ),
+        (
+            lambda: solve(lambda a: [cp.sum(a) <= 1, cp.sum(a) >= 2, a <= 1e15]),
+            ka.InfeasibleError,
+            "empty",
+        ),
+        (lambda: ka.plots.ironing(P), ka.InputError, "Expected the auction"),
         (lambda: solve(lambda a: [a <= 1]).run([1]), ka.InputError, "each of the 2"),
         (lambda: solve(lambda a: [a <= 1]).run([1, np.nan]), ka.InputError, "'bidder 1' is nan"),
     ],

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -93,6 +94,8 @@ def test_a_problem_too_large_for_exact_sums_is_estimated_and_marked(cli, printed
 
 def test_run_duals_check_and_frontier(cli, printed):
     assert printed("run", PIPELINE, 25, 30, 4, 12)["allocation"] == [0.8, 1, 1, 0.25]
+    assert printed("explain", PIPELINE, "--alpha", 1, 25, 30, 4, 12)["edges"][2]["price"] == 2.5
+    assert "capacity[0] (terminal → hub)" in cli("duals", PIPELINE)[1]
     assert "abstains" in cli("run", PIPELINE, 25, 30, 4, -1)[1]
     at_bids = printed("duals", UNITS, "--bids", 9, 9, 0, 0)
     assert (at_bids["ranges"]["supply"]["low"], at_bids["ranges"]["supply"]["high"]) == (0, 5.36)
@@ -150,6 +153,12 @@ def test_bad_input_gives_one_message_and_exit_code_2(
     code, out, err = cli(*arguments)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err and not list(tmp_path.iterdir())
+
+
+def test_a_problems_own_data_is_not_overwritten(cli, tmp_path):
+    shutil.copytree(ROOT / "problems", tmp_path, dirs_exist_ok=True)
+    assert cli("solve", tmp_path / UNITS.name, "-o", tmp_path / "past_bids.csv")[0] == 2
+    assert (tmp_path / "past_bids.csv").read_text().startswith("sale,bid")
 
 
 def test_the_version_and_an_ascii_terminal():

@@ -11,7 +11,7 @@ import pytest
 from oracles import ROOT
 
 import kkt_auction as ka
-from kkt_auction.cli.arguments import parser
+from kkt_auction.cli.arguments import parse, parsers
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: These lines install the project, start servers, or run this very test.
@@ -39,7 +39,7 @@ def test_code_blocks_run(page, cli, tmp_path, monkeypatch):
             for line in code.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
                 if "--scheduler" in arguments:
-                    parser().parse_args(arguments)
+                    parse(arguments)
                 elif not line.startswith(SET_UP):
                     assert (program, cli(*arguments)[0]) == ("kkt-auction", 0), line
         else:
@@ -56,7 +56,7 @@ def test_the_references_name_everything():
     for result in (ka.Problem, ka.Auction, ka.Outcome, ka.Solution, ka.Prior):
         names += [name for name in vars(result) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", api)] == []
-    commands = parser()._subparsers._group_actions[0].choices
+    commands = parsers()[1]
     flags = {flag for command in commands.values() for flag in command._option_string_actions}
     assert [word for word in [*commands, *flags - {"-h"}] if word not in command_line] == []
 

@@ -133,6 +133,13 @@ def test_sampled_prices_are_marked():
     assert abs(prices.price[0] - exact) < 4 * prices.stderr[0]
 
 
+def test_sampled_prices_meet_a_rare_huge_value():
+    rare = ka.Prior([*range(1, 10), 1e9], [0.1] * 8 + [0.2 - 1e-7, 1e-7])
+    auction = ka.Problem([rare] * 12, domains.single_item(12), alpha=0).solve()
+    prices = auction.expected_prices()
+    assert abs(prices.price[0] - auction.welfare) < 4 * prices.stderr[0] < 0.05 * auction.welfare
+
+
 def long_problem(n=6):
     return ka.Problem(
         [ka.Prior(np.arange(10, 20), np.full(10, 0.1))] * n,

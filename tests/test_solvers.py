@@ -144,6 +144,35 @@ def test_sorting_agrees_with_the_simplex(random):
             assert auction.verify().ok
 
 
+@given(randoms)
+def test_closed_forms_agree_with_their_own_rows(random):
+    n = int(random.integers(1, 5))
+    priors, rates = random_priors(random, n, most=3), random.integers(0, 3, 3) / 2
+    whole = [domains.k_unit(n, random.integers(7) / 2), domains.position(n, rates)]
+    for domain in (domains.public_project(n), *(domain.indivisible() for domain in whole)):
+        closed, rows = (
+            ka.Problem(priors, d).solve() for d in (domain, domain & domains.digital_good(n))
+        )
+        assert_allclose(closed.payments, rows.payments, atol=1e-12)
+        assert closed.welfare == pytest.approx(rows.welfare)
+        assert closed.cost_of_indivisibility == pytest.approx(
+            rows.cost_of_indivisibility, abs=1e-12
+        )
+        assert closed.verify().ok
+
+
+def test_a_domain_of_one_point_survives_rounding():
+    def constraints(a):
+        x = cp.hstack([a, cp.Variable(1)])
+        G = np.array([[-1, 2, -2], [0, 0, 3], [2, -1, -1]]) / [1e-2, 1e5, 10]
+        rows = np.array([0.1, 1e6, 1e-5])
+        return [(rows[:, None] * G) @ x <= rows * [-2, 3, -1]]
+
+    assert ka.Problem([Q, Q], ka.Domain(2, constraints)).solve().revenue == pytest.approx(
+        0, abs=1e-9
+    )
+
+
 def test_position_rates_above_one_are_capped_with_a_warning():
     with pytest.warns(ka.AuctionWarning, match="above the limit"):
         domain = domains.position(4, [2, 0.5])

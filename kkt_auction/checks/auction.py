@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kkt_auction import outcomes, tables
-from kkt_auction.arrays import Floats, Ints, count_text
+from kkt_auction.arrays import Floats, Ints, count_text, counted
 from kkt_auction.checks.certificate import TRUTHFULNESS, Certificate, Collector
 from kkt_auction.checks.incentives import misreport_count, note_misreports, value_scales
 from kkt_auction.cones.residuals import (
@@ -46,7 +46,7 @@ _RIVALS = 2_000  # distinct allocations to compare against where there are no mu
 def certify_auction(auction: Auction, bids: Any) -> Certificate:
     problem, maximiser = auction.problem, auction._maximiser
     found = Collector(problem.priors, problem.names)
-    profiles = count_text(problem.profiles)
+    profiles = counted(problem.profiles, "profile")
     whole = (
         bids is None
         and tables.fits(problem.priors, sum(maximiser.form.A.shape))
@@ -55,15 +55,19 @@ def certify_auction(auction: Auction, bids: Any) -> Certificate:
     )
     if whole:
         _check_tables(found, auction)
-        scope, sampled = f"all {profiles} profiles and every misreport", False
+        scope, sampled = (
+            f"every profile ({count_text(problem.profiles)}) and every misreport",
+            False,
+        )
     else:
         outcome = auction.run(_sample(auction) if bids is None else bids)
         count = len(np.atleast_2d(outcome.bids))
         if not count:
             raise InputError("There are no bids to verify. Give at least one profile.")
         tried = _check_outcome(found, auction, outcome, patient=bids is not None)
-        scope = f"a sample of {count:,} of the {profiles}" if bids is None else f"{count:,} given"
-        scope += " profile" if scope == "1 given" else " profiles"
+        scope = f"a sample of {count:,} of the {profiles}"
+        if bids is not None:
+            scope = counted(count, "given profile")
         scope += f", and every misreport for {tried:,} of the {outcome.bids.size:,} bids there"
         sampled = bids is None or tried < outcome.bids.size
     _check_ironing(found, auction._bidders)
@@ -147,9 +151,7 @@ def _sample(auction: Auction) -> Floats:
         auction._maximiser.seconds * (1 + 4 * len(priors)) + 2e-7 * auction._maximiser.form.A.nnz
     )
     half = int(np.clip(_SAMPLE_SECONDS / seconds, 2, _SAMPLE_PROFILES)) // 2
-    random = np.random.default_rng(1)
-    uniform = np.column_stack([random.choice(prior.values, half) for prior in priors])
-    return np.vstack([draw_values(priors, half, seed=0), uniform])
+    return np.vstack([draw_values(priors, half, 0), draw_values(priors, half, 1, evenly=True)])
 
 
 def _check_outcome(

@@ -12,7 +12,7 @@ from kkt_auction.arrays import Floats, Ints, Named
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
 from kkt_auction.priors import Prior
-from kkt_auction.report.summary import Summarised, Summary, Table
+from kkt_auction.summary import Summarised, Summary, Table
 
 TRUTHFULNESS = "truthfulness"
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, as_floats, as_number
+from kkt_auction.arrays import Floats, as_floats, as_number, product_of_lengths
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
 from kkt_auction.errors import InputError, TooLargeError
 from kkt_auction.priors import Prior, named_priors
-from kkt_auction.report.summary import Summarised, Summary
+from kkt_auction.summary import Summarised, Summary
 from kkt_auction.tables import profile_probabilities
 
 MAX_MISREPORTS = 2 * 10**10
@@ -72,7 +72,7 @@ class _Temptation(NamedTuple):
 
 
 def misreport_count(priors: Sequence[Prior]) -> int:
-    return math.prod(map(len, priors)) * sum(map(len, priors))
+    return product_of_lengths(priors) * sum(map(len, priors))
 
 
 def audit(

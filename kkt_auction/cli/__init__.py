@@ -8,15 +8,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from kkt_auction.cli.arguments import parser
+from kkt_auction.cli.arguments import parse
 from kkt_auction.errors import AuctionError
-from kkt_auction.report.summary import printable
+from kkt_auction.summary import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # α and φ must not crash an ASCII terminal
-    arguments = parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -34,4 +34,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {printable(' '.join(str(message).split(chr(10))))}", file=sys.stderr)
+    print(f"{kind}: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)

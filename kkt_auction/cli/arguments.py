@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from kkt_auction import __version__
 from kkt_auction.cli import commands
 
 
-def parser() -> ArgumentParser:
+def parse(argv: Sequence[str]) -> Namespace:
+    root, subparsers = parsers()
+    if argv and argv[0] in subparsers:  # only this way may flags stand between FILE and the bids
+        return subparsers[argv[0]].parse_intermixed_args(argv[1:])
+    return root.parse_args(argv)
+
+
+def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     root = ArgumentParser(prog="kkt-auction", description="Compute optimal truthful auctions.")
     root.add_argument("--version", action="version", version=f"kkt-auction {__version__}")
     subparsers = root.add_subparsers(required=True, metavar="COMMAND")
@@ -39,7 +46,7 @@ def parser() -> ArgumentParser:
     solve.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
     run = command(commands.run, "also write the outcomes to a .csv or .json file")
-    _bid_flags(run, "bids")
+    _bid_flags(run)
     run.add_argument(
         "--bids-file", type=Path, metavar="PATH", help="a table with a row per profile"
     )
@@ -50,14 +57,12 @@ def parser() -> ArgumentParser:
 
     verify = command(commands.verify)
     _model_flags(verify)
-    _bid_flags(verify, "--bids")
-    _bid_flags(command(commands.duals), "--bids")
+    _bid_flags(verify)
+    _bid_flags(command(commands.duals))
     command(commands.check).add_argument(
         "--budget", type=int, help="steps of work before giving up"
     )
-    _bid_flags(
-        command(commands.explain, "also draw it in a .png, .svg or .pdf file", json=False), "bids"
-    )
+    _bid_flags(command(commands.explain, "also draw it in a .png, .svg or .pdf file"))
 
     frontier = command(commands.frontier, "also write it to a .csv, .json, .png, .svg or .pdf file")
     frontier.add_argument("--tolerance", type=float, help="stop at this relative accuracy")
@@ -65,7 +70,7 @@ def parser() -> ArgumentParser:
         "--floor", type=float, help="find the most welfare at this revenue instead"
     )
     command(commands.report, "the page (default report.html)", json=False)
-    return root
+    return root, subparsers.choices
 
 
 def _model_flags(sub: ArgumentParser) -> None:
@@ -74,13 +79,10 @@ def _model_flags(sub: ArgumentParser) -> None:
     sub.add_argument("--solver", help="for --model: any installed cvxpy solver")
 
 
-def _bid_flags(sub: ArgumentParser, name: str) -> None:
+def _bid_flags(sub: ArgumentParser) -> None:
+    sub.add_argument("bids", nargs="*", type=float, metavar="BID", help="one bid per bidder")
     sub.add_argument(
-        name,
-        nargs="+" if name.startswith("-") else "*",
-        type=float,
-        metavar="BID",
-        help="one bid per bidder",
+        "--bids", nargs="+", type=float, dest="flagged_bids", metavar="BID", help="the same"
     )
     sub.add_argument(
         "--random-bids", type=int, metavar="SEED", help="draw the bids from the priors"

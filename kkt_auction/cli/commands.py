@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from kkt_auction.cli import inputs
+from kkt_auction.descriptions import auction_summary
 from kkt_auction.errors import InputError
+from kkt_auction.integrality import check_integrality
 from kkt_auction.io.atomic import require_suffix, write_atomically
-from kkt_auction.io.exports import document, export, to_json
-from kkt_auction.report import results
-from kkt_auction.report.summary import Summary, printable
+from kkt_auction.io.documents import document, to_json
+from kkt_auction.io.exports import export
+from kkt_auction.report.text import integrality_summary, prices_summary
+from kkt_auction.summary import Summary, printable
 
 _ROWS = 60
 _TABLES = (".csv", ".json")
@@ -23,16 +27,15 @@ _PICTURES = (".png", ".svg", ".pdf")
 def solve(args: Namespace) -> int:
     """Find the optimal auction, with its expected revenue and welfare."""
     problem = inputs.problem(args, _TABLES)
-    solution = inputs.model_solution(args, problem)
     sampled = args.samples is not None or args.relative_error is not None
-    if solution is not None and (sampled or args.scheduler):
+    if args.model and (sampled or args.scheduler):
         raise InputError(
             "A model is solved whole and here. Drop --model, or the sampling and cluster flags."
         )
-    if solution is not None:
+    if (solution := inputs.model_solution(args, problem)) is not None:
         if args.output:
             export(solution, args.output)
-        _show(args, document(solution), solution._summary())
+        _show(args, solution)
         return int(not solution.verify().ok)
 
     auction = problem.solve()
@@ -42,12 +45,10 @@ def solve(args: Namespace) -> int:
         estimate = (
             auction.estimate(args.samples, args.seed, executor, relative_error=args.relative_error)
             if sampled
-            else results.exact_or_estimate(auction, executor, args.seed)
+            else auction._exact_or_estimate(executor, args.seed)
         )
-    content = document(estimate or auction) | {"alpha": problem.alpha, "bidders": problem.names}
-    for label, figure in results.indivisibility(auction).items():
-        content[label.replace(" ", "_")] = figure
-    _show(args, content, results.auction_summary(auction, estimate))
+    about = {"alpha": problem.alpha, "bidders": problem.names}
+    _show(args, estimate or auction, lambda: [auction_summary(auction, estimate)], **about)
     return 0
 
 
@@ -57,7 +58,7 @@ def run(args: Namespace) -> int:
     outcome = problem.solve().run(inputs.bids(args, problem, required=True))
     if args.output:
         export(outcome, args.output)
-    _show(args, document(outcome) if args.json else {}, outcome._summary())
+    _show(args, outcome)
     return 0
 
 
@@ -69,7 +70,7 @@ def verify(args: Namespace) -> int:
         raise InputError("A model is verified at all its profiles. Drop --model, or the bids.")
     solution = inputs.model_solution(args, problem)
     certificate = solution.verify() if solution else problem.solve().verify(bids)
-    _show(args, document(certificate), certificate._summary())
+    _show(args, certificate)
     return int(not certificate.ok)
 
 
@@ -78,30 +79,22 @@ def duals(args: Namespace) -> int:
     problem = inputs.problem(args)
     auction, bids = problem.solve(), inputs.bids(args, problem)
     if bids is None:
-        expected = auction.expected_prices()
-        content = {"kind": "expected prices", "exact": expected.samples is None, **asdict(expected)}
-        _show(args, content, expected._summary())
-    else:
-        outcome = auction.run(bids)
-        ranges = None if problem.domain.form.cones else auction.price_ranges(bids)
-        content = document(outcome) | {
-            "ranges": ranges and {k: asdict(r) for k, r in ranges.items()}
-        }
-        _show(args, content, outcome._summary(), results.prices_summary(outcome, ranges))
+        _show(args, auction.expected_prices())
+        return 0
+    outcome = auction.run(bids)
+    ranges = None if problem.domain.form.cones else auction.price_ranges(bids)
+    listed = ranges and {name: asdict(found) for name, found in ranges.items()}
+    _show(
+        args, outcome, lambda: [outcome._summary(), prices_summary(outcome, ranges)], ranges=listed
+    )
     return 0
 
 
 def check(args: Namespace) -> int:
     """Tell whether the domain is TU, TDI and integral."""
-    from kkt_auction.integrality import check_integrality
-
     budget = {} if args.budget is None else {"budget": args.budget}
     verdicts = check_integrality(inputs.problem(args).domain, **budget)
-    content: dict[str, Any] = {"kind": "integrality", "system": verdicts.system}
-    for name in ("tu", "tdi", "integral"):
-        verdict = getattr(verdicts, name)
-        content[name] = asdict(verdict) | {"answer": verdict.answer}
-    _show(args, content, results.integrality_summary(verdicts))
+    _show(args, verdicts, lambda: [integrality_summary(verdicts)])
     return 0
 
 
@@ -113,7 +106,8 @@ def explain(args: Namespace) -> int:
     explanation, certificate = outcome.explain(), auction.verify(outcome.bids)
     if args.output:
         _draw(args.output, "network", outcome, (8, 8))
-    _show(args, {}, explanation._summary(), certificate._summary())
+    summaries = [explanation._summary(), certificate._summary()]
+    _show(args, explanation, lambda: summaries, certificate=document(certificate))
     return int(not certificate.ok)
 
 
@@ -123,20 +117,14 @@ def frontier(args: Namespace) -> int:
     if args.floor is not None:
         if args.output or args.tolerance is not None:
             raise InputError("--floor finds one lottery. Drop it, or --output and --tolerance.")
-        lottery = problem.with_revenue_floor(args.floor)
-        content = {"kind": "lottery", "revenue": lottery.revenue, "welfare": lottery.welfare}
-        content |= {
-            "alpha": [a.problem.alpha for a in lottery.auctions],
-            "probabilities": lottery.probabilities,
-        }
-        _show(args, content, lottery._summary())
+        _show(args, problem.with_revenue_floor(args.floor))
         return 0
     traced = problem.frontier(args.tolerance)
     if args.output and args.output.suffix.lower() in _PICTURES:
         _draw(args.output, "frontier", traced, (6, 4.2))
     elif args.output:
         export(traced, args.output)
-    _show(args, document(traced), traced._summary())
+    _show(args, traced)
     return 0
 
 
@@ -150,10 +138,14 @@ def report(args: Namespace) -> int:
     return 0
 
 
-def _show(args: Namespace, content: dict[str, Any], *summaries: Summary) -> None:
-    if getattr(args, "json", False):
-        print(to_json(content), end="")
+def _show(
+    args: Namespace, result: Any, text: Callable[[], list[Summary]] | None = None, **more: object
+) -> None:
+    """Print a result's JSON with `more` keys, or `text`, by default the result's own summary."""
+    if args.json:
+        print(to_json(document(result) | more), end="")
     else:
+        summaries = text() if text else [result._summary()]
         print(*(summary.text(_ROWS) for summary in summaries), sep="\n\n")
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import signal
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,16 +26,28 @@ _CONNECT_SECONDS = 10
 
 def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
     """Also checks the name of the output, before any work could be wasted."""
-    from kkt_auction.io.problem_files import load_problem
+    from kkt_auction.io.problem_files import load_problem, mentioned_files
 
     if args.output:
         require_suffix(args.output, *outputs)
-    return load_problem(args.file).replace(alpha=args.alpha)
+    with redirect_stdout(sys.stderr):  # what a .py file prints must not end up in our JSON
+        loaded = load_problem(args.file)
+    if args.output and args.output.resolve() in mentioned_files(args.file):
+        raise InputError(
+            f"Writing to {args.output} would overwrite the problem's data. Choose another name."
+        )
+    return loaded.replace(alpha=args.alpha)
 
 
 def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | None:
     path = getattr(args, "bids_file", None)
-    sources = bool(args.bids) + (args.random_bids is not None) + (path is not None)
+    typed = args.bids or args.flagged_bids
+    sources = (
+        bool(args.bids)
+        + bool(args.flagged_bids)
+        + (args.random_bids is not None)
+        + (path is not None)
+    )
     if sources > 1 or (required and not sources):
         raise InputError(
             f"Give the bids in one way: {len(problem.names):,} numbers, or --random-bids SEED"
@@ -44,7 +58,7 @@ def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | 
     if args.random_bids is not None:
         drawn: Floats = draw_values(problem.priors, 1, args.random_bids)[0]
         return drawn
-    return np.array(args.bids) if args.bids else None
+    return np.array(typed) if typed else None
 
 
 def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
@@ -80,7 +94,12 @@ def model_solution(args: Namespace, problem: Problem) -> Solution | None:
             raise InputError("--solver belongs to the full programs. Add --model gm1 or gm2.")
         return None
     model = problem.gm1(args.truthfulness or "dsic") if args.model == "gm1" else problem.gm2()
-    return model.solve(solver=args.solver)
+    # A solver never looks at Python's signal flag, so let Ctrl-C end the process outright.
+    handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        return model.solve(solver=args.solver)
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @contextmanager

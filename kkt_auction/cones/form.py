@@ -86,6 +86,9 @@ class ConeForm:
         )
         return np.where(cost - weights > 1e-13 * size, cost - weights, 0.0)
 
+    def with_whole_allocation(self) -> ConeForm:
+        return replace(self, integer=self.integer | (np.arange(self.width) < self.n))
+
     def relaxed(self) -> ConeForm:
         return replace(self, integer=np.zeros(self.width, bool))
 

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, Sparse, as_count, as_floats
+from kkt_auction.arrays import Floats, Sparse, as_count, as_floats, counted
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.domains.domain import Domain, built
 from kkt_auction.errors import InputError, warn
 from kkt_auction.networks.tree import tree_network
 from kkt_auction.solvers.circulation import Circulation
+from kkt_auction.solvers.project import Project
 from kkt_auction.solvers.ranking import Positions, SingleItem, Units
 
 
@@ -51,7 +52,7 @@ def position(n: int, rates: ArrayLike) -> Domain:
         whole = np.round(totals)  # 1.1 + … + 1.1 must be whole if it is meant to be
         totals = np.where(np.isclose(totals, whole, rtol=1e-13, atol=0), whole, totals)
         slots = np.trim_zeros(np.minimum.accumulate(np.diff(totals, prepend=0)), "b")
-    return built(Positions(n, slots), f"{len(slots):,} positions")
+    return built(Positions(n, slots), counted(len(slots), "position"))
 
 
 def knapsack(sizes: ArrayLike, capacity: float) -> Domain:
@@ -80,14 +81,14 @@ def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
         for item in bundle
     ]
     G = sp.csr_array((np.ones(len(places)), np.transpose(places)), (len(items), len(wanted)))
-    return built(_up_to_one("items", G, np.ones(len(items))), f"bundles of {len(items):,} items")
+    return built(
+        _up_to_one("items", G, np.ones(len(items))), f"bundles of {counted(len(items), 'item')}"
+    )
 
 
 def public_project(n: int) -> Domain:
     """Everyone is served alike. "shared"[i]: a_{i+1} = a_i, and "demand": a ≤ 1."""
-    n = as_count(n, "n")
-    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
-    return built(_up_to_one("shared", steps, np.zeros(n - 1), n - 1), "a public project")
+    return built(Project(as_count(n, "n")), "a public project")
 
 
 def tree_flow(
@@ -113,13 +114,12 @@ def tree_flow(
     price of a ≤ 1.
     """
     network = tree_network(edges, requests, positions)
-    return built(Circulation(network), f"flow on a tree of {len(network.edges):,} edges")
+    return built(Circulation(network), f"flow on a tree of {counted(len(network.edges), 'edge')}")
 
 
-def _up_to_one(name: str, G: Sparse, bound: Floats | float, equalities: int = 0) -> ConeForm:
+def _up_to_one(name: str, G: Sparse, bound: Floats | float) -> ConeForm:
     n = G.shape[1]
-    form = linear_form(n, [(name, G, bound), ("demand", sp.eye_array(n), np.ones(n))])
-    return form.take(np.arange(len(form.b)), equalities)
+    return linear_form(n, [(name, G, bound), ("demand", sp.eye_array(n), np.ones(n))])
 
 
 def _amounts(data: Any, what: str, ndim: int) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, as_count, as_floats
+from kkt_auction.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
 from kkt_auction.errors import AuctionError, InputError
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
 from kkt_auction.solvers.circulation import Circulation
-from kkt_auction.solvers.ranking import Positions
+from kkt_auction.solvers.ranking import Positions, Ranking, WholeRanks
+
+_WHOLE = ", indivisible"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -80,7 +82,7 @@ class Domain:
             )
         if np.isneginf(bound).any():
             raise InputError(f"b[{bound.argmin()}] is -inf, which nothing can meet. Raise it.")
-        return built(linear_form(n, [("rows", matrix, bound)]), f"{height:,} linear rows")
+        return built(linear_form(n, [("rows", matrix, bound)]), counted(height, "linear row"))
 
     def __and__(self, other: Domain) -> Domain:
         """The allocations feasible in both. A constraint name used twice becomes `name_2`."""
@@ -95,18 +97,26 @@ class Domain:
 
     def indivisible(self) -> Domain:
         """The same domain with whole allocations only."""
-        whole = self.form.integer | (np.arange(self.form.width) < self.n)
-        return built(replace(self.form, integer=whole), f"{self.description}, indivisible")
+        source, description = self._source, f"{self.description.removesuffix(_WHOLE)}{_WHOLE}"
+        if isinstance(source, Ranking):
+            return self if self.is_indivisible else built(WholeRanks(source), description)
+        return built(self.form.with_whole_allocation(), description)
 
     def divisible(self) -> Domain:
         """The same domain with every integer and boolean variable free to take fractions."""
-        description = self.description.removesuffix(", indivisible")
-        return built(self.form.relaxed(), description) if self.is_indivisible else self
+        if not self.is_indivisible:
+            return self
+        source = self._source
+        relaxed = source.divisible if isinstance(source, WholeRanks) else self.form.relaxed()
+        return built(relaxed, self.description.removesuffix(_WHOLE))
 
     @property
     def is_indivisible(self) -> bool:
         """Must some variable be whole?"""
-        return isinstance(self._source, ConeForm) and bool(self._source.integer.any())
+        source = self._source
+        if isinstance(source, ConeForm):
+            return bool(source.integer.any())
+        return isinstance(source, WholeRanks)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -132,7 +142,8 @@ class Domain:
 
     @property
     def polymatroid_rates(self) -> Floats | None:
-        return self._source.rates if isinstance(self._source, Positions) else None
+        source = self.divisible()._source
+        return source.rates if isinstance(source, Positions) else None
 
     def __repr__(self) -> str:
         return f"<Domain of {self.n:,} bidders: {self.description}>"

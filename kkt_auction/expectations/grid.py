@@ -92,7 +92,7 @@ def interim_by_sweep(
 ) -> list[Floats]:
     """Each bidder's interim allocation by level. `table`, of shape (n, count), is filled too."""
     maximiser, mass = grid.maximiser, np.zeros(len(grid.weights))
-    work, seconds = partial(grid.chunk_mass, table), grid.step * maximiser.seconds
+    work, seconds = partial(grid.chunk_mass, table), grid.step * maximiser.sweep_seconds
     for part in run_chunks(work, grid.chunks, "Solving", maximiser.threaded, executor, seconds):
         mass += part
     return np.split(mass / grid.probabilities, grid.offsets[1:-1])

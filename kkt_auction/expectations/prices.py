@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Immutable
+from kkt_auction.arrays import Floats, Immutable, product_of_lengths
 from kkt_auction.cones.form import entry_name
 from kkt_auction.cones.residuals import weight_scale
 from kkt_auction.expectations.grid import Grid
-from kkt_auction.report.summary import Summarised, Summary, Table
+from kkt_auction.expectations.mixture import Mixture, mean_and_stderr, moments
+from kkt_auction.expectations.sampling import affordable_samples
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.summary import Summarised, Summary, Table
 from kkt_auction.weights import Levels
+from kkt_auction.work import track
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +38,7 @@ class ExpectedPrices(Immutable, Summarised):
     """
 
     names: tuple[str, ...]
+    labels: tuple[str, ...]  # the names, with the edge or bidder where that is known
     price: Floats
     rent: Floats
     binding: Floats
@@ -50,17 +54,22 @@ class ExpectedPrices(Immutable, Summarised):
         return pd.DataFrame(columns, index=pd.Index(self.names, name="constraint"))
 
     def _summary(self) -> Summary:
-        header = ["constraint", "expected price", "rent (price × bound)", "probability it binds"]
-        columns = [self.names, self.price, self.rent, self.binding]
+        header = ["constraint", "expected price", "rent (price × bound)", "probability of a price"]
+        columns = [self.labels, self.price, self.rent, self.binding]
         title = "Expected prices"
         if self.stderr is not None:
             title += f", estimated from {self.samples:,} sampled profiles"
             header.insert(2, "standard error")
             columns.insert(2, self.stderr)
-        return Summary(title, tables=[Table(header, list(zip(*columns, strict=True)))])
+        note = "By falling rent: loosening a constraint by 1% gains about 1% of its rent."
+        return Summary(
+            title, tables=[Table(header, list(zip(*columns, strict=True)))], notes=[note]
+        )
 
 
-def expected_prices(maximiser: Maximiser, bidders: Sequence[Levels]) -> ExpectedPrices:
+def expected_prices(
+    maximiser: Maximiser, bidders: Sequence[Levels], meanings: Mapping[str, str]
+) -> ExpectedPrices:
     form = maximiser.form
     names = [
         entry_name(name, entry, price.shape)
@@ -69,42 +78,40 @@ def expected_prices(maximiser: Maximiser, bidders: Sequence[Levels]) -> Expected
     ]
     to_price = sp.csr_array(sp.vstack([price.matrix for price in form.named.values()])).real
     rows, norms = (to_price != 0).astype(float), form.row_norms()
-    seconds = maximiser.seconds + 3e-8 * sum(form.A.shape)
-    exact = math.prod(map(len, bidders)) <= _EXACT_SECONDS / seconds
-    samples = None if exact else int(np.clip(_SAMPLED_SECONDS / seconds, 100, 100_000))
+    reading = 5e-8 * sum(form.A.shape)
+    exact = product_of_lengths(bidders) <= _EXACT_SECONDS / (maximiser.sweep_seconds + reading)
+    samples = None if exact else affordable_samples(maximiser.seconds + reading, _SAMPLED_SECONDS)
 
-    price, square, rent, binding = np.zeros((4, len(names)))
+    sums, rent, binding = np.zeros((5, len(names))), np.zeros(len(names)), np.zeros(len(names))
     for weights, f in _weighted_profiles(maximiser, bidders, samples):
         x, z = maximiser.solve(weights)
         force = np.abs(z) * norms / weight_scale(form, weights, x)[:, None]
-        prices = to_price @ z.T
-        price += prices @ f
-        square += prices**2 @ f
+        sums += moments(f, to_price @ z.T)
         rent += rows @ (form.b * (f @ z))
         binding += (rows @ force.T > 10 * maximiser.tolerance) @ f
+    price, stderr = mean_and_stderr(sums, samples or 2)
     order = np.lexsort((-np.abs(price), -np.abs(rent)))
-    stderr = np.sqrt(np.maximum(square - price**2, 0) / (samples - 1))[order] if samples else None
     ranked = tuple(names[entry] for entry in order)
-    return ExpectedPrices(ranked, price[order], rent[order], binding[order], stderr, samples)
+    rent, binding = (rent / sums[0])[order], (binding / sums[0])[order]
+    labels = tuple(meanings.get(name, name) for name in ranked)
+    return ExpectedPrices(
+        ranked, labels, price[order], rent, binding, stderr[order] if samples else None, samples
+    )
 
 
 def _weighted_profiles(
     maximiser: Maximiser, bidders: Sequence[Levels], samples: int | None
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Batches of weights with their probabilities: all of them, or a sample."""
+    """Batches of all weights with their probabilities, or of a sample with its own weights."""
     if samples is None:
         grid = Grid(maximiser, bidders)
-        for chunk in grid.chunks:
-            weights, f = (
-                grid.chunk_weights(chunk),
-                np.outer(*grid.chunk_probabilities(chunk)).ravel(),
-            )
-            for part in maximiser.batches(len(f), with_rows=True):
-                yield weights[part], f[part]
+        for chunk in track(grid.chunks, len(grid.chunks), "Pricing"):
+            weights, f = grid.chunk_weights(chunk), np.outer(*grid.chunk_probabilities(chunk))
+            for part in maximiser.batches(f.size, with_rows=True):
+                yield weights[part], f.ravel()[part]
         return
-    random = np.random.default_rng(0)
-    weights = np.column_stack(
-        [random.choice(b.weights, samples, p=b.probabilities) for b in bidders]
-    )
-    for part in maximiser.batches(samples, with_rows=True):
-        yield weights[part], np.full(len(weights[part]), 1 / samples)
+    mixture, random = Mixture(bidders, maximiser.downward_closed), np.random.default_rng(0)
+    parts = list(maximiser.batches(samples, with_rows=True))
+    for part in track(parts, len(parts), "Pricing"):
+        levels, weight = mixture.draw(random, len(range(samples)[part]))
+        yield mixture.weights[levels], weight

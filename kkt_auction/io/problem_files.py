@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import runpy
 import sys
 import tomllib
@@ -41,13 +42,22 @@ def load_problem(path: str | Path) -> Problem:
         try:
             data = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"This is not valid TOML: {error}.") from None
-        if data.get("format", schema.FORMAT) != schema.FORMAT:
+            hint = " Put Windows paths in single quotes." if "\\" in text else ""
+            raise InputError(f"This is not valid TOML: {error}.{hint}") from None
+        if isinstance(data.get("bidders"), dict):
+            raise InputError("Start each group of bidders with [[bidders]], in double brackets.")
+        if isinstance(data.get("format"), int) and data["format"] > schema.FORMAT:
             raise InputError(
                 f"This file has format {data['format']!r}, and this release reads format "
                 f"{schema.FORMAT}. Upgrade kkt-auction."
             )
         return _problem(schema.parse(schema.ProblemFile, data), path.parent)
+
+
+def mentioned_files(path: Path) -> set[Path]:
+    """Whatever quoted text in a problem file could be the path of a table."""
+    quoted = re.findall(r"""["']([^"'\n\0]+\.(?:csv|json))["']""", read_text(path, MAX_BYTES), re.I)
+    return {(path.parent / name).resolve() for name in quoted}
 
 
 @contextmanager
@@ -227,10 +237,14 @@ def _frozen(distribution: schema.Distribution) -> Any:
         raise InputError(f"{name} has no parameter {key!r}. {suggestion(key, allowed)}")
     for key in set(shapes) - parameters.keys():
         raise InputError(f"{name} needs the parameter {key!r}. Add it.")
-    frozen = family(
-        **{key: schema.number(value, f"distribution.{key}") for key, value in parameters.items()}
-    )
-    if np.isnan(frozen.support()[0]):
+    numbers = {
+        key: schema.number(value, f"distribution.{key}") for key, value in parameters.items()
+    }
+    try:
+        frozen = family(**numbers)
+    except (TypeError, ValueError):  # a few families take lists
+        frozen = None
+    if frozen is None or np.isnan(frozen.support()[0]):
         raise InputError(
             f"These parameters are out of range for {name}: {parameters}. Correct them."
         )

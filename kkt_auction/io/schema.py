@@ -81,7 +81,7 @@ class Bidders(Section):
 
 
 class ProblemFile(Section):
-    format: int = FORMAT
+    format: Literal[1] = 1
     alpha: Number = 1.0
     indivisible: bool = False
     domain: dict[str, Any]

@@ -72,7 +72,7 @@ def certify_solution(solution: Solution) -> Certificate:
     notes = list(solution.caveats)
     if solution._extra is None and _check_ironing(found, solution):
         notes.append("The canonical ironing was checked to be an optimal dual too.")
-    scope = f"all {len(f):,} profiles and every misreport, under {solution.truthfulness.upper()}"
+    scope = f"every profile ({len(f):,}) and every misreport, under {solution.truthfulness.upper()}"
     return Certificate(found.residuals(), TOLERANCE, scope, notes=tuple(notes))
 
 

@@ -7,7 +7,6 @@ and BLP2 do the same with interim constraints. All seven have the same value.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Sparse
+from kkt_auction.arrays import Floats, Sparse, product_of_lengths
 from kkt_auction.models.matrices import Matrices, steps
 from kkt_auction.models.model import require_model_size
 from kkt_auction.priors import Prior, named_priors
@@ -28,7 +27,7 @@ def single_item_chain(priors: Iterable[Prior] | Mapping[str, Prior]) -> dict[str
     Variables carry the paper's names, so `problem.var_dict["psi"]` is ψ.
     """
     listed = named_priors(priors)[1]
-    n, profiles = len(listed), math.prod(map(len, listed))
+    n, profiles = len(listed), product_of_lengths(listed)
     require_model_size(profiles, 10 * n + sum(map(len, listed)))
     require_fit(listed, n)
     f = np.repeat(profile_probabilities(listed).ravel(), n)

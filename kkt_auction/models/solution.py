@@ -17,7 +17,7 @@ from kkt_auction.models import duals
 from kkt_auction.models.certify import certify_solution
 from kkt_auction.models.program import Program
 from kkt_auction.outcomes import require_multipliers
-from kkt_auction.report.summary import Summarised, Summary
+from kkt_auction.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     import pandas as pd

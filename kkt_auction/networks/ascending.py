@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from kkt_auction.arrays import TIE, Floats, Immutable, as_floats
 from kkt_auction.errors import InputError
 from kkt_auction.networks.explanation import network_of
-from kkt_auction.report.summary import Summarised, Summary, Table
+from kkt_auction.summary import Summarised, Summary, Table
 
 if TYPE_CHECKING:
     from kkt_auction.domains import Domain

@@ -13,7 +13,7 @@ import numpy as np
 
 from kkt_auction.errors import InputError
 from kkt_auction.networks.tree import TreeNetwork
-from kkt_auction.report.summary import Summarised, Summary, Table
+from kkt_auction.summary import Summarised, Summary, Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -11,12 +11,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from kkt_auction.arrays import Floats
+from kkt_auction.errors import expect
 from kkt_auction.networks.explanation import network_of
 from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.outcomes import Outcome
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
-
-if TYPE_CHECKING:
-    from kkt_auction.outcomes import Outcome
 
 _NAMED_NODES = 25
 _PRICED_EDGES = 8
@@ -24,6 +23,7 @@ _PRICED_EDGES = 8
 
 def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
     """Edges as wide as their load, with the congested ones marked and priced."""
+    expect(outcome, Outcome, "the outcome of auction.run(bids)")
     tree, edges, ax = network_of(outcome.problem.domain), outcome.explain().edges, axes(ax)
     mapped = all(node in tree.positions for node in tree.nodes)
     places = np.array([tree.positions[node] for node in tree.nodes]) if mapped else _layout(tree)
@@ -36,7 +36,8 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
     )
     small = len(tree.nodes) <= _NAMED_NODES
     ax.scatter(places[:, 0], places[:, 1], s=30 if small else 4, color="#222", zorder=3)
-    for node, place in zip(tree.nodes, places, strict=True) if small else ():
+    firsts = np.unique(places, axis=0, return_index=True)[1]  # virtual nodes lie on real ones
+    for node, place in ((tree.nodes[k], places[k]) for k in firsts if small):
         ax.annotate(
             label(node), place, (0, -14), textcoords="offset points", ha="center", fontsize=9
         )

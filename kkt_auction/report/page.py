@@ -13,34 +13,37 @@ import jinja2
 
 from kkt_auction import __version__
 from kkt_auction.auction import Auction
+from kkt_auction.descriptions import auction_summary
+from kkt_auction.errors import expect
+from kkt_auction.frontier import trace_frontier
 from kkt_auction.integrality import check_integrality
 from kkt_auction.io.atomic import require_suffix, write_atomically
 from kkt_auction.priors import draw_values
 from kkt_auction.problem import Problem
 from kkt_auction.report import plots
 from kkt_auction.report.canvas import render
-from kkt_auction.report.results import auction_summary, exact_or_estimate, integrality_summary
-from kkt_auction.report.summary import Summary, Table, printable
+from kkt_auction.report.text import integrality_summary
+from kkt_auction.summary import Summary, Table, printable
+from kkt_auction.work import track
 
 _ROWS = 50
+_FRONTIER_TOLERANCE, _FRONTIER_SECONDS = 1e-5, 15.0  # enough for a picture
 _PRIORS = 4  # distinct priors whose ironing is shown
 
 
 def write_report(problem: Problem, path: str | Path, title: str = "Optimal auction") -> None:
     """Solve a problem and write its report, atomically."""
     require_suffix(path, ".html", ".htm")
+    expect(problem, Problem, "a Problem, such as auction.problem")
     auction = problem.solve()
-    estimate = exact_or_estimate(auction)
-    sections = {
-        "Results": _results(auction, auction_summary(auction, estimate), exact=estimate is None),
-        "Priors and ironing": _ironing(auction),
-        "Multipliers": _multipliers(auction),
-        "Revenue and welfare": _trade_off(problem),
-        "Checks": [
-            auction.verify()._summary(),
-            integrality_summary(check_integrality(problem.domain)),
-        ],
+    writers = {
+        "Results": _results,
+        "Priors and ironing": _ironing,
+        "Multipliers": _multipliers,
+        "Revenue and welfare": _trade_off,
+        "Checks": _checks,
     }
+    sections = {name: writers[name](auction) for name in track(writers, len(writers), "Reporting")}
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     page = template.render(
@@ -56,10 +59,10 @@ def _picture(
     return {"caption": caption, "data": base64.b64encode(svg).decode(), "wide": size[0] > 5}
 
 
-def _results(auction: Auction, summary: Summary, exact: bool) -> list[Any]:
-    parts: list[Any] = [summary]
-    problem = auction.problem
-    if exact:
+def _results(auction: Auction) -> list[Any]:
+    problem, estimate = auction.problem, auction._exact_or_estimate()
+    parts: list[Any] = [auction_summary(auction, estimate)]
+    if estimate is None:
         parts.append(_picture("Interim allocations", partial(plots.interim, auction)))
         parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
     if len(problem.priors) > 1 and len(problem.priors) * auction._maximiser.seconds < 0.1:
@@ -109,6 +112,11 @@ def _multipliers(auction: Auction) -> list[Any]:
     return [prices, _picture("Expected prices", partial(plots.prices, auction))]
 
 
-def _trade_off(problem: Problem) -> list[Any]:
-    frontier = problem.frontier()
+def _checks(auction: Auction) -> list[Any]:
+    verdicts = check_integrality(auction.problem.domain)
+    return [auction.verify()._summary(), integrality_summary(verdicts)]
+
+
+def _trade_off(auction: Auction) -> list[Any]:
+    frontier = trace_frontier(auction.problem, _FRONTIER_TOLERANCE, _FRONTIER_SECONDS)
     return [frontier._summary(), _picture("The frontier", partial(plots.frontier, frontier))]

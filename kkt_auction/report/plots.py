@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from kkt_auction.arrays import Floats
 from kkt_auction.auction import Auction
-from kkt_auction.errors import InputError
+from kkt_auction.errors import InputError, expect
+from kkt_auction.frontier import Frontier
+from kkt_auction.outcomes import Outcome
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label, legend
 from kkt_auction.report.network_plot import network
 from kkt_auction.tables import price_columns
-
-if TYPE_CHECKING:
-    from kkt_auction.frontier import Frontier
-    from kkt_auction.outcomes import Outcome
 
 __all__ = [
     "allocation_map",
@@ -28,12 +24,14 @@ __all__ = [
     "payment_map",
     "prices",
 ]
+_AUCTION = "the auction from problem.solve()"
 _MARKED = 40  # longer curves are drawn without markers
 _BARS = 15
 _CURVES = 8
 
 
 def _index(auction: Auction, bidder: int | str) -> int:
+    expect(auction, Auction, _AUCTION)
     names = auction.problem.names
     if bidder in names:
         return names.index(bidder)
@@ -103,8 +101,8 @@ def payment_map(
 def _map(
     auction: Auction, what: str, bidder: int | str, rival: int | str | None, ax: Axes | None
 ) -> Axes:
-    priors, names = auction.problem.priors, auction.problem.names
     i = _index(auction, bidder)
+    priors, names = auction.problem.priors, auction.problem.names
     j = int(i == 0) % len(names) if rival is None else _index(auction, rival)
     if i == j:
         raise InputError("A map needs two different bidders. For one, plot its interim rule.")
@@ -134,6 +132,8 @@ def _map(
     for axis, values in ((ax.xaxis, own), (ax.yaxis, other)):
         ticks = np.arange(0, len(values), -(-len(values) // 6))
         axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+    if max(len(text.get_text()) for text in ax.get_xticklabels()) > 5:
+        ax.tick_params(axis="x", labelrotation=35)
     if max(shown.shape) <= 6:
         for (row, column), value in np.ndenumerate(shown):
             colour = "white" if value > 0.6 * top else "black"
@@ -154,6 +154,7 @@ def _map(
 
 def interim(auction: Auction, ax: Axes | None = None, *, payments: bool = False) -> Axes:
     """The first bidders' expected allocation, or payment, by their own value."""
+    expect(auction, Auction, _AUCTION)
     ax, problem = axes(ax), auction.problem
     rules = auction.interim_payments if payments else auction.interim_allocation
     lines = [
@@ -168,9 +169,10 @@ def interim(auction: Auction, ax: Axes | None = None, *, payments: bool = False)
 
 def prices(result: Auction | Outcome, ax: Axes | None = None) -> Axes:
     """The highest prices by constraint: expected ones for an auction, or those of an outcome."""
+    expect(result, Auction | Outcome, f"{_AUCTION}, or the outcome of auction.run(bids)")
     if isinstance(result, Auction):
         expected = result.expected_prices()
-        names, heights = expected.names, expected.price
+        names, heights = expected.labels, expected.price
         title = "Expected prices" + ("" if expected.samples is None else " (estimated)")
     else:
         columns = price_columns(
@@ -191,6 +193,7 @@ def prices(result: Auction | Outcome, ax: Axes | None = None) -> Axes:
 
 def frontier(frontier: Frontier, ax: Axes | None = None) -> Axes:
     """Welfare against revenue, with the α of both ends."""
+    expect(frontier, Frontier, "the result of problem.frontier()")
     ax, revenue, welfare = axes(ax), frontier.revenue, frontier.welfare
     ax.plot(revenue, welfare, marker=_marker(revenue), color=MAIN)
     if frontier.stderr is not None:

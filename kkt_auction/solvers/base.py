@@ -10,6 +10,9 @@ import numpy as np
 from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import ConeForm
 
+WHOLE_VARIABLES = (
+    "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
+)
 _BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
 _BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
 
@@ -49,6 +52,11 @@ class Maximiser(ABC):
     def unit(self) -> Floats | float:
         """The size of a typical allocation."""
         return self.form.unit
+
+    @property
+    def sweep_seconds(self) -> float:
+        """Like `seconds`, when each profile differs little from the one before."""
+        return self.seconds
 
     @property
     def batch(self) -> int:

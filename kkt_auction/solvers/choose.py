@@ -28,33 +28,46 @@ def choose_maximiser(form: ConeForm) -> Maximiser:
 
 def _scaled_with_point(form: ConeForm) -> tuple[ConeForm, Floats]:
     """The form in units where allocations are about 1, and a point that maximises their sum."""
-    scaled = equilibrate(form)
-    for attempts_left in (3, 2, 1, 0):
-        if _is_empty(scaled):
-            names = _conflict(scaled)
-            raise InfeasibleError(
-                f"The domain is empty: no allocation a ≥ 0 satisfies {' and '.join(names)}. "
-                f"Loosen or remove {'it' if len(names) == 1 else 'one of them'}."
-            )
-        point = _farthest(scaled, np.ones(form.n))
-        if point is None:
-            free = (i for i in range(form.n) if _farthest(scaled, np.eye(1, form.n, i)[0]) is None)
-            bidder = next(free, 0)
-            raise UnboundedError.of(bidder, f"bidder {bidder}")
-        # Coefficients can mislead about size, as the loose bound in Σa ≤ 1, a ≤ 1e9 does.
+    scaled = first = equilibrate(form)
+    point = first_point = _checked_point(first)
+    # Coefficients can mislead about size, as the loose bound in Σa ≤ 1, a ≤ 1e9 does.
+    for _ in range(3):
         extent = point[: form.n].max()
-        if not attempts_left or 2**-6 <= extent <= 2**6 or (extent < 1e-9 and attempts_left < 3):
+        if 2**-6 <= extent <= 2**6:
             break
-        scaled = equilibrate(form, scaled.unit * np.full(form.n, max(extent, 1e-9)))
-    if extent < 1e-9 and attempts_left < 3:  # only a = 0 is feasible, in any unit
-        scaled = equilibrate(form)
-        point = _farthest(scaled, np.ones(form.n))
-    if point is None or not infeasibility(scaled, point[None]).max() < 1e-5:
+        magnified = equilibrate(form, scaled.unit * np.full(form.n, max(extent, 1e-9)))
+        still_nothing = extent < 1e-9 and scaled is not first
+        if still_nothing or (_is_empty(magnified) and _holds(first, first_point)):
+            return first, first_point  # only a = 0 is feasible, and we were magnifying rounding
+        scaled, point = magnified, _checked_point(magnified)
+    return scaled, point
+
+
+def _holds(form: ConeForm, x: Floats) -> bool:
+    """Does x satisfy a linear form to rounding error, with no absolute tolerance?"""
+    excess = form.A @ x - form.b
+    excess[: form.equalities] = np.abs(excess[: form.equalities])
+    return not form.cones and bool((excess <= 1e-12 * (abs(form.A) @ np.abs(x))).all())
+
+
+def _checked_point(form: ConeForm) -> Floats:
+    if _is_empty(form):
+        names = _conflict(form)
+        raise InfeasibleError(
+            f"The domain is empty: no allocation a ≥ 0 satisfies {' and '.join(names)}. "
+            f"Loosen or remove {'it' if len(names) == 1 else 'one of them'}."
+        )
+    point = _farthest(form, np.ones(form.n))
+    if point is None:
+        free = (i for i in range(form.n) if _farthest(form, np.eye(1, form.n, i)[0]) is None)
+        bidder = next(free, 0)
+        raise UnboundedError.of(bidder, f"bidder {bidder}")
+    if not infeasibility(form, point[None]).max() < 1e-5:
         raise SolverError(
             "No solver found a point in the domain, or proved that there is none. Look for "
             "constraints that leave almost no room, and loosen them."
         )
-    return scaled, point
+    return point
 
 
 def _farthest(form: ConeForm, direction: Floats) -> Floats | None:

@@ -67,7 +67,7 @@ class Highs(Maximiser):
     def __init__(self, form: ConeForm) -> None:
         self.n, self.form = form.n, form
         self.downward_closed = is_packing(form)
-        self.seconds = 3e-4 + 1e-6 * form.A.nnz
+        self.seconds = 1e-3 + 4e-6 * form.A.nnz + 2e-7 * form.n**2  # ties can take n more solves
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         # Where multipliers are not unique a warm start would choose among them, so start cold.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,16 +10,13 @@ import numpy as np
 
 from kkt_auction.arrays import TIE, Floats
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.residuals import infeasibility
+from kkt_auction.cones.residuals import infeasibility, worst_residual
 from kkt_auction.errors import InfeasibleError, InputError, SolverError, TooLargeError
 from kkt_auction.solvers import conic, highs
-from kkt_auction.solvers.base import Maximiser, is_packing
+from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, is_packing
 from kkt_auction.solvers.wide import solve_wide
 
 MAX_POINTS = 20_000
-_NO_MULTIPLIERS = (
-    "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
-)
 _NO_POINT = "The domain is empty: it contains no whole allocation. Loosen it, or allow fractions."
 
 
@@ -66,7 +64,11 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
     A, b = np.vstack([A, -A[: form.equalities]]), np.append(form.b, -form.b[: form.equalities])
     points: Floats = np.zeros((1, 0))
     for known, ceiling in enumerate(ceilings, start=1):
-        if len(points) * (ceiling + 1) * (len(b) + known) > 500 * MAX_POINTS:
+        # Points seldom get fewer, so this many again is the least for each bidder still to come.
+        if (
+            len(points) * (ceiling + 1) * (len(b) + form.n) * (form.n - known + 1)
+            > 2_000 * MAX_POINTS
+        ):
             return None
         points = _extend(points, ceiling)
         least_rest = np.minimum(A[:, known:], 0) @ ceilings[known:]
@@ -98,7 +100,7 @@ class PointList(Maximiser):
     """Takes the first best of all feasible points, listed in falling lexicographic order."""
 
     method = "list of whole points"
-    no_multipliers = _NO_MULTIPLIERS
+    no_multipliers = WHOLE_VARIABLES
 
     def __init__(self, form: ConeForm, points: Floats) -> None:
         if not len(points):
@@ -131,7 +133,7 @@ class Milp(Maximiser):
     """HiGHS's branch and bound at zero gap, and then again among the optima for the tie rule."""
 
     method = "HiGHS MILP"
-    no_multipliers = _NO_MULTIPLIERS
+    no_multipliers = WHOLE_VARIABLES
     threaded = False
     tolerance = 1e-7
 
@@ -160,6 +162,10 @@ class Milp(Maximiser):
         return model
 
     def _lexicographic_optimum(self, weights: Floats) -> Floats:
+        x, z = highs.Face(self.form).lexicographic_optimum(weights)
+        error = worst_residual(replace(self.form, unit=1.0), weights[None], x[None], z[None])[0]
+        if error <= 1e-9 and (x == np.round(x))[self.form.integer].all():
+            return x  # the divisible optimum is whole already
         n, model = self.n, self._load()
         if self.downward_closed:
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))

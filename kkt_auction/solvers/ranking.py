@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats, Ints, frozen
 from kkt_auction.cones.form import ConeForm, linear_form
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
 
 
 class Ranking(Maximiser):
@@ -130,3 +130,20 @@ class Positions(Ranking):
         z = [(steps[..., None] * member).reshape(flat) for member in (in_top, ~in_top)]
         x = np.hstack([allocation, thresholds, excess.reshape(flat)])
         return x, np.hstack([steps, falling[:, [tops]], *z])
+
+
+class WholeRanks(Ranking):
+    """Rates are at most 1, so k bidders get whole units only if the first k rates are 1."""
+
+    no_multipliers = WHOLE_VARIABLES
+
+    def __init__(self, divisible: Ranking) -> None:
+        super().__init__(np.floor(divisible.rates))
+        self.divisible = divisible
+
+    def _rows(self) -> ConeForm:
+        return self.divisible.form.with_whole_allocation()
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The x of this maximiser is the allocation alone."""
+        return self.allocate(weights), np.zeros((len(weights), len(self.form.b)))

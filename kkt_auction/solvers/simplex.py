@@ -21,7 +21,7 @@ class Simplex(Maximiser):
     def __init__(self, form: ConeForm, feasible_point: Floats) -> None:
         self.n, self.form = form.n, form
         self.downward_closed = is_packing(form)
-        self.seconds = 4e-9 * form.width**2 + 1e-11 * form.width**4 / 8 + 1e-9 * form.A.nnz
+        self.seconds = 1e-7 + 2.5e-9 * form.width * (form.width**2 + 3 * form.A.nnz)
         self._fallback = Highs(form)
 
         # Every constraint becomes a row of R x ≤ h: an equality two, and a ≥ 0 one per bidder.
@@ -49,6 +49,12 @@ class Simplex(Maximiser):
         self._bounds = np.stack([h, _nudges(R, h, self._start, random.uniform(1, 2, len(h)))])
         sparse = sp.csr_array(R)
         self._rows = (sparse.indptr.astype(np.int64), sparse.indices.astype(np.int64), sparse.data)
+
+    @property
+    def sweep_seconds(self) -> float:
+        return float(
+            3e-9 * self.form.width**2 + 2e-12 * self.form.width**4 + 1e-9 * self.form.A.nnz
+        )
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         kept, multipliers, doubtful = self._run(weights, len(self._columns), len(self._salts))

@@ -2,40 +2,40 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.arrays import Named, count_text
+from kkt_auction.arrays import count_text, counted
 from kkt_auction.errors import TooLargeError
 from kkt_auction.expectations.exact import MAX_SECONDS
-from kkt_auction.report.summary import Summary, Table, cell
-from kkt_auction.tables import price_columns
+from kkt_auction.summary import Summary, Table, cell
 
 if TYPE_CHECKING:
     from kkt_auction.auction import Auction
-    from kkt_auction.checks.price_ranges import PriceRange
     from kkt_auction.expectations.sampling import Estimate
-    from kkt_auction.integrality import Integrality
     from kkt_auction.outcomes import Outcome
+    from kkt_auction.problem import Problem
 
 _QUICK_SECONDS = 3.0  # printing computes nothing that takes longer
-_SAMPLING_SECONDS = 10.0
 _BIDDERS = 200
 TOTALS = ("objective", "revenue", "welfare")
 
 
-def exact_or_estimate(
-    auction: Auction, executor: Executor | None = None, seed: int = 0
-) -> Estimate | None:
-    """Compute the exact expectations if they are within reach, and else return an estimate."""
-    try:
-        auction.expectations(executor)
-    except TooLargeError:
-        samples = np.clip(_SAMPLING_SECONDS / auction._maximiser.seconds, 200, 100_000)
-        return auction.estimate(int(samples), seed, executor)
-    return None
+def labels(problem: Problem) -> dict[str, str]:
+    """Prices' entries with the edge or bidder they belong to, as in "capacity[3] (hub → city)"."""
+    network, shapes = problem.domain.network, problem.domain.form.named
+    owners: dict[str, Sequence[object]] = {}
+    if "demand" in shapes and shapes["demand"].shape == (len(problem.names),):
+        owners["demand"] = problem.names
+    if network is not None:
+        owners |= {"capacity": network.edges, "reverse_capacity": network.edges}
+    return {
+        f"{name}[{j}]": f"{name}[{j}] ({owner})"
+        for name in owners
+        for j, owner in enumerate(owners[name])
+    }
 
 
 def indivisibility(auction: Auction) -> dict[str, float]:
@@ -91,10 +91,8 @@ def auction_summary(auction: Auction, estimate: Estimate | None = None) -> Summa
         notes.append(maximiser.no_multipliers)
     rows = list(zip(*columns.values(), strict=True))
     table = Table(list(columns), rows, omitted=len(problem.priors) - len(priors))
-    count = len(problem.priors)
-    return Summary(
-        f"Optimal auction for {count:,} bidder{'s' * (count > 1)}", facts, [table], notes
-    )
+    title = f"Optimal auction for {counted(len(problem.priors), 'bidder')}"
+    return Summary(title, facts, [table], notes)
 
 
 def outcome_summary(outcome: Outcome) -> Summary:
@@ -105,7 +103,7 @@ def outcome_summary(outcome: Outcome) -> Summary:
         rows = list(zip(range(_BIDDERS), winners, *totals, strict=False))
         header = ("profile", "winners", "total allocation", "total payment")
         return Summary(
-            f"Outcomes of {len(winners):,} profiles",
+            f"Outcomes of {counted(len(winners), 'profile')}",
             facts=[("payments", float(outcome.payments.sum()))],
             tables=[Table(header, rows, omitted=len(winners) - len(rows))],
         )
@@ -115,40 +113,3 @@ def outcome_summary(outcome: Outcome) -> Summary:
     bidders = sorted(listed, key=lambda row: len(names) > 20 and row[3] == 0)
     table = Table(("bidder", "bid", "ironed virtual value", "allocation", "payment"), bidders)
     return Summary("Outcome", [("payments", float(outcome.payments.sum()))], [table])
-
-
-def prices_summary(outcome: Outcome, ranges: Named[PriceRange] | None) -> Summary:
-    """The constraints that have a price at one profile, and on a linear domain their ranges."""
-    maximiser = outcome.problem.domain.maximiser
-    prices = {name: column[0] for name, column in price_columns(outcome.prices, 1, 0).items()}
-    header, notes = ["constraint", "price"], []
-    if ranges is None:
-        floor = maximiser.tolerance * max(map(abs, prices.values()))
-        rows: list[list[object]] = [[name, p] for name, p in prices.items() if abs(p) > floor]
-    else:
-        low, high = (
-            np.concatenate([getattr(r, end).ravel() for r in ranges.values()])
-            for end in ("low", "high")
-        )
-        rows = [
-            [name, price, "unique" if least == most else f"{cell(least)} to {cell(most)}"]
-            for (name, price), least, most in zip(prices.items(), low, high, strict=True)
-            if least or most
-        ]
-        header.append("over all optimal duals")
-    if len(rows) < len(prices):
-        notes.append(
-            f"The other {len(prices) - len(rows):,} of {len(prices):,} constraints have price 0."
-        )
-    return Summary("Binding constraints", tables=[Table(header, rows)] if rows else [], notes=notes)
-
-
-def integrality_summary(verdicts: Integrality) -> Summary:
-    labels = {
-        "totally unimodular": verdicts.tu,
-        "totally dual integral": verdicts.tdi,
-        "integral": verdicts.integral,
-    }
-    return Summary(
-        "Integrality", [(label, str(v)) for label, v in labels.items()], notes=[verdicts.system]
-    )

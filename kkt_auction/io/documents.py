@@ -1,0 +1,134 @@
+"""What each result's JSON holds, as strict JSON with a format version."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from fractions import Fraction
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.auction import Auction
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.descriptions import TOTALS, indivisibility
+from kkt_auction.expectations.prices import ExpectedPrices
+from kkt_auction.expectations.sampling import Estimate
+from kkt_auction.frontier import Frontier, Lottery
+from kkt_auction.integrality import Integrality
+from kkt_auction.networks.explanation import Explanation
+from kkt_auction.outcomes import Outcome
+
+FORMAT = 1
+Document = dict[str, Any]
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    return json.dumps(_plain({"format": FORMAT, **content}), allow_nan=False, default=str) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: arrays become lists, infinities and NaN null, complex numbers two parts."""
+    if isinstance(value, np.ndarray | np.generic):
+        if np.iscomplexobj(value):
+            return _plain({"real": np.real(value), "imag": np.imag(value)})
+        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Fraction):
+        return int(value) if value.denominator == 1 else str(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _fields(result: Any, kind: str, *names: str) -> Document:
+    about = {"kind": kind, "alpha": result.problem.alpha, "bidders": result.problem.names}
+    return about | {name: getattr(result, name) for name in names}
+
+
+def _priced(result: Any, *names: str) -> tuple[str, ...]:
+    return () if result.problem.domain.maximiser.no_multipliers else names
+
+
+def with_tables(result: Any) -> Document:
+    """The document of an auction or a solution, and its tables."""
+    content, priors = document(result), result.problem.priors
+    content["values"] = [prior.values for prior in priors]
+    content["probabilities"] = [prior.probabilities for prior in priors]
+    own = ["lambda_down", "lambda_up"]
+    if isinstance(result, Auction):
+        own = ["ironed_values", "reserves", "interim_allocation", "interim_payments"]
+    names = (*own, "tau", "allocation", "payments", *_priced(result, "psi", "kappa"))
+    return content | _fields(result, content["kind"], *names)
+
+
+@singledispatch
+def document(solution: Any) -> Document:
+    """A `Solution` is the default, since naming its class would import cvxpy."""
+    content = _fields(solution, "solution", *TOTALS, "model", "truthfulness", "solver")
+    return content | {"certified": solution.verify().ok}
+
+
+@document.register
+def _(auction: Auction) -> Document:
+    content = _fields(auction, "auction", *TOTALS) | {"exact": True}
+    return content | {label.replace(" ", "_"): x for label, x in indivisibility(auction).items()}
+
+
+@document.register
+def _(estimate: Estimate) -> Document:
+    means = {name: getattr(estimate, name).mean for name in TOTALS}
+    stderr = {name: getattr(estimate, name).stderr for name in TOTALS}
+    return {"kind": "estimate", **asdict(estimate), **means, "exact": False, "stderr": stderr}
+
+
+@document.register
+def _(outcome: Outcome) -> Document:
+    return _fields(
+        outcome, "outcome", "bids", "allocation", "payments", *_priced(outcome, "prices")
+    )
+
+
+@document.register
+def _(certificate: Certificate) -> Document:
+    residuals = {name: asdict(residual) for name, residual in certificate.residuals.items()}
+    return {
+        "kind": "certificate",
+        "ok": certificate.ok,
+        **vars(certificate),
+        "residuals": residuals,
+    }
+
+
+@document.register
+def _(prices: ExpectedPrices) -> Document:
+    return {"kind": "expected prices", "exact": prices.samples is None, **asdict(prices)}
+
+
+@document.register
+def _(verdicts: Integrality) -> Document:
+    named = {name: getattr(verdicts, name) for name in ("tu", "tdi", "integral")}
+    answers = {name: asdict(v) | {"answer": v.answer} for name, v in named.items()}
+    return {"kind": "integrality", "system": verdicts.system, **answers}
+
+
+@document.register
+def _(explanation: Explanation) -> Document:
+    frames = {"bidders": explanation.bidders.reset_index(), "edges": explanation.edges}
+    return {"kind": "explanation"} | {name: f.to_dict("records") for name, f in frames.items()}
+
+
+@document.register
+def _(frontier: Frontier) -> Document:
+    return {"kind": "frontier", **asdict(frontier)}
+
+
+@document.register
+def _(lottery: Lottery) -> Document:
+    alphas = [auction.problem.alpha for auction in lottery.auctions]
+    totals = {"revenue": lottery.revenue, "welfare": lottery.welfare}
+    return {"kind": "lottery", **totals, "alpha": alphas, "probabilities": lottery.probabilities}
