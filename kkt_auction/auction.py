@@ -280,7 +280,7 @@ class Auction(Immutable, Summarised):
         if self._exact_seconds <= MAX_SECONDS:
             self.expectations(executor)
             return None
-        samples = sampling.affordable_samples(self._maximiser.seconds, _SAMPLING_SECONDS)
+        samples = sampling.affordable_samples(self._maximiser, _SAMPLING_SECONDS)
         return self.estimate(samples, seed, executor)
 
     @cached_property

@@ -184,7 +184,7 @@ def trace_frontier(problem: Problem, tolerance: float | None, seconds: float) ->
 
 
 def _sampled_frontier(problem: Problem, seconds: float) -> Frontier:
-    samples = affordable_samples(problem.domain.maximiser.seconds, seconds / 4 / _SAMPLED_ALPHAS)
+    samples = affordable_samples(problem.domain.maximiser, seconds / 4 / _SAMPLED_ALPHAS)
     errors = {}
     for alpha in track(np.linspace(0, 1, _SAMPLED_ALPHAS).tolist(), _SAMPLED_ALPHAS, "Sampling"):
         estimate = problem.replace(alpha=alpha).solve().estimate(samples)

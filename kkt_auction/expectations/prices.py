@@ -80,7 +80,7 @@ def expected_prices(
     rows, norms = (to_price != 0).astype(float), form.row_norms()
     reading = 5e-8 * sum(form.A.shape)
     exact = product_of_lengths(bidders) <= _EXACT_SECONDS / (maximiser.sweep_seconds + reading)
-    samples = None if exact else affordable_samples(maximiser.seconds + reading, _SAMPLED_SECONDS)
+    samples = None if exact else affordable_samples(maximiser, _SAMPLED_SECONDS, reading)
 
     sums, rent, binding = np.zeros((5, len(names))), np.zeros(len(names)), np.zeros(len(names))
     for weights, f in _weighted_profiles(maximiser, bidders, samples):

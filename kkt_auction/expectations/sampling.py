@@ -75,9 +75,10 @@ def _summarise(sums: Floats, samples: int, seed: int) -> Estimate:
     return Estimate(objective, revenue, welfare, samples, seed)
 
 
-def affordable_samples(seconds_each: float, seconds: float) -> int:
+def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
     """How many samples to draw when the user has not said."""
-    return int(np.clip(seconds / seconds_each, 100, 100_000))
+    each = maximiser.seconds + 6e-8 * maximiser.n + extra_each  # drawing takes time too
+    return int(np.clip(seconds / each, 100, 100_000))
 
 
 def estimate(
