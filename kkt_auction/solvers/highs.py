@@ -19,6 +19,7 @@ from kkt_auction.errors import SolverError
 from kkt_auction.solvers.base import Maximiser, is_packing
 from kkt_auction.solvers.wide import solve_wide
 
+_PRIMAL_SIMPLEX = 4
 _CLEAR = 1e-6  # a multiplier above this share of the round's objective is no artefact
 
 
@@ -53,9 +54,13 @@ def run(highs: Any, cost: Floats) -> str:
     """Maximise cost·x, and return HiGHS's status, such as "kOptimal"."""
     highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
     highs.run()
-    if highs.getModelStatus().name == "kUnknown":  # a stale basis can confuse it
-        highs.clearSolver()
-        highs.run()
+    for presolve in ("on", "off"):  # on an unbounded problem, it sometimes gives up at first
+        if highs.getModelStatus().name == "kUnknown":
+            highs.clearSolver()
+            highs.setOptionValue("presolve", presolve)
+            highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+            highs.run()
+            highs.setOptionValue("presolve", "off")
     return str(highs.getModelStatus().name)
 
 
