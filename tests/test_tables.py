@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from kkt_auction.errors import AuctionError, AuctionWarning, InputError, TooLargeError
-from kkt_auction.io import text
+from kkt_auction.io import text, workbooks
 from kkt_auction.io.tables import read_table
 
 COLUMNS = ["node", "unit_value", "probability"]
@@ -390,7 +390,7 @@ def test_a_formula_that_gives_empty_text_is_an_empty_cell(read):
     ids=["bytes", "rows", "cells", "zip bomb", "distant row"],
 )
 def test_size_limits(read, monkeypatch, limit, content):
-    monkeypatch.setattr(text, limit, 50_000)
+    monkeypatch.setattr(workbooks if "UNPACKED" in limit else text, limit, 50_000)
     with pytest.raises(TooLargeError, match="50,000"):
         read(content)
 

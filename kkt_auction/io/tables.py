@@ -13,7 +13,7 @@ import numpy as np
 
 from kkt_auction.arrays import Floats
 from kkt_auction.errors import AuctionWarning, InputError, suggestion
-from kkt_auction.io import layout, text
+from kkt_auction.io import layout, text, workbooks
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
 from kkt_auction.io.text import Unusable, quoted
@@ -173,8 +173,8 @@ def _no_column(source: str, column: str, header: Row) -> InputError:
 
 def _sheet_grid(data: bytes, label: str, columns: Sequence[str], sheet: str | None) -> Grid:
     """The sheet asked for, or else the only one that can be meant."""
-    sheets = text.workbook_cells(data, label, sheet)
-    if sheet and not any(text.same_sheet(title, sheet) for title in sheets):
+    sheets = workbooks.workbook_cells(data, label, sheet)
+    if sheet and not any(workbooks.same_sheet(title, sheet) for title in sheets):
         raise InputError(f"{label} has no sheet {quoted(sheet)}. {suggestion(sheet, sheets)}")
     grids = {}
     for title, rows in sheets.items():

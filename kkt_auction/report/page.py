@@ -27,7 +27,7 @@ from kkt_auction.summary import Summary, Table, printable
 from kkt_auction.work import track
 
 _ROWS = 50
-_FRONTIER_TOLERANCE, _FRONTIER_SECONDS = 1e-5, 15.0  # enough for a picture
+_FRONTIER_SECONDS = 10.0  # enough for a picture
 _PRIORS = 4  # distinct priors whose ironing is shown
 
 
@@ -118,5 +118,5 @@ def _checks(auction: Auction) -> list[Any]:
 
 
 def _trade_off(auction: Auction) -> list[Any]:
-    frontier = trace_frontier(auction.problem, _FRONTIER_TOLERANCE, _FRONTIER_SECONDS)
-    return [frontier._summary(), _picture("The frontier", partial(plots.frontier, frontier))]
+    frontier = trace_frontier(auction.problem, None, _FRONTIER_SECONDS)
+    return [_picture("The frontier", partial(plots.frontier, frontier)), frontier._summary()]
