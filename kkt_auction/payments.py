@@ -53,6 +53,11 @@ def payments_by_search(
     # Each span is a pair of levels with the shares won there. Below its lowest level a bidder
     # wins nothing.
     low, high = offsets[bidder] - 1, offsets[bidder] + levels[profile, bidder]
+    if maximiser.downward_closed:  # nor does it at a negative weight
+        low += level_weights[low + 1] < 0
+    high = _lowest_level_above(
+        level_weights, low, high, maximiser.steady_above(weights)[profile, bidder]
+    )
     low_share, high_share = np.zeros(len(low)), allocation[profile, bidder]
     while True:
         step = high_share - low_share
@@ -68,6 +73,15 @@ def payments_by_search(
         low, high = np.c_[low[split], middle].ravel(), np.c_[middle, high[split]].ravel()
         low_share = np.c_[low_share[split], share].ravel()
         high_share = np.c_[share, high_share[split]].ravel()
+
+
+def _lowest_level_above(level_weights: Floats, low: Ints, high: Ints, floor: Floats) -> Ints:
+    """In each span (low, high], the first level whose weight exceeds `floor`, or else `high`."""
+    while (open_ := high - low > 1).any():
+        middle = (low + high) // 2
+        above = open_ & (level_weights[middle] > floor)
+        low, high = np.where(open_ & ~above, middle, low), np.where(above, middle, high)
+    return high
 
 
 def reserve_values(maximiser: Maximiser, bidders: Sequence[Levels]) -> Floats:

@@ -86,6 +86,10 @@ class Maximiser(ABC):
             shares[part] = changed[place]
         return shares
 
+    def steady_above(self, weights: Floats) -> Floats:
+        """By profile and bidder, a weight such that any between it and the own wins the same."""
+        return weights
+
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
         """Like `allocate`, but free to start each batch where the last one ended."""
         return self.allocate

@@ -61,6 +61,13 @@ class Circulation(Maximiser):
     def allocate(self, weights: Floats) -> Floats:
         return self._warm_allocator()(weights)
 
+    def steady_above(self, weights: Floats) -> Floats:
+        """A bidder who wins in full keeps doing so while it can pay for its path."""
+        finite = self.deter(weights)
+        surplus = self._run(self._first_basis(), finite, with_prices=True)[1][:, : self.n]
+        steady: Floats = finite - (1 - 1e-9) * np.maximum(surplus, 0) * self.network.demands
+        return np.minimum(steady + 1e-9 * np.abs(finite), finite)
+
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
         basis = self._first_basis()
         return lambda weights: self._run(basis, weights, with_prices=False)[0]
