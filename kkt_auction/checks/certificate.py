@@ -15,6 +15,7 @@ from kkt_auction.priors import Prior
 from kkt_auction.summary import Summarised, Summary, Table
 
 TRUTHFULNESS = "truthfulness"
+_ROUNDING = 1e-13  # where a residual this small occurs is not worth printing
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,12 @@ class Certificate(Summarised):
 
     def _summary(self) -> Summary:
         rows = [
-            (name, "FAILED" if name in self.failures else "ok", f"{r.value:.1e}", r.where)
+            (
+                name,
+                "FAILED" if name in self.failures else "ok",
+                f"{r.value:.1e}",
+                r.where if r.value > _ROUNDING else "",
+            )
             for name, r in self.residuals.items()
         ]
         return Summary(

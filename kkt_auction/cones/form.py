@@ -108,7 +108,7 @@ class ConeForm:
             entries = price.matrix[:, [row]].nonzero()[0]
             if len(entries):
                 return f"constraint {entry_name(name, int(entries[0]), price.shape)!r}"
-        return f"auxiliary row {row}"
+        return f"row {row} of the compiled constraints"
 
     def item_name(self, item: int, bidders: Sequence[str]) -> str:
         """Residuals list the rows, and then the bounds a_i ≥ 0."""
