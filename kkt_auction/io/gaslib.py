@@ -22,7 +22,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from kkt_auction.arrays import as_floats, as_number
 from kkt_auction.domains import Domain, tree_flow
 from kkt_auction.errors import InputError, suggestion
-from kkt_auction.io.text import read_bytes
+from kkt_auction.io.text import quoted, read_bytes
 from kkt_auction.networks.tree import Edge, Request
 
 MAX_BYTES = 50_000_000
@@ -128,7 +128,7 @@ def _number(path: Path, element: Element, name: str) -> float:
             return number
     except ValueError:
         pass
-    raise InputError(f"{path}: {name}={text[:40]!r} is not a number. Write it like 12.5.")
+    raise InputError(f"{path}: {name}={quoted(text)} is not a number. Write it like 12.5.")
 
 
 def _flow(path: Path, element: Element | None, default: float) -> float:

@@ -4,13 +4,12 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from kkt_auction.errors import AuctionWarning, InputError
+from kkt_auction.errors import InputError, warn
 from kkt_auction.io.numbers import read_cell
 from kkt_auction.io.text import Unusable, check_size, quoted, visible
 
@@ -200,7 +199,7 @@ def _is_one_column(
     )
     if thousands and any(len(row[0]) < 3 for row in split):
         raise InputError(doubt)
-    warnings.warn(f"{doubt} Several were assumed.", AuctionWarning, stacklevel=5)
+    warn(f"{doubt} Several were assumed.")
     return False
 
 

@@ -3,14 +3,13 @@
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kkt_auction.arrays import Floats
-from kkt_auction.errors import AuctionWarning, InputError
+from kkt_auction.errors import InputError, warn
 from kkt_auction.io.text import StoredNumber, Unusable, quoted
 
 _CURRENCY = (
@@ -211,5 +210,5 @@ def _decimal_mark(
     padded = any(cells[place].endswith("0") for place in doubtful)
     if not bare_points or notation.delimiter != "" or (padded and len(doubtful) < len(cells)):
         raise InputError(doubt)
-    warnings.warn(f"{doubt} The first was assumed.", AuctionWarning, stacklevel=4)
+    warn(f"{doubt} The first was assumed.")
     return "."

@@ -1,7 +1,6 @@
 """The one reader of tables: CSV, TSV and xlsx as people save them. See docs/data-files.md."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from kkt_auction.arrays import Floats
-from kkt_auction.errors import AuctionWarning, InputError, suggestion
+from kkt_auction.errors import InputError, suggestion, warn
 from kkt_auction.io import layout, text, workbooks
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
@@ -71,11 +70,9 @@ class Table:
         if gaps := np.flatnonzero(~present).tolist():
             rows = ", ".join(str(self._grid.row_numbers[row]) for row in gaps[:10])
             plural = "s" * (len(gaps) > 1)
-            warnings.warn(
+            warn(
                 f"{self._grid.source}, {self._name(position)}: skipped {len(gaps):,} empty "
-                f"cell{plural}, in row{plural} {rows}{', …' if len(gaps) > 10 else '.'}",
-                AuctionWarning,
-                stacklevel=2,
+                f"cell{plural}, in row{plural} {rows}{', …' if len(gaps) > 10 else '.'}"
             )
         return values
 

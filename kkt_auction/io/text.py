@@ -3,10 +3,9 @@
 import codecs
 import re
 import unicodedata
-import warnings
 from pathlib import Path
 
-from kkt_auction.errors import AuctionWarning, InputError, TooLargeError
+from kkt_auction.errors import InputError, TooLargeError, warn
 
 MAX_TABLE_BYTES = 128 * 2**20
 MAX_ROWS = 5_000_000
@@ -106,11 +105,9 @@ def _western(data: bytes, label: str) -> str:
     letters = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
     text = data.decode("latin-1").translate(letters)
     if "\0" not in text and (odd := _NOT_WESTERN.search(text)):
-        warnings.warn(
+        warn(
             f"{label} was read as Windows-1252, but {odd[0]!r} suggests another code page. "
-            "Set `encoding`, for example to 'cp1250' or 'cp1251', or save it as UTF-8.",
-            AuctionWarning,
-            stacklevel=2,
+            "Set `encoding`, for example to 'cp1250' or 'cp1251', or save it as UTF-8."
         )
     return text
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.geometry import interior
+from kkt_auction.cones.geometry import interior, triangle
 from kkt_auction.cones.residuals import worst_residual
 from kkt_auction.errors import SolverError
 from kkt_auction.solvers.base import Maximiser
@@ -59,7 +59,7 @@ def load(form: ConeForm, **options: Any) -> Any:
         if cone.kind == "soc":
             cones.append(clarabel.SecondOrderConeT(cone.size))
         elif cone.kind == "psd":
-            cones.append(clarabel.PSDTriangleConeT(int((2 * cone.size) ** 0.5)))
+            cones.append(clarabel.PSDTriangleConeT(triangle(cone)[0]))
         elif cone.kind == "exp":
             cones.append(clarabel.ExponentialConeT())
         elif cone.size == 3:
