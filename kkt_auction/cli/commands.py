@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
 from kkt_auction.descriptions import auction_summary
 from kkt_auction.errors import InputError
@@ -82,7 +83,7 @@ def duals(args: Namespace) -> int:
         _show(args, auction.expected_prices())
         return 0
     outcome = auction.run(bids)
-    ranges = None if problem.domain.form.cones else auction.price_ranges(bids)
+    ranges = None if problem.domain.form.cones else price_ranges(outcome)
     listed = ranges and {name: asdict(found) for name, found in ranges.items()}
     _show(
         args, outcome, lambda: [outcome._summary(), prices_summary(outcome, ranges)], ranges=listed
