@@ -104,6 +104,9 @@ def test_thread_count_changes_nothing(monkeypatch):
     for threads in "13":
         monkeypatch.setenv("KKT_AUCTION_THREADS", threads)
         auction = ka.Problem(priors, domain).solve()
+        outcome = auction.run(all_bids(priors))
+        assert_array_equal(outcome.allocation, auction.allocation.reshape(-1, 5))
+        assert_allclose(outcome.payments, auction.payments.reshape(-1, 5), atol=1e-12)
         results.append(
             (auction.revenue, auction.allocation.tobytes(), auction.psi["rows"].tobytes())
         )

@@ -58,6 +58,20 @@ def test_all_roads_agree_on_conic_domains(name, random, alpha):
     check_all_roads(problem, None)
 
 
+@given(randoms, alphas)
+@FEWER
+def test_all_roads_agree_on_random_cones(random, alpha):
+    n = int(random.integers(1, 4))
+    B, rates, row = random.normal(size=(n, n)), random.uniform(0.5, 2, n), random.normal(size=n)
+    curved = [
+        lambda a: cp.norm(B @ a) <= 1 + row @ a,
+        lambda a: cp.sum_squares(B @ a - 0.2) <= 1,
+        lambda a: cp.log_sum_exp(cp.multiply(rates, a)) <= np.log(n) + 1,
+    ][random.integers(3)]
+    domain = ka.Domain(n, lambda a: [curved(a), rates @ a <= 2])
+    check_all_roads(ka.Problem(random_priors(random, n), domain, alpha), None)
+
+
 @pytest.mark.parametrize("alpha", [0.7, 1])
 @pytest.mark.parametrize("priors", [[P, Q, U], [P] * 3, [Q] * 3])
 @pytest.mark.parametrize("name", ["ball", "ball and supply", "exponential"])
