@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from kkt_auction import ironing
 from kkt_auction.arrays import Floats, Immutable, as_count, as_floats, frozen
+from kkt_auction.distributions import rounded_down
 from kkt_auction.errors import InputError, TooLargeError
 
 MAX_POINTS = 10_000_000
@@ -63,28 +64,11 @@ class Prior(Immutable):
     def from_distribution(cls, frozen: Any, points: int) -> Prior:
         """A scipy distribution, with each draw rounded down to one of at most `points` values.
 
-        Half of the points are spread evenly in probability, and half where rounding down would
-        lose the most, which is in the tail.
+        A discrete distribution with no more values than that is kept as it is. Otherwise half of
+        the points are spread evenly in probability, and half where rounding down would lose the
+        most, which is in the tail.
         """
-        points = _checked_points(points)
-        try:
-            quantile = getattr(frozen, "ppf", None) or frozen.icdf
-            above = getattr(frozen, "sf", None) or frozen.ccdf
-            lowest = as_floats(frozen.support()[0], "The distribution's lower end", 0, finite=False)
-        except (AttributeError, TypeError):
-            raise InputError(
-                "Expected a frozen scipy distribution, such as scipy.stats.expon(scale=3); "
-                f"got {type(frozen).__name__}."
-            ) from None
-        if lowest < 0:
-            raise InputError(
-                f"The distribution reaches down to {lowest:g}, but values cannot be negative. "
-                "Truncate it at 0, for example with scipy.stats.truncnorm."
-            )
-        grid = _grid(quantile, float(lowest), points)
-        at_least = above(grid) + (frozen.pmf(grid) if hasattr(frozen, "pmf") else 0)
-        at_least[0] = 1
-        return cls(grid, np.maximum(at_least - np.append(at_least[1:], 0), 0))
+        return cls(*rounded_down(frozen, _checked_points(points)))
 
     def virtual_values(self, alpha: float = 1) -> Floats:
         """φ_k = v_k − α Δ_k S_k / f_k."""
@@ -150,15 +134,3 @@ def _checked_points(points: int) -> int:
     if points > MAX_POINTS:
         raise TooLargeError(f"points is {points:,}; the limit is {MAX_POINTS:,}. Ask for fewer.")
     return points
-
-
-def _grid(quantile: Any, lowest: float, points: int) -> Floats:
-    """Rounding down loses least when points lie as densely as the root of the density."""
-    levels = np.append(np.arange(1024) / 1024, 1 - 2.0 ** -np.arange(10.25, 24, 0.25))
-    pilot = as_floats(np.append(lowest, quantile(levels[1:])), "The distribution's quantiles")
-    if len(np.unique(pilot)) <= min(points, len(pilot) // 2):  # a small discrete support
-        return np.unique(pilot)
-    loss = np.append(0, np.cumsum(np.sqrt(np.diff(levels) * np.maximum(np.diff(pilot), 0))))
-    share = (levels + levels[-1] * loss / loss[-1]) / 2
-    chosen = np.interp(np.arange(1, points) / points, share, levels)
-    return np.unique(np.append(lowest, quantile(chosen)))
