@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV, TSV and xlsx as people save them. See docs/data-files.md."""
+"""The one reader of tables: CSV, TSV and xlsx as people save them."""
 
 import re
 from collections import defaultdict
@@ -15,7 +15,7 @@ from kkt_auction.errors import InputError, suggestion, warn
 from kkt_auction.io import layout, text, workbooks
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
-from kkt_auction.io.text import Unusable, quoted
+from kkt_auction.io.text import Covered, Unusable, quoted
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
@@ -112,7 +112,13 @@ class Table:
     def _cells(self, position: int, required: bool) -> list[str]:
         cells = [row[position] if position < len(row) else "" for row in self._grid.rows]
         if required and "" in cells:
-            raise InputError(f"{self._where(cells.index(''), position)} is empty. Fill it in.")
+            row = cells.index("")
+            if isinstance(cells[row], Covered):
+                raise InputError(
+                    f"{self._where(row, position)} lies under a merged cell. Unmerge it, and "
+                    "fill it in."
+                )
+            raise InputError(f"{self._where(row, position)} is empty. Fill it in.")
         return cells
 
     def _name(self, position: int) -> str:

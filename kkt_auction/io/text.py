@@ -35,6 +35,10 @@ class Unusable(str):
     """Stands for a workbook cell that has no value to read, and says why."""
 
 
+class Covered(str):
+    """The empty text of a workbook cell that lies under a merged one."""
+
+
 def quoted(text: str) -> str:
     """Text from a file, made short and safe to print."""
     return repr(text if len(text) <= 40 else text[:40] + "…")

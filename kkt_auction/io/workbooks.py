@@ -1,16 +1,18 @@
-"""The cells of an xlsx workbook, as text, within size limits."""
+"""The sheets of an xlsx workbook, as text, within size limits."""
 
 import io
+import re
 import shutil
 import warnings
 import zipfile
-from collections.abc import Iterator
 from typing import Any
 
 from kkt_auction.errors import AuctionError, InputError, TooLargeError
-from kkt_auction.io.text import StoredNumber, Unusable, check_size, quoted, visible
+from kkt_auction.io.sheets import sheet_rows
+from kkt_auction.io.text import check_size, quoted
 
 MAX_UNPACKED_BYTES = 256 * 2**20
+_STRICT_NAME = re.compile(rb"://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
 
 
 def workbook_cells(data: bytes, label: str, sheet: str | None) -> dict[str, list[list[str]]]:
@@ -41,66 +43,42 @@ def _unpacked(data: bytes, label: str) -> io.BytesIO:
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile("unusual compression")
-            with source.open(part) as packed, target.open(part.filename, "w") as plain:
-                shutil.copyfileobj(packed, plain)
+            with source.open(part) as packed:
+                shutil.copyfileobj(packed, plain := io.BytesIO())
+            target.writestr(part.filename, _transitional(plain.getvalue()))
     return stored
 
 
-def _sheets(archive: io.BytesIO, label: str, sheet: str | None) -> dict[str, list[list[str]]]:
-    from openpyxl import load_workbook
+def _transitional(part: bytes) -> bytes:
+    """Strict Open XML holds cells in the same way, under names that openpyxl does not know."""
+    return _STRICT_NAME.sub(rb"://schemas.openxmlformats.org/\1/2006/", part)
 
-    with zipfile.ZipFile(archive) as parts:
-        never_computed = b'fullCalcOnLoad="1"' in parts.read("xl/workbook.xml")
-    formulas = load_workbook(archive, read_only=True, keep_links=False)
-    results = None
+
+def _sheets(archive: io.BytesIO, label: str, sheet: str | None) -> dict[str, list[list[str]]]:
+    from openpyxl.reader.excel import ExcelReader
+
+    reader: Any = ExcelReader(archive, read_only=True, keep_links=False)
+    reader.read()
+    if not reader.wb.worksheets:
+        raise InputError(f"{label} has no worksheet that can be read. Save the table as CSV.")
+    recomputes = _recomputes_on_load(reader.archive.read(reader.parser.workbook_part_name))
     sheets: dict[str, list[list[str]]] = {}
     row_count = cell_count = 0
-    for page in formulas.worksheets:
-        rows = sheets[page.title] = []
-        if not (same_sheet(page.title, sheet) if sheet else page.sheet_state == "visible"):
-            continue
-        pending = []
-        for row in _rows(page):
-            row_count, cell_count = row_count + 1, cell_count + len(row)
-            check_size(row_count, cell_count, label)
-            pending += [(len(rows), at) for at, cell in enumerate(row) if cell.data_type == "f"]
-            rows.append([_cell_text(cell) for cell in row])
-        if pending:
-            results = results or load_workbook(
-                archive, read_only=True, keep_links=False, data_only=True
-            )
-            saved = list(_rows(results[page.title]))
-            # Some libraries save 0 for every formula, and leave the computing to the spreadsheet.
-            if not (never_computed and all(saved[row][at].value == 0 for row, at in pending)):
-                for place, at in pending:
-                    cell = saved[place][at]
-                    if cell.value is not None or cell.data_type == "str":
-                        rows[place][at] = _cell_text(cell)
+    for page in reader.wb.worksheets:
+        wanted = same_sheet(page.title, sheet) if sheet else page.sheet_state == "visible"
+        rows = sheets[page.title] = sheet_rows(page, label, recomputes) if wanted else []
+        row_count, cell_count = row_count + len(rows), cell_count + sum(map(len, rows))
+        check_size(row_count, cell_count, label)
     return sheets
+
+
+def _recomputes_on_load(workbook_part: bytes) -> bool:
+    """Read from the XML, since openpyxl says yes also where the file says nothing."""
+    from defusedxml.ElementTree import fromstring
+
+    settings = fromstring(workbook_part).find("{*}calcPr")
+    return settings is not None and settings.get("fullCalcOnLoad", "").strip() in ("1", "true")
 
 
 def same_sheet(title: str, wanted: str) -> bool:
     return title.strip().casefold() == wanted.strip().casefold()
-
-
-def _rows(page: Any) -> Iterator[Any]:
-    page.reset_dimensions()  # the size that a sheet declares is often wrong
-    yield from page.iter_rows()
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if value is None:
-        return ""
-    match cell.data_type:
-        case "n":
-            return StoredNumber(repr(value).removesuffix(".0"))
-        case "f":
-            return Unusable("a formula with no saved value. Open and save it in a spreadsheet")
-        case "e":
-            return Unusable(f"the spreadsheet error {quoted(str(value))}. Mend it")
-        case "d":
-            return Unusable(
-                f"the date or time {value}. If a number such as 1/3 was meant, type =1/3"
-            )
-    return visible(str(value)).strip()

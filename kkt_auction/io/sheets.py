@@ -1,0 +1,114 @@
+"""One worksheet's cells as text, placed and covered as a spreadsheet shows them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from kkt_auction.errors import InputError
+from kkt_auction.io.text import Covered, StoredNumber, Unusable, check_size, quoted, visible
+
+Cell = dict[str, Any]  # openpyxl's: row and column from 1, value, data_type
+_UNCOMPUTED = Unusable("a formula with no saved value. Open and save it in a spreadsheet")
+
+
+def sheet_rows(page: Any, label: str, recomputes_on_load: bool) -> list[list[str]]:
+    """The rows of a read-only openpyxl sheet, from the first."""
+    rows: list[list[str]] = []
+    formulas: set[tuple[int, int]] = set()
+    arrays: list[str] = []
+    merged: list[str] = []
+    cell_count = 0
+    for cell in _stored_cells(page, merged, results=False):
+        row, column = cell["row"] - 1, cell["column"] - 1
+        if row >= len(rows):
+            check_size(row + 1, cell_count, label)
+            rows += ([] for _ in range(row + 1 - len(rows)))
+        if (missing := column + 1 - len(rows[row])) > 0:
+            check_size(len(rows), cell_count := cell_count + missing, label)
+            rows[row] += [""] * missing
+        text = _cell_text(cell)
+        if rows[row][column] not in ("", text):
+            raise InputError(
+                f"{label}, sheet {quoted(page.title)} holds two values for row {row + 1}, column "
+                f"{column + 1}. Open and save it in a spreadsheet."
+            )
+        rows[row][column] = text
+        if cell["data_type"] == "f":
+            formulas.add((row, column))
+            if span := getattr(cell["value"], "ref", None):  # its results fill a range of cells
+                arrays.append(span)
+
+    formulas.update(place for span in arrays for place in _places(span, rows))
+    for cell in _stored_cells(page, [], results=True) if formulas else ():
+        row, column = cell["row"] - 1, cell["column"] - 1
+        if (row, column) in formulas:
+            rows[row][column] = _result_text(cell, recomputes_on_load)
+    for span in merged:
+        for row, column in _places(span, rows, but_the_first=True):
+            rows[row][column] = Covered()
+    return rows
+
+
+def _stored_cells(page: Any, merged: list[str], results: bool) -> Iterator[Cell]:
+    """The cells in the file's order; after the last, `merged` gets the merged ranges.
+
+    openpyxl's own streaming drops rows and cells that are out of order, and hides the merges.
+    Its other mode makes an object for every cell of a merged range, without limit.
+    """
+    from openpyxl.worksheet._reader import WorkSheetParser
+
+    book = page.parent
+    with page._get_source() as source:
+        parser: Any = WorkSheetParser(
+            source,
+            page._shared_strings,
+            data_only=results,
+            epoch=book.epoch,
+            date_formats=book._date_formats,
+            timedelta_formats=book._timedelta_formats,
+        )
+        for _, cells in parser.parse():
+            for cell in cells:
+                if cell["row"] < 1:
+                    raise ValueError(f"a row is numbered {cell['row']}")
+                yield cell
+    if parser.merged_cells is not None:
+        merged += [span.ref for span in parser.merged_cells.mergeCell]
+
+
+def _places(
+    span: str, rows: list[list[str]], but_the_first: bool = False
+) -> Iterator[tuple[int, int]]:
+    """The places in `rows`, from 0, that a range such as B2:C9 covers."""
+    from openpyxl.worksheet.cell_range import CellRange
+
+    left, top, right, bottom = CellRange(span).bounds
+    for row in range(top - 1, min(bottom, len(rows))):
+        start = left if but_the_first and row == top - 1 else left - 1
+        yield from ((row, column) for column in range(start, min(right, len(rows[row]))))
+
+
+def _result_text(cell: Cell, recomputes_on_load: bool) -> str:
+    if cell["value"] is None and cell["data_type"] != "str":
+        return _UNCOMPUTED
+    # Some libraries save 0 for a formula, and ask the spreadsheet to do the computing.
+    if recomputes_on_load and cell["value"] in (0, "0"):
+        return _UNCOMPUTED
+    return _cell_text(cell)
+
+
+def _cell_text(cell: Cell) -> str:
+    value = cell["value"]
+    if value is None:
+        return ""
+    match cell["data_type"]:
+        case "n":
+            return StoredNumber(repr(value).removesuffix(".0"))
+        case "f":
+            return _UNCOMPUTED
+        case "e":
+            return Unusable(f"the spreadsheet error {quoted(str(value))}. Mend it")
+        case "d":
+            return Unusable(
+                f"the date or time {value}. If a number such as 1/3 was meant, type =1/3"
+            )
+    return visible(str(value)).strip()
