@@ -44,13 +44,9 @@ def load_problem(path: str | Path) -> Problem:
         except (ValueError, RecursionError) as error:
             hint = " Put Windows paths in single quotes." if "\\" in text else ""
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
+        schema.require_known_format(data)
         if isinstance(data.get("bidders"), dict):
             raise InputError("Start each group of bidders with [[bidders]], in double brackets.")
-        if isinstance(data.get("format"), int) and data["format"] > schema.FORMAT:
-            raise InputError(
-                f"This file has format {data['format']!r}, and this release reads format "
-                f"{schema.FORMAT}. Upgrade kkt-auction."
-            )
         return _problem(schema.parse(schema.ProblemFile, data), path.parent)
 
 

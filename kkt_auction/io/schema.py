@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -27,7 +28,39 @@ def number(value: object, what: str = "") -> float:
     )
 
 
+def _whole(value: object, wanted: str = "a whole number") -> int:
+    """20, 20.0 or "20"."""
+    with suppress(InputError):
+        if (amount := number(value)).is_integer():
+            return value if isinstance(value, int) else int(amount)
+    raise InputError(f"{repr(value)[:40]} is not {wanted}.")
+
+
+def _count(value: object) -> object:
+    return value if value == "rest" else _whole(value, 'a whole number, or "rest"')
+
+
+def _flag(value: object) -> object:
+    words = {"true": True, "false": False}
+    return words.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+
+def require_known_format(data: dict[str, Any]) -> None:
+    """Comes before all other checks, since a later format may have other keys."""
+    try:
+        found = _whole(data.get("format", FORMAT))
+    except InputError as error:
+        raise InputError(f"format: {error} Write format = {FORMAT}.") from None
+    if found != FORMAT:
+        fix = "Upgrade kkt-auction." if found > FORMAT else f"Write format = {FORMAT}."
+        raise InputError(
+            f"This file has format {found}, and this release reads format {FORMAT}. {fix}"
+        )
+
+
 Number = Annotated[float, BeforeValidator(lambda value: number(value))]
+Whole = Annotated[int, BeforeValidator(lambda value: _whole(value))]
+Flag = Annotated[bool, BeforeValidator(_flag)]
 Node = str | int
 
 
@@ -53,7 +86,7 @@ class DataFile(Section):
 
 class Samples(DataFile):
     column: str | None = None
-    points: int | None = None
+    points: Whole | None = None
 
 
 class ValueTable(DataFile):
@@ -66,13 +99,13 @@ class Distribution(Section):
 
     model_config = ConfigDict(extra="allow")
     name: str
-    points: int
+    points: Whole
 
 
 class Bidders(Section):
     name: str | None = None
-    count: int | Literal["rest"] = 1
-    per_unit: bool = False
+    count: Annotated[int | Literal["rest"], BeforeValidator(_count)] = 1
+    per_unit: Flag = False
     values: list[Number] | None = None
     probabilities: list[Number] | None = None
     samples: Samples | None = None
@@ -81,9 +114,9 @@ class Bidders(Section):
 
 
 class ProblemFile(Section):
-    format: Literal[1] = 1
+    format: Whole = FORMAT
     alpha: Number = 1.0
-    indivisible: bool = False
+    indivisible: Flag = False
     domain: dict[str, Any]
     bidders: list[Bidders]
 
@@ -92,7 +125,7 @@ class Plain(Section):
     """A domain with no arguments but n."""
 
     kind: str
-    indivisible: bool = False
+    indivisible: Flag = False
 
 
 class KUnit(Plain):
@@ -141,6 +174,14 @@ DOMAINS: dict[str, type[Plain]] = {
     "tree_flow": TreeFlow,
     "linear": Linear,
 }
+#: pydantic's complaints, in the words of TOML.
+_WANTED = {
+    "bool_type": "true or false",
+    "dict_type": "a table of keys, such as { key = value }",
+    "list_type": "a list in square brackets",
+    "model_type": "a table of keys, such as { key = value }",
+    "string_type": "text in quotes",
+}
 S = TypeVar("S", bound=Section)
 
 
@@ -159,8 +200,8 @@ def parse(section: type[S], data: object, where: str = "") -> S:
         raise InputError(f"The key {path} is missing. Add it.")
     if error["type"] == "value_error":
         cause = error["msg"].removeprefix("Value error, ")
-    elif error["type"] in ("model_type", "dict_type"):
-        cause = "this must be a table of keys, such as { key = value }"
+    elif error["type"] in _WANTED:
+        cause = f"this must be {_WANTED[error['type']]}; got {repr(error['input'])[:60]}"
     else:
         cause = f"{error['msg']}; got {repr(error['input'])[:60]}"
     raise InputError(f"{path or 'At the top level'}: {cause}{'' if cause[-1] in '.?' else '.'}")
