@@ -88,6 +88,16 @@ def test_networks_from_files(load, tmp_path):
     assert network.requests[1] == ("end", "hub", 4)
 
 
+@pytest.mark.parametrize("spelling", ['"{}"', "{}.0", '" {} "', '"{}.0"'])
+def test_whole_numbers_and_flags_may_be_quoted(load, spelling):
+    one, two, four = map(spelling.format, (1, 2, 4))
+    problem = load(
+        f'format = {one}\nindivisible = "true"\n{ITEM}count = {two}\nper_unit = "false"\n'
+        f'distribution = {{ name = "uniform", points = {four} }}'
+    )
+    assert [len(prior) for prior in problem.priors] == [4, 4] and problem.domain.is_indivisible
+
+
 def test_a_stored_format_1_file():
     problem = ka.load_problem(ROOT / "tests/data/format_1.toml")
     assert (problem.alpha, problem.names) == (0.5, ("known", "shipper 1", "shipper 2"))
@@ -99,6 +109,14 @@ def test_a_stored_format_1_file():
     ("text", "message"),
     [
         (f"format = 2\nnew = 1\n{ITEM}", "format 2.*Upgrade"),
+        (f'format = "2"\nnew = 1\n{ITEM}', "format 2.*Upgrade"),
+        (f"format = 0\n{ITEM}", "format 0.*Write format = 1"),
+        (f'format = "v1"\n{ITEM}', "format: 'v1' is not a whole number"),
+        (ITEM + 'count = "all"', r"count: 'all' is not a whole number, or .rest"),
+        (ITEM + "count = 1.5", "1.5 is not a whole number"),
+        (ITEM + 'per_unit = "yes"', "per_unit: this must be true or false"),
+        (ITEM + 'values = "1, 2"', "values: this must be a list in square brackets"),
+        (ITEM + 'samples = { file = "x", sheet = 2024 }', "sheet: this must be text in quotes"),
         (f"alhpa = 1\n{ITEM}", "'alhpa' is unknown. Did you mean 'alpha'"),
         (ITEM + "values = [1]\nprobabilites = [1]", r"bidders\[0\].*Did you mean 'probabilities'"),
         (ITEM + 'samples = { file = "x.csv", colum = "a" }', "Did you mean 'column'"),

@@ -5,6 +5,7 @@ import io
 import math
 import os
 import pickle
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from openpyxl.worksheet.formula import ArrayFormula
 
 from kkt_auction.errors import AuctionError, AuctionWarning, InputError, TooLargeError
 from kkt_auction.io import text, workbooks
@@ -25,6 +27,7 @@ ROWS = [COLUMNS, ["Zürich", 1250.5, 0.125], [7.0, 980, 0.5], ["St Malo", 120000
 RESULT = (["Zürich", "7", "St Malo"], [1250.5, 980, 1200000], [0.125, 0.5, 0.375])
 SEMICOLONS = CLEAN.replace(",", ";")
 GERMAN = SEMICOLONS.replace(".", ",")
+BOOK = "xl/workbook.xml"
 SHEET = "xl/worksheets/sheet1.xml"
 
 
@@ -64,18 +67,38 @@ def workbook(*, hidden=(), percent=(), **sheets):
     return saved.getvalue()
 
 
-def edited(book, old, new):
-    """A workbook with a change to its first sheet that openpyxl cannot make."""
+def edited(book, old, new, where=SHEET):
+    """A workbook with a change that openpyxl cannot make, to one part or, with None, to all."""
     saved = io.BytesIO()
     with (
         zipfile.ZipFile(io.BytesIO(book)) as source,
         zipfile.ZipFile(saved, "w", zipfile.ZIP_DEFLATED) as target,
     ):
-        assert old in source.read(SHEET)
+        assert where is None or old in source.read(where)
         for name in source.namelist():
             part = source.read(name)
-            target.writestr(name, part.replace(old, new) if name == SHEET else part)
+            target.writestr(name, part.replace(old, new) if where in (name, None) else part)
     return saved.getvalue()
+
+
+def strict(book):
+    for kind, rest in (b"spreadsheetml", b"main"), (b"officeDocument", b"relationships"):
+        old = b"schemas.openxmlformats.org/%s/2006/%s" % (kind, rest)
+        book = edited(book, old, b"purl.oclc.org/ooxml/%s/%s" % (kind, rest), None)
+    return edited(book, b"<workbook ", b'<workbook conformance="strict" ', BOOK)
+
+
+def reversed_elements(book, pattern):
+    """The same sheet, with the rows or cells that match stored from last to first."""
+    xml = zipfile.ZipFile(io.BytesIO(book)).read(SHEET)
+    found = re.findall(pattern, xml)
+    return edited(book, b"".join(found), b"".join(found[::-1]))
+
+
+def merged(book, span):
+    """Merged as LibreOffice can do it, which keeps the values underneath."""
+    cells = f'</sheetData><mergeCells><mergeCell ref="{span}"/></mergeCells>'
+    return edited(book, b"</sheetData>", cells.encode())
 
 
 FORMULA = workbook(data=[*ROWS[:2], [7, "=490*2", 0.5], ROWS[3]])
@@ -134,6 +157,10 @@ FORMS = {
     "xlsx notes sheet": workbook(notes=[["Read me"]], blank=[], data=ROWS),
     "xlsx hidden sheet": workbook(data=ROWS, old=ROWS[:2], hidden=["old"]),
     "xlsx wrong size": edited(workbook(data=ROWS), b'ref="A1:C4"', b'ref="A1:B2"'),
+    "xlsx strict": strict(workbook(data=ROWS)),
+    "xlsx rows out of order": reversed_elements(workbook(data=ROWS), rb"<row .*?</row>"),
+    "xlsx cells out of order": reversed_elements(workbook(data=ROWS), rb'<c r=".3".*?</c>'),
+    "xlsx merged title": merged(workbook(data=[["Sale", 1, 2], [3, 4, 5], *ROWS]), "A1:XFD2"),
     "xlsx formula": edited(FORMULA, EMPTY_RESULT, b"<v>980</v>"),
 }
 
@@ -222,6 +249,9 @@ def test_shapes_and_decimal_marks(read, content, options, header, rows):
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"old \.xls"),
         (workbook(data=ROWS)[:900], "not a readable xlsx"),
         (workbook(data=[]), "is empty"),
+        (merged(workbook(data=[["a", "b"], [1, 2], [3, 4]]), "B2:B3"), "row 3.*under a merged"),
+        (edited(workbook(data=[["a"], [1], [2]]), b'r="A3"', b'r="A2"'), "two values for row 2"),
+        (edited(workbook(data=ROWS), b"sheet1.xml", b"lost.xml", None), "no worksheet"),
         (workbook(data=[["a"], [], [datetime.date(2024, 1, 3)]]), "'data', row 3.*date.*=1/3"),
         (workbook(data=[["a"], ["#REF!"]]), "row 2.*spreadsheet error"),
         (workbook(data=[["a"], [1], [True]]), "row 3.*'True' is not a number"),
@@ -371,6 +401,31 @@ def test_a_formula_that_was_never_computed_spoils_only_its_column(read, book):
         table.numbers("unit_value", empty="skip")
     with pytest.raises(InputError, match="formula with no saved value"):
         table.text("unit_value")
+
+
+@pytest.mark.parametrize("flag", ["1", "true", "0", "false"])
+def test_a_saved_zero_is_believed_unless_the_workbook_asks_to_be_computed(read, flag):
+    book = workbook(data=[["a", "b"], ["=2+3", "=1-1"]])
+    book = edited(book, b"2+3</f>" + EMPTY_RESULT, b"2+3</f><v>5</v>")
+    book = edited(book, EMPTY_RESULT, b"<v>0</v>")
+    table = read(edited(book, b'fullCalcOnLoad="1"', f"fullCalcOnLoad = '{flag}'".encode(), BOOK))
+    assert table.numbers("a").tolist() == [5]
+    if flag in ("0", "false"):
+        assert table.numbers("b").tolist() == [0]
+    else:
+        with pytest.raises(InputError, match="formula with no saved value"):
+            table.numbers("b")
+
+
+def test_an_uncomputed_array_formula_spoils_its_whole_range(read):
+    table = read(workbook(data=[["a", "b"], [ArrayFormula("A2:B2", "={1,2}"), 0]]))
+    with pytest.raises(InputError, match="formula with no saved value"):
+        table.numbers("b")
+
+
+def test_a_value_under_a_merged_cell_is_no_sample(read):
+    table = read(merged(workbook(data=[["bid"], [1], [99], [3]]), "A2:A3"))
+    assert table.numbers("bid").tolist() == [1, 3]
 
 
 def test_a_formula_that_gives_empty_text_is_an_empty_cell(read):

@@ -17,7 +17,7 @@ def sheet_rows(page: Any, label: str, recomputes_on_load: bool) -> list[list[str
     arrays: list[str] = []
     merged: list[str] = []
     cell_count = 0
-    for cell in _stored_cells(page, merged, results=False):
+    for cell in _stored_cells(page, label, merged, results=False):
         row, column = cell["row"] - 1, cell["column"] - 1
         if row >= len(rows):
             check_size(row + 1, cell_count, label)
@@ -38,7 +38,7 @@ def sheet_rows(page: Any, label: str, recomputes_on_load: bool) -> list[list[str
                 arrays.append(span)
 
     formulas.update(place for span in arrays for place in _places(span, rows))
-    for cell in _stored_cells(page, [], results=True) if formulas else ():
+    for cell in _stored_cells(page, label, [], results=True) if formulas else ():
         row, column = cell["row"] - 1, cell["column"] - 1
         if (row, column) in formulas:
             rows[row][column] = _result_text(cell, recomputes_on_load)
@@ -48,7 +48,7 @@ def sheet_rows(page: Any, label: str, recomputes_on_load: bool) -> list[list[str
     return rows
 
 
-def _stored_cells(page: Any, merged: list[str], results: bool) -> Iterator[Cell]:
+def _stored_cells(page: Any, label: str, merged: list[str], results: bool) -> Iterator[Cell]:
     """The cells in the file's order; after the last, `merged` gets the merged ranges.
 
     openpyxl's own streaming drops rows and cells that are out of order, and hides the merges.
@@ -66,7 +66,8 @@ def _stored_cells(page: Any, merged: list[str], results: bool) -> Iterator[Cell]
             date_formats=book._date_formats,
             timedelta_formats=book._timedelta_formats,
         )
-        for _, cells in parser.parse():
+        for row_number, cells in parser.parse():
+            check_size(row_number, 0, label)
             for cell in cells:
                 if cell["row"] < 1:
                     raise ValueError(f"a row is numbered {cell['row']}")
