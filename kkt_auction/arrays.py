@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kkt_auction.errors import InputError, suggestion
+from kkt_auction.plain_text import prints_anywhere
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.int64]
@@ -45,9 +46,10 @@ class Immutable:
 
 
 class _UnknownName(InputError, KeyError):
-    __str__ = Exception.__str__  # KeyError would print the message in quotes
+    __str__ = InputError.__str__  # KeyError would print the message in quotes
 
 
+@prints_anywhere
 class Named(Immutable, Mapping[str, T], Generic[T]):
     """A read-only mapping from constraint names, which corrects misspellings."""
 

@@ -19,6 +19,7 @@ from kkt_auction.arrays import (
     frozen,
     product_of_lengths,
 )
+from kkt_auction.audience import advice
 from kkt_auction.checks.auction import certify_auction
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.checks.price_ranges import PriceRange, price_ranges
@@ -96,8 +97,12 @@ class Auction(Immutable, Summarised):
         if self._exact_seconds > as_number(max_seconds, "max_seconds"):
             raise TooLargeError(
                 f"An exact sum over {count_text(self._weight_vectors)} distinct weight vectors "
-                f"would take longer than the limit of {max_seconds:g} s. Use estimate(samples), "
-                "or expectations(executor, max_seconds) with a higher limit."
+                f"would take longer than the limit of {max_seconds:g} s. "
+                + advice(
+                    python="Use estimate(samples), or expectations(executor, max_seconds) with a "
+                    "higher limit.",
+                    command_line="Use `kkt-auction solve` with --samples for an estimate.",
+                )
             )
         if "_expectations" not in vars(self):
             if isinstance(self._maximiser, Ranking):
@@ -230,7 +235,12 @@ class Auction(Immutable, Summarised):
         )
         if not _is_whole(maximiser.allocate(weights_at(self._bidders, probe)), maximiser.tolerance):
             return False
-        self._require_time("Use check_integrality(domain), which needs no profiles.")
+        self._require_time(
+            advice(
+                python="Use check_integrality(domain), which needs no profiles.",
+                command_line="Use `kkt-auction check`, which needs no profiles.",
+            )
+        )
         grid = Grid(maximiser, self._bidders)
         chunks = (maximiser.allocate(grid.chunk_weights(chunk)) for chunk in grid.chunks)
         return all(_is_whole(allocation, maximiser.tolerance) for allocation in chunks)
@@ -297,7 +307,12 @@ class Auction(Immutable, Summarised):
 
     def _require_table(self, per_profile: int) -> None:
         tables.require_fit(self.problem.priors, per_profile)
-        self._require_time("Use run(bids) for the profiles you need, and estimate().")
+        self._require_time(
+            advice(
+                python="Use run(bids) for the profiles you need, and estimate().",
+                command_line="Drop --output, and use `kkt-auction run` for the profiles you need.",
+            )
+        )
 
     @cached_property
     def _sweep(self) -> tuple[list[Floats], Floats]:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.arrays import count_text, counted
+from kkt_auction.audience import advice
 from kkt_auction.errors import TooLargeError
 from kkt_auction.expectations.exact import MAX_SECONDS
+from kkt_auction.plain_text import verbatim
 from kkt_auction.summary import Summary, Table, cell
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ _BIDDERS = 200
 TOTALS = ("objective", "revenue", "welfare")
 
 
+@verbatim()
 def labels(problem: Problem) -> dict[str, str]:
     """Prices' entries with the edge or bidder they belong to, as in "capacity[3] (hub → city)"."""
     network, shapes = problem.domain.network, problem.domain.form.named
@@ -84,9 +87,18 @@ def auction_summary(auction: Auction, estimate: Estimate | None = None) -> Summa
                 p.probabilities @ rule for p, rule in zip(priors, rules, strict=False)
             ]
     elif auction._exact_seconds <= MAX_SECONDS:
-        notes.append("Expectations take a while here. Ask for .revenue, or use estimate().")
+        notes.append(
+            "Expectations take a while here. "
+            + advice(
+                python="Ask for .revenue, or use estimate().",
+                command_line="Use --samples for an estimate.",
+            )
+        )
     else:
-        notes.append("Exact expectations are out of reach at this size. Use estimate().")
+        notes.append(
+            "Exact expectations are out of reach at this size. "
+            + advice(python="Use estimate().", command_line="Use --samples for an estimate.")
+        )
     if maximiser.no_multipliers and not problem.domain.is_indivisible:
         notes.append(maximiser.no_multipliers)
     rows = list(zip(*columns.values(), strict=True))

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from types import UnionType
 
+from kkt_auction.plain_text import prints_anywhere
 
+
+@prints_anywhere
 class AuctionError(Exception):
     """The base of every error this package raises."""
 
@@ -50,6 +53,7 @@ class NoMultipliersError(AuctionError):
     """Multipliers were asked for where they do not exist."""
 
 
+@prints_anywhere
 class AuctionWarning(UserWarning):
     """A result was returned, but it comes with less than the usual guarantee."""
 

@@ -12,6 +12,7 @@ from kkt_auction.domains import Domain
 from kkt_auction.errors import InputError, UnboundedError, warn
 from kkt_auction.frontier import Frontier, Lottery, best_above_floor, trace_frontier
 from kkt_auction.ironing import checked_alpha
+from kkt_auction.plain_text import prints_anywhere
 from kkt_auction.priors import Prior, named_priors
 from kkt_auction.weights import bidder_levels
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _FRONTIER_SECONDS = 60.0
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
     """Maximise α·revenue + (1 − α)·welfare over truthful auctions.

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
+from kkt_auction.plain_text import fitted, verbatim
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -46,14 +48,15 @@ class Summary:
     notes: Sequence[str] = ()
 
     def text(self, limit: int = ROWS) -> str:
-        width = max((len(label) for label, _ in self.facts), default=0)
-        facts = [f"  {label:<{width}}  {cell(value)}" for label, value in self.facts]
+        """For stdout. Cells are fitted to its encoding before they are lined up."""
+        width = max((len(fitted(label)) for label, _ in self.facts), default=0)
+        facts = [f"  {fitted(label):<{width}}  {cell(value)}" for label, value in self.facts]
         blocks = ["\n".join([printable(self.title), *facts])]
         blocks += [
             "\n".join(_table_lines(table, limit) + table.more(limit)) for table in self.tables
         ]
         blocks += ["\n".join(map(printable, self.notes))] if self.notes else []
-        return "\n\n".join(blocks)
+        return fitted("\n\n".join(blocks))
 
     def html(self, limit: int = ROWS, heading: str = "strong") -> str:
         parts = [_tag(heading, self.title)]
@@ -83,6 +86,7 @@ class Summarised(ABC):
     def __repr__(self) -> str:
         return self._summary().text()
 
+    @verbatim()
     def _repr_html_(self) -> str:
         return self._summary().html()
 
@@ -120,10 +124,12 @@ def _table_lines(table: Table, limit: int) -> list[str]:
     drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for column, label in enumerate(table.header):
         drawn.add_column(
-            Text(cell(label)), justify="right" if table.numeric(column) else "left", overflow="fold"
+            Text(fitted(cell(label))),
+            justify="right" if table.numeric(column) else "left",
+            overflow="fold",
         )
     for row in table.rows[:limit]:
-        drawn.add_row(*(Text(cell(value)) for value in row))
+        drawn.add_row(*(Text(fitted(cell(value))) for value in row))
     page = io.StringIO()
     Console(file=page, width=200, color_system=None, force_jupyter=False).print(drawn)
     return [line.rstrip() for line in page.getvalue().splitlines()]

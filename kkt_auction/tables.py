@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.arrays import Floats, Ints, Named, count_text, frozen, product_of_lengths
+from kkt_auction.audience import advice
 from kkt_auction.cones.form import entry_name
 from kkt_auction.errors import TooLargeError
 from kkt_auction.payments import payments_along
@@ -33,8 +34,13 @@ def require_fit(priors: Sequence[Prior], per_profile: int) -> None:
         raise TooLargeError(
             f"This table has {count_text(product_of_lengths(priors))} profiles of "
             f"{len(priors):,} bidders, with {per_profile:,} entries each. The limit is "
-            f"{MAX_ENTRIES:,} entries and {MAX_AXES} bidders. Use run(bids) for the profiles you "
-            "need, and revenue or estimate() for expectations."
+            f"{MAX_ENTRIES:,} entries and {MAX_AXES} bidders. "
+            + advice(
+                python="Use run(bids) for the profiles you need, and revenue or estimate() for "
+                "expectations.",
+                command_line="Use `kkt-auction run` for the profiles you need, and "
+                "`kkt-auction solve` without --output or --model for expectations.",
+            )
         )
 
 

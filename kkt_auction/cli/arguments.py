@@ -8,6 +8,7 @@ from pathlib import Path
 
 from kkt_auction import __version__
 from kkt_auction.cli import commands
+from kkt_auction.plain_text import fitted
 
 
 def parse(argv: Sequence[str]) -> Namespace:
@@ -31,7 +32,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         )
         sub.set_defaults(command=function, output=None)
         sub.add_argument("file", metavar="FILE", type=Path, help="a .toml or .py problem file")
-        sub.add_argument("--alpha", type=float, help="use this α instead of the file's")
+        sub.add_argument("--alpha", type=float, help=fitted("use this α instead of the file's"))
         if json:
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
         if output:

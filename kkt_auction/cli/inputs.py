@@ -111,7 +111,7 @@ def executor(address: str | None) -> Iterator[Executor | None]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            '--scheduler needs Dask. In a clone, run: pip install ".[cluster]"'
+            '--scheduler needs Dask. Install it with: pip install "dask[distributed]"'
         ) from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)

@@ -15,8 +15,10 @@ from functools import partial
 import numpy as np
 
 from kkt_auction.arrays import Floats, as_count, as_number
+from kkt_auction.audience import advice
 from kkt_auction.errors import InputError, TooLargeError, warn
 from kkt_auction.expectations.mixture import Mixture, mean_and_stderr, moments
+from kkt_auction.plain_text import prints_anywhere
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.weights import Levels
 from kkt_auction.work import run_chunks
@@ -27,6 +29,7 @@ _SAMPLES_TOWARDS_TARGET = 10**8
 _FIRST_ROUND = 2_000  # fewer samples would give too rough a standard error to stop on
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Estimated:
     """A sample mean with its standard error."""
@@ -38,6 +41,7 @@ class Estimated:
         return f"{self.mean:.6g} ± {self.stderr:.2g}"
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Estimate:
     objective: Estimated
@@ -92,7 +96,8 @@ def estimate(
 ) -> Estimate:
     seed = as_count(seed, "seed", least=0)
     if relative_error is not None and as_number(relative_error, "relative_error") <= 0:
-        raise InputError(f"relative_error must be positive; got {relative_error}.")
+        name = advice(python="relative_error", command_line="--relative-error")
+        raise InputError(f"{name} must be positive; got {relative_error}.")
     if samples is None:
         samples = DEFAULT_SAMPLES if relative_error is None else _SAMPLES_TOWARDS_TARGET
     samples = as_count(samples, "samples", least=2)
@@ -118,7 +123,8 @@ def estimate(
         if result.samples == samples:
             warn(
                 f"After {samples:,} samples the relative error is {error:.2g}, not yet "
-                f"{relative_error:g}. Allow more samples."
+                f"{relative_error:g}. "
+                + advice(python="Allow more samples.", command_line="Allow more with --samples.")
             )
             return result
         growth = min(1.1 * (error / relative_error) ** 2, 16)

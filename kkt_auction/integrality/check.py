@@ -27,6 +27,7 @@ from kkt_auction.integrality.verdicts import (
     VertexWitness,
     undecided,
 )
+from kkt_auction.plain_text import prints_anywhere
 
 if TYPE_CHECKING:
     from kkt_auction.cones.form import ConeForm
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 MOST_ENTRIES = 5_000_000
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False)
 class Integrality:
     """Three verdicts on one system of inequalities.

@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Generic, Literal, NoReturn, TypeVar
 
+from kkt_auction.audience import advice
+from kkt_auction.plain_text import prints_anywhere
+
 Witness_co = TypeVar("Witness_co", covariant=True)
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class SubmatrixWitness:
     """A square submatrix, `G[np.ix_(rows, columns)]`, whose determinant is not 0 or ±1."""
@@ -25,6 +29,7 @@ class SubmatrixWitness:
         )
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class ObjectiveWitness:
     """A whole objective, one entry per column, with a finite maximum and no whole optimal dual."""
@@ -35,6 +40,7 @@ class ObjectiveWitness:
         return f"objective {_listed(self.objective)}"
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class VertexWitness:
     """A vertex of the set of allocations, one entry per bidder, that is not whole."""
@@ -45,6 +51,7 @@ class VertexWitness:
         return f"vertex {_listed(self.vertex)}"
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Verdict(Generic[Witness_co]):
     """The answer to one question, which refuses to be used as a bool.
@@ -87,7 +94,10 @@ def undecided(budget: int) -> Verdict[NoReturn]:
     return Verdict(
         None,
         f"No proof and no counterexample was found within the budget of {budget:,} steps. "
-        "A larger budget may decide it.",
+        + advice(
+            python="A larger budget may decide it.",
+            command_line="`kkt-auction check` with a larger --budget may decide it.",
+        ),
     )
 
 

@@ -24,6 +24,7 @@ from kkt_auction.domains import Domain, tree_flow
 from kkt_auction.errors import InputError, suggestion
 from kkt_auction.io.text import quoted, read_bytes
 from kkt_auction.networks.tree import Edge, Request
+from kkt_auction.plain_text import prints_anywhere
 
 MAX_BYTES = 50_000_000
 _UNITS = {"1000m_cube_per_hour": 1.0, "m_cube_per_hour": 1e-3, "m_cube_per_s": 3.6}
@@ -31,6 +32,7 @@ _DUST = 1e-9  # flows this small next to the largest are rounding errors in the 
 _VIRTUAL = {"entry": "{} (supply)", "exit": "{} (offtake)"}
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class GasNetwork:
     """`ids` names each edge as the file does. `requests` is empty without a nomination."""

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from kkt_auction.errors import InputError, warn
 from kkt_auction.io.numbers import read_cell
-from kkt_auction.io.text import Unusable, check_size, quoted, visible
+from kkt_auction.io.text import Unusable, check_size, option, quoted, visible
 
 Row = tuple[str, ...]
 T = TypeVar("T")
@@ -195,7 +195,8 @@ def _is_one_column(
         return thousands
     doubt = (
         f"{source} has no header, so {quoted(','.join(split[0]))} is ambiguous. If it is one "
-        "number, set `decimal` to '.' or ','; if it is several, set `delimiter` to ','."
+        f"number, set {option('decimal')} to '.' or ','; if it is several, "
+        f"set {option('delimiter')} to ','."
     )
     if thousands and any(len(row[0]) < 3 for row in split):
         raise InputError(doubt)
@@ -221,7 +222,8 @@ def check_fit(body: Grid, header: Row, decimal: str | None) -> None:
     if unsplit and all(re.fullmatch(r"\d{3}( \d{3})+", row[0]) for row in body.rows):
         raise InputError(
             f"{body.source} has no header, so {quoted(body.rows[0][0])} is ambiguous. If it is "
-            "one number, set `decimal` to '.' or ','; if it is several, set `delimiter` to ' '."
+            f"one number, set {option('decimal')} to '.' or ','; if it is several, "
+            f"set {option('delimiter')} to ' '."
         )
     model = header or body.rows[0]
     width = extent(header) or len(model)
@@ -237,5 +239,5 @@ def check_fit(body: Grid, header: Row, decimal: str | None) -> None:
             raise InputError(
                 f"{body.source}, row {number} has more cells than the {width} of the "
                 f"{'header' if header else 'first row'}: {quoted(str(body.delimiter).join(row))}. "
-                "Put quotes around cells that hold the delimiter, or set `delimiter`."
+                f"Put quotes around cells that hold the delimiter, or set {option('delimiter')}."
             )

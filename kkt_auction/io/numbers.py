@@ -10,7 +10,7 @@ import numpy as np
 
 from kkt_auction.arrays import Floats
 from kkt_auction.errors import InputError, warn
-from kkt_auction.io.text import StoredNumber, Unusable, quoted
+from kkt_auction.io.text import StoredNumber, Unusable, option, quoted
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[£¤¥֏؋৳฿៛₠-⃀]|(?i:kr\.?|zł|kč|ft|lei|s?fr\.?|rs\.?|руб\.?|euros?|元|円"
@@ -145,7 +145,7 @@ def to_numbers(
     mark = notation.decimal or _decimal_mark(cells, readings, notation, where)
     values = [reading.under(mark) for reading in readings]
     if None in values:
-        source = "`decimal` says" if notation.decimal else "in the cells above"
+        source = f"{option('decimal')} says" if notation.decimal else "in the cells above"
         raise fault(
             values.index(None), f"is not a number if the decimal mark is {mark!r}, as {source}."
         )
@@ -203,8 +203,9 @@ def _decimal_mark(
     elif len(shown) == 1:
         return next(iter(shown))
     doubt = (
-        f"{where(first)}: {quoted(cells[first])} is ambiguous. Set `decimal` to '.' if it means "
-        f"{readings[first].point:.10g}, or to ',' if it means {readings[first].comma:.10g}."
+        f"{where(first)}: {quoted(cells[first])} is ambiguous. Set {option('decimal')} to '.' "
+        f"if it means {readings[first].point:.10g}, "
+        f"or to ',' if it means {readings[first].comma:.10g}."
     )
     # A program that wrote 1.250 for a decimal would have written 980.000, not 980.
     padded = any(cells[place].endswith("0") for place in doubtful)

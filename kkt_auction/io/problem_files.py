@@ -17,6 +17,7 @@ import numpy as np
 
 from kkt_auction import domains
 from kkt_auction.arrays import as_count
+from kkt_auction.audience import addressing
 from kkt_auction.domains import Domain
 from kkt_auction.errors import AuctionError, InputError, TooLargeError, suggestion
 from kkt_auction.io import schema
@@ -38,7 +39,7 @@ def load_problem(path: str | Path) -> Problem:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path} is not a problem file. Give one that ends in .toml or .py.")
     text = read_text(path, MAX_BYTES)
-    with _blaming(str(path)):
+    with _blaming(str(path)), addressing("toml"):
         try:
             data = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
@@ -69,7 +70,8 @@ def _run_python(path: Path) -> Problem:
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)  # as when it runs as a script, it may import its neighbours
     try:
-        problem = runpy.run_path(str(path)).get("problem")
+        with addressing("python"):
+            problem = runpy.run_path(str(path)).get("problem")
     except Exception as error:
         lines = [
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)

@@ -15,11 +15,13 @@ from kkt_auction.errors import InputError, suggestion, warn
 from kkt_auction.io import layout, text, workbooks
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
-from kkt_auction.io.text import Covered, Unusable, quoted
+from kkt_auction.io.text import Covered, Unusable, option, quoted
+from kkt_auction.plain_text import prints_anywhere
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Table:
     """The rows below a header. A column is given by its header or its position, from 0."""
@@ -144,17 +146,21 @@ def read_table(
     found by its shape, and may be absent. The options settle what the file leaves open.
     """
     if decimal not in (None, ".", ","):
-        raise InputError(f"`decimal` must be '.' or ','; got {decimal!r}.")
+        raise InputError(f"{option('decimal')} must be '.' or ','; got {decimal!r}.")
     if delimiter in ("tab", r"\t"):
         delimiter = "\t"
     if delimiter is not None and not re.fullmatch(r'[^\w"\r\n\0]', delimiter):
-        raise InputError(f"`delimiter` must be one sign, such as ';', or 'tab'; got {delimiter!r}.")
+        raise InputError(
+            f"{option('delimiter')} must be one sign, such as ';', or 'tab'; got {delimiter!r}."
+        )
     label = text.file_label(Path(path))
     data = text.read_bytes(Path(path), text.MAX_TABLE_BYTES)
     if data.startswith(text.ZIP_SIGNATURE):
         grid = _sheet_grid(data, label, columns, sheet)
     elif sheet is not None:
-        raise InputError(f"{label} is not an xlsx workbook, so it has no sheets. Omit `sheet`.")
+        raise InputError(
+            f"{label} is not an xlsx workbook, so it has no sheets. Omit {option('sheet')}."
+        )
     else:
         decoded = text.decode(data, label, encoding)
         grid = layout.text_grid(decoded, label, columns, delimiter, decimal)
@@ -198,7 +204,7 @@ def _sheet_grid(data: bytes, label: str, columns: Sequence[str], sheet: str | No
     titles = named or numeric or list(grids)
     if len(titles) > 1:
         choices = ", ".join(map(quoted, titles[:12]))
-        raise InputError(f"{label} has several sheets. Set `sheet` to one of: {choices}.")
+        raise InputError(f"{label} has several sheets. Set {option('sheet')} to one of: {choices}.")
     return grids[titles[0]]
 
 

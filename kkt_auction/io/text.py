@@ -5,6 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
+from kkt_auction.audience import advice
 from kkt_auction.errors import InputError, TooLargeError, warn
 
 MAX_TABLE_BYTES = 128 * 2**20
@@ -42,6 +43,11 @@ class Covered(str):
 def quoted(text: str) -> str:
     """Text from a file, made short and safe to print."""
     return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def option(name: str) -> str:
+    """One of the table reader's options, as a keyword, a key of a problem file, or a flag."""
+    return advice(python=f"`{name}`", command_line=f"--{name}", toml=f"`{name}`")
 
 
 def file_label(path: Path) -> str:
@@ -87,7 +93,7 @@ def decode(data: bytes, label: str, encoding: str | None) -> str:
     except ValueError:
         if known:
             raise InputError(
-                f"{label} is not valid {known} text. Save it as UTF-8, or set `encoding`."
+                f"{label} is not valid {known} text. Save it as UTF-8, or set {option('encoding')}."
             ) from None
         text = _western(data, label)
     if "\0" in text:
@@ -111,7 +117,7 @@ def _western(data: bytes, label: str) -> str:
     if "\0" not in text and (odd := _NOT_WESTERN.search(text)):
         warn(
             f"{label} was read as Windows-1252, but {odd[0]!r} suggests another code page. "
-            "Set `encoding`, for example to 'cp1250' or 'cp1251', or save it as UTF-8."
+            f"Set {option('encoding')}, for example to 'cp1250' or 'cp1251', or save it as UTF-8."
         )
     return text
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.audience import advice
 from kkt_auction.errors import InputError
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.summary import Summarised, Summary, Table
@@ -54,7 +55,10 @@ def network_of(domain: Domain) -> TreeNetwork:
     if domain.network is None:
         raise InputError(
             f"This needs a domain made by tree_flow alone, and this one is {domain.description}. "
-            "Read the outcome's prices instead."
+            + advice(
+                python="Read the outcome's prices instead.",
+                command_line="Use `kkt-auction duals` for its prices instead.",
+            )
         )
     return domain.network
 

@@ -10,11 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats, Immutable, Ints, Sparse, as_floats
+from kkt_auction.audience import advice
 from kkt_auction.errors import InputError, suggestion
+from kkt_auction.plain_text import prints_anywhere
 
 MAX_DEMAND_RATIO = 1e9  # beyond it, rounding in the large flows would swamp the small ones
 
 
+@prints_anywhere
 class Edge(NamedTuple):
     tail: Hashable
     head: Hashable
@@ -25,12 +28,14 @@ class Edge(NamedTuple):
         return f"{self.tail} → {self.head}"
 
 
+@prints_anywhere
 class Request(NamedTuple):
     source: Hashable
     sink: Hashable
     demand: float
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False)
 class TreeNetwork(Immutable):
     nodes: tuple[Hashable, ...]
@@ -73,7 +78,9 @@ def tree_network(edges: Any, requests: Iterable[Any], positions: Any = None) -> 
         hint = "For flow both ways, give one edge a reverse capacity. " if len(cycle) == 2 else ""
         raise InputError(
             f"The network is not a tree: it has the cycle {' – '.join([*cycle, cycle[0]])}. "
-            f"{hint}To sell flow on a network with cycles, start from problems/multipath_flow.py."
+            f"{hint}To sell flow on a network with cycles, write a Domain"
+            + advice(python=" ", command_line=" in a .py problem file, ")
+            + "with a flow variable for each edge and a balance at each node."
         )
 
     index = {node: place for place, node in enumerate(graph)}

@@ -18,6 +18,7 @@ from kkt_auction.errors import expect
 from kkt_auction.frontier import trace_frontier
 from kkt_auction.integrality import check_integrality
 from kkt_auction.io.atomic import require_suffix, write_atomically
+from kkt_auction.plain_text import verbatim
 from kkt_auction.priors import draw_values
 from kkt_auction.problem import Problem
 from kkt_auction.report import plots
@@ -31,6 +32,7 @@ _FRONTIER_SECONDS = 10.0  # enough for a picture
 _PRIORS = 4  # distinct priors whose ironing is shown
 
 
+@verbatim()
 def write_report(problem: Problem, path: str | Path, title: str = "Optimal auction") -> None:
     """Solve a problem and write its report, atomically."""
     require_suffix(path, ".html", ".htm")
