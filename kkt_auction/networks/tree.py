@@ -76,11 +76,11 @@ def tree_network(edges: Any, requests: Iterable[Any], positions: Any = None) -> 
     if not nx.is_forest(graph):
         cycle = [str(step[0]) for step in nx.find_cycle(graph)]
         hint = "For flow both ways, give one edge a reverse capacity. " if len(cycle) == 2 else ""
+        own_domain = advice(python="a Domain", command_line="a .py problem file")
         raise InputError(
             f"The network is not a tree: it has the cycle {' – '.join([*cycle, cycle[0]])}. "
-            f"{hint}To sell flow on a network with cycles, write a Domain"
-            + advice(python=" ", command_line=" in a .py problem file, ")
-            + "with a flow variable for each edge and a balance at each node."
+            f"{hint}To sell flow on a network with cycles, write {own_domain} with a flow variable "
+            "for each edge and a balance at each node."
         )
 
     index = {node: place for place, node in enumerate(graph)}
