@@ -423,6 +423,11 @@ def test_an_uncomputed_array_formula_spoils_its_whole_range(read):
         table.numbers("b")
 
 
+def test_shift_jis_is_noticed(read):
+    with pytest.warns(AuctionWarning, match="another code page"):
+        read("node,bid\nザカキコ,1\n".encode("cp932"))
+
+
 def test_a_value_under_a_merged_cell_is_no_sample(read):
     table = read(merged(workbook(data=[["bid"], [1], [99], [3]]), "A2:A3"))
     assert table.numbers("bid").tolist() == [1, 3]

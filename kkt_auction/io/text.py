@@ -22,9 +22,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # What other code pages look like as Windows-1252: bytes that it lacks, lone accents, runs of
-# accented letters, signs inside words, and the two-byte letters of a damaged UTF-8 file.
+# accented letters, signs inside words, the two-byte letters of a damaged UTF-8 file, and katakana.
 _NOT_WESTERN = re.compile(
-    r"[\x81\x8d\x8f\x90\x9d¨¯¸]|[¡-ÿ]{4}|[a-z][£¥³¹¼¾¿][a-zÀ-ÿ]|[ÂÃ][\xa0-\xbf]"
+    r"[\x81\x8d\x8f\x90\x9d¨¯¸]|[¡-ÿ]{4}|[a-z][£¥³¹¼¾¿][a-zÀ-ÿ]|[ÂÃ][\xa0-\xbf]|ƒ[A-Za-z]"
 )
 
 
