@@ -1,0 +1,48 @@
+"""Auctions of power on six public grids."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from corpus.case import Reference
+from corpus.pglib import LEAST_COSTS, read_grid
+
+import kkt_auction as ka
+
+MODELS = [(buses, "angles") for buses in LEAST_COSTS]
+MODELS += [(buses, "ptdf") for buses in LEAST_COSTS if buses <= 300]
+
+
+@pytest.mark.parametrize(("buses", "form"), MODELS)
+def test_the_model_gives_the_published_least_cost(real_data, buses, form):
+    grid = read_grid(real_data, buses)
+    dispatch = cp.Variable(len(grid.sites))
+    c2, c1, c0 = grid.costs
+    cost = c1 @ dispatch + c0.sum() + (c2 @ dispatch**2 if c2.any() else 0)
+    rows = grid.network(grid.load[grid.buyers], dispatch, form)
+    least = cp.Problem(cp.Minimize(cost), list(rows.values())).solve(cp.HIGHS)
+    assert float(f"{least:.4e}") == LEAST_COSTS[buses]
+
+
+@pytest.mark.parametrize(("buses", "form"), MODELS)
+def test_run_agrees_with_a_direct_solve(real_data, buses, form):
+    case = read_grid(real_data, buses).case(form)
+    random = np.random.default_rng(buses)
+    priors = [
+        ka.Prior(np.linspace(10, 100, 20) * level, random.dirichlet(np.full(20, 8)))
+        for level in random.uniform(0.7, 1.4, case.n)
+    ]
+    count = 20 if buses <= 300 else 2
+    bids = np.transpose([random.choice(p.values, count, p=p.probabilities) for p in priors])
+
+    auction = ka.Problem(priors, ka.Domain(case.n, case.constraints)).solve()
+    outcome = auction.run(bids)
+
+    reference = Reference(case)
+    for weights, allocation in zip(outcome.weights, outcome.allocation, strict=True):
+        best = weights @ reference.best(weights)["a"]
+        assert weights @ allocation == pytest.approx(best, rel=1e-7)
+    for row, allocation in enumerate(outcome.allocation):
+        own = {name: outcome.variables[name][row] for name in reference.scaled if name != "a"}
+        assert reference.written.fault({"a": allocation, **own}, 1e-7) is None
+    certificate = auction.verify(bids)
+    assert certificate.ok, certificate.failures
