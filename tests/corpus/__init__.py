@@ -2,3 +2,8 @@
 
 `python -m corpus --help`, from this package's parent folder, runs the judge over many seeds.
 """
+
+from corpus import cones, markets, networks, numerics
+from corpus.case import FAMILIES
+
+__all__ = ["FAMILIES", "cones", "markets", "networks", "numerics"]

@@ -164,15 +164,16 @@ CONIC_ATTEMPTS = [
     clarabel(1e-10, max_step_fraction=0.8, equilibrate_enable=False),
     clarabel(1e-9, max_step_fraction=0.6),
     clarabel(1e-8, max_step_fraction=0.9),
+    {"solver": cp.SCS, "eps_abs": 1e-10, "eps_rel": 1e-10},
 ]
 
 
 class Reference:
     """Maximises w·a with every variable and row in its natural unit, where solvers are reliable."""
 
-    def __init__(self, case, attempts=None):
+    def __init__(self, case):
         self.written = written = Written(case)
-        self.attempts = attempts or (LINEAR_ATTEMPTS if case.linear else CONIC_ATTEMPTS)
+        self.attempts = LINEAR_ATTEMPTS if case.linear else CONIC_ATTEMPTS
         self.scaled, self.stand_ins, rows = {}, {}, []
         for name, variable in written.variables.items():
             kind, unit = variable.attributes, written.units[name]
