@@ -96,7 +96,7 @@ def loop_flows(random):
 @family
 def counterflow(random):
     """Transmission rights: a bidder who flows against the rest makes room for them."""
-    n, lines = bidders(random, large=0.02), random.integers(1, 7)
+    n, lines = bidders(random, large=0.1), random.integers(1, 7)
     shift = random.uniform(-1, 1, (lines, n)).round(3) * (random.random((lines, n)) < 0.7)
     request, limit = spread(random, 5, 500, n).round(), spread(random, 10, 300, lines).round()
     return Case(

@@ -180,7 +180,13 @@ def with_shut_out(random, case):
         ]
         return case.constraints(a) | ways[kind]
 
-    return replace(case, constraints=constraints)
+    def twin(a):
+        # Inequalities that pin a bidder leave an interior-point solver no room.
+        plain = {"barred": a[shut] / case.unit[shut] == 0}
+        dropped = dict.fromkeys(["no quota", "no stock", "follow"])
+        return (case.twin(a) if case.twin else {}) | dropped | plain
+
+    return replace(case, constraints=constraints, twin=twin)
 
 
 @family
