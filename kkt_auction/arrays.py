@@ -51,15 +51,17 @@ class _UnknownName(InputError, KeyError):
 
 @prints_anywhere
 class Named(Immutable, Mapping[str, T], Generic[T]):
-    """A read-only mapping from constraint names, which corrects misspellings."""
+    """A read-only mapping from names, which corrects misspellings."""
 
-    def __init__(self, items: Mapping[str, T]) -> None:
+    def __init__(self, items: Mapping[str, T], noun: str = "constraint") -> None:
+        self._noun = noun
         self._places = {name: place for place, name in enumerate(items)}
         self._values = frozen(tuple(items.values()))
 
     def __getitem__(self, name: str) -> T:
         if name not in self._places:
-            raise _UnknownName(f"No constraint is named {name!r}. {suggestion(name, self)}")
+            advice = suggestion(name, self) if self else f"No {self._noun} was given a name."
+            raise _UnknownName(f"No {self._noun} is named {name!r}. {advice}")
         return self._values[self._places[name]]
 
     def __contains__(self, name: object) -> bool:

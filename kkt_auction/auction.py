@@ -31,7 +31,7 @@ from kkt_auction.expectations.order_statistics import interim_by_ranks, seconds_
 from kkt_auction.expectations.prices import ExpectedPrices, expected_prices
 from kkt_auction.payments import payments_along, reserve_values
 from kkt_auction.priors import draw_values
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.base import Maximiser, require_multipliers
 from kkt_auction.solvers.ranking import Ranking
 from kkt_auction.summary import Summarised, Summary
 from kkt_auction.weights import Levels, weights_at
@@ -203,7 +203,7 @@ class Auction(Immutable, Summarised):
     @cached_property
     def prices(self) -> Named[Floats]:
         """By constraint, a table of its price."""
-        outcomes.require_multipliers(self._maximiser)
+        require_multipliers(self._maximiser)
         return self._maximiser.form.prices(self._solutions[1])
 
     @cached_property
@@ -215,7 +215,7 @@ class Auction(Immutable, Summarised):
     @cached_property
     def kappa(self) -> Floats:
         """The multiplier of a ≥ 0, on the paper's scale."""
-        outcomes.require_multipliers(self._maximiser)
+        require_multipliers(self._maximiser)
         z = self._solutions[1].reshape(self.problem.profiles, -1)
         kappa = self._maximiser.form.kappa(tables.profile_values(self.ironed_values), z)
         return tables.times_probability(self.problem.priors, kappa.reshape(self.allocation.shape))
@@ -295,7 +295,7 @@ class Auction(Immutable, Summarised):
 
     @cached_property
     def _expected_prices(self) -> ExpectedPrices:
-        outcomes.require_multipliers(self._maximiser)
+        require_multipliers(self._maximiser)
         return expected_prices(self._maximiser, self._bidders, descriptions.labels(self.problem))
 
     def _require_time(self, advice: str) -> None:

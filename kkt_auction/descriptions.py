@@ -28,7 +28,7 @@ TOTALS = ("objective", "revenue", "welfare")
 @verbatim()
 def labels(problem: Problem) -> dict[str, str]:
     """Prices' entries with the edge or bidder they belong to, as in "capacity[3] (hub → city)"."""
-    network, shapes = problem.domain.network, problem.domain.form.named
+    network, shapes = problem.domain.network, problem.domain.maximiser.form.named
     owners: dict[str, Sequence[object]] = {}
     if "demand" in shapes and shapes["demand"].shape == (len(problem.names),):
         owners["demand"] = problem.names

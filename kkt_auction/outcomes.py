@@ -11,10 +11,10 @@ import numpy as np
 
 from kkt_auction.arrays import Floats, Immutable, Ints, Named, as_floats, counted, frozen
 from kkt_auction.descriptions import outcome_summary
-from kkt_auction.errors import InputError, NoMultipliersError, suggestion
+from kkt_auction.errors import InputError, suggestion
 from kkt_auction.networks.explanation import Explanation, explain
 from kkt_auction.payments import payments_by_search
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.summary import Summarised, Summary
 from kkt_auction.tables import labelled_frame, price_columns
 from kkt_auction.weights import Levels, levels_at, weights_at
@@ -42,24 +42,38 @@ class Outcome(Immutable, Summarised):
     @cached_property
     def prices(self) -> Named[Floats]:
         """By constraint: the gain in w·a per unit by which it is loosened."""
-        maximiser = self.problem.domain.maximiser
-        require_multipliers(maximiser)
-        weights = np.atleast_2d(self.weights)
-        parts = [
-            maximiser.form.prices(maximiser.solve(maximiser.deter(weights[part]))[1])
-            for part in maximiser.batches(max(len(weights), 1), with_rows=True)
-        ]
+        require_multipliers(self.problem.domain.maximiser)
+        return self._readings[0]
+
+    @cached_property
+    def variables(self) -> Named[Floats]:
+        """By name, the value of each variable that the constraints were written with."""
+        if not self.problem.domain.maximiser.form.variables:
+            return Named({}, "variable")
+        return self._readings[1]
+
+    @cached_property
+    def _readings(self) -> tuple[Named[Floats], Named[Floats]]:
+        """Prices and variables, which one solve gives together."""
+        maximiser, weights = self.problem.domain.maximiser, np.atleast_2d(self.weights)
+        prices, variables = [], []
+        for part in maximiser.batches(max(len(weights), 1), with_rows=True):
+            x, z = maximiser.solve(maximiser.deter(weights[part]))
+            prices.append(maximiser.form.prices(z))
+            variables.append(maximiser.form.values(x))
         pick = 0 if self.bids.ndim == 1 else slice(None)
-        return Named(
-            {name: np.concatenate([part[name] for part in parts])[pick] for name in parts[0]}
-        )
+
+        def joined(parts: list[Named[Floats]]) -> dict[str, Floats]:
+            return {name: np.concatenate([part[name] for part in parts])[pick] for name in parts[0]}
+
+        return Named(joined(prices)), Named(joined(variables), "variable")
 
     def explain(self) -> Explanation:
         """On a `tree_flow` domain: what each bidder's path costs, and how full each edge is."""
         return explain(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per profile: bids, allocations, payments, and prices where they exist."""
+        """One row per profile: bids, allocations, payments, and any prices and variables."""
         import pandas as pd
 
         count = len(np.atleast_2d(self.bids))
@@ -70,15 +84,11 @@ class Outcome(Immutable, Summarised):
         }
         if not self.problem.domain.maximiser.no_multipliers:
             groups["price"] = price_columns(self.prices, count, self.bids.ndim - 1)
+        groups["variable"] = price_columns(self.variables, count, self.bids.ndim - 1)
         return labelled_frame(groups, pd.RangeIndex(count, name="profile"))
 
     def _summary(self) -> Summary:
         return outcome_summary(self)
-
-
-def require_multipliers(maximiser: Maximiser) -> None:
-    if maximiser.no_multipliers:
-        raise NoMultipliersError(maximiser.no_multipliers)
 
 
 def checked_bids(bids: Any, names: Sequence[str]) -> Floats:

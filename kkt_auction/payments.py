@@ -16,6 +16,8 @@ from kkt_auction.arrays import Floats, Ints
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.weights import Levels, pooled
 
+_NO_STEP = 1e-13  # of a winner's allocation: two shares this close differ by rounding
+
 
 def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
     """The formula, for one bidder whose value runs along `axis` of its allocation."""
@@ -46,7 +48,6 @@ def payments_by_search(
     """
     level_weights, offsets = pooled(bidders, "weights")
     entry_values = pooled(bidders, "entry_values")[0]
-    noise = 1e-13 * np.broadcast_to(maximiser.unit, len(bidders))
 
     payments = np.zeros(allocation.shape)
     profile, bidder = np.nonzero(allocation > 0)
@@ -63,7 +64,7 @@ def payments_by_search(
         step = high_share - low_share
         found = high - low == 1
         np.add.at(payments, (profile[found], bidder[found]), (entry_values[high] * step)[found])
-        split = np.flatnonzero(~found & (np.abs(step) > noise[bidder]))
+        split = np.flatnonzero(~found & (np.abs(step) > _NO_STEP * allocation[profile, bidder]))
         if not len(split):
             return payments
         middle = (low[split] + high[split]) // 2
@@ -87,7 +88,7 @@ def _lowest_level_above(level_weights: Floats, low: Ints, high: Ints, floor: Flo
 def reserve_values(maximiser: Maximiser, bidders: Sequence[Levels]) -> Floats:
     """Each bidder's lowest value that wins anything when all others abstain; NaN if none does."""
     counts = np.array([len(bidder) for bidder in bidders])
-    least = maximiser.tolerance * np.broadcast_to(maximiser.unit, len(bidders))
+    least = maximiser.tolerance * maximiser.least_units
     nobody = np.full((1, len(bidders)), -np.inf)
     loses, wins = np.full(len(bidders), -1), counts.copy()
     while len(open_ := np.flatnonzero(wins - loses > 1)):

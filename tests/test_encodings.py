@@ -73,7 +73,6 @@ def test_every_result_prints(results, encoding):
     assert "?" not in printed().replace("'?", "")  # as in: Did you mean 'x'?
 
 
-@pytest.mark.xfail(strict=True, reason="these classes lack @prints_anywhere")
 @pytest.mark.parametrize(
     "make",
     [

@@ -37,13 +37,6 @@ ONLY_FROM_PYTHON = [
     "the result of problem.frontier()",
     "use domain.indivisible() for whole allocations",
 ]
-#: The command line reaches these, and they do not use `advice` yet.
-NOT_YET_WORDED = [
-    "Use problem.solve(), which reaches",
-    "or build the model on domain.divisible()",
-    "problem.solve() gets each profile right",
-    "Name another solver, or use problem.solve()",
-]
 
 
 def sentences(node, for_python=False):
@@ -87,7 +80,7 @@ def test_the_scan_finds_offences(source, count):
 def test_no_message_points_to_what_its_reader_lacks():
     sources = [path.read_text("utf-8") for path in Path(ka.__file__).parent.rglob("*.py")]
     found = [text for source in sources for text in offences(source)]
-    excused = ONLY_FROM_PYTHON + NOT_YET_WORDED
+    excused = ONLY_FROM_PYTHON
     assert [text for text in found if not any(piece in text for piece in excused)] == []
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 
 import kkt_auction as ka
 from kkt_auction import domains
-from kkt_auction.solvers.highs import Highs
+from kkt_auction.solvers.linear import Highs
 from kkt_auction.solvers.simplex import Simplex
 
 
@@ -25,7 +25,7 @@ def tied_weights(random, n, count=25):
 def both_maximisers(G, b):
     simplex = ka.Domain.linear(G, b).maximiser
     assert isinstance(simplex, Simplex)
-    return simplex, Highs(simplex.form)
+    return simplex, Highs(simplex.judge, simplex.scaling)
 
 
 @given(randoms)

@@ -16,16 +16,7 @@ from kkt_auction import outcomes, tables
 from kkt_auction.arrays import Floats, Ints, count_text, counted
 from kkt_auction.checks.certificate import TRUTHFULNESS, Certificate, Collector
 from kkt_auction.checks.incentives import misreport_count, note_misreports, value_scales
-from kkt_auction.cones.residuals import (
-    DUAL,
-    GAP,
-    PRIMAL,
-    SLACKNESS,
-    STATIONARITY,
-    infeasibility,
-    kkt_residuals,
-    weight_scale,
-)
+from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
 from kkt_auction.errors import InputError
 from kkt_auction.expectations.grid import digits
 from kkt_auction.payments import payments_along
@@ -54,7 +45,8 @@ def certify_auction(auction: Auction, bids: Any) -> Certificate:
         and auction._sweep_seconds <= _TABLE_SECONDS
     )
     if whole:
-        _check_tables(found, auction)
+        with np.errstate(invalid="ignore"):  # NaN fails the certificate
+            _check_tables(found, auction)
         scope, sampled = (
             f"every profile ({count_text(problem.profiles)}) and every misreport",
             False,
@@ -75,7 +67,7 @@ def certify_auction(auction: Auction, bids: Any) -> Certificate:
     if maximiser.no_multipliers:
         notes.append(
             "This domain has no multipliers, so the gap is not a proof: each allocation was only "
-            "compared with those of the other profiles checked."
+            "compared with a second solve, and with those of the other profiles checked."
         )
     return Certificate(found.residuals(), 10 * maximiser.tolerance, scope, sampled, tuple(notes))
 
@@ -109,23 +101,19 @@ def _check_profiles(
     z: Floats,
 ) -> None:
     """The KKT conditions of each profile's own problem, for the allocation as it was reported."""
-    form = maximiser.form
-    x = np.hstack([allocation / form.unit, x[:, form.n :]])
-    scale = weight_scale(form, weights, x)
+    form, judge = maximiser.form, maximiser.judge
+    reported = np.hstack([allocation, x[:, form.n :]])
     if not maximiser.no_multipliers:
-        found.note_kkt(
-            form, kkt_residuals(form, weights, x, z, form.kappa(weights, z), scale), indices
-        )
+        found.note_kkt(form, judge.residuals(weights, reported, z), indices)
         return
-    if x.shape[1] == form.width:  # a list of points keeps no auxiliary variables
-        found.note_kkt(form, {PRIMAL: infeasibility(form, x)}, indices)
-    fractions = np.abs(x - np.round(x)) * form.integer[: x.shape[1]]
+    found.note_kkt(form, {PRIMAL: judge.infeasibility(reported)}, indices)
+    fractions = np.abs(reported - np.round(reported)) * form.integer
     found.note_array(PRIMAL, fractions, lambda _: "a variable that must be whole", indices)
-    rivals = np.unique(allocation, axis=0)[:_RIVALS]
-    best = np.max([weights @ rival for rival in rivals], axis=0)
-    found.note_kkt(
-        form, {GAP: ((best - (weights * allocation).sum(axis=1)) / scale)[:, None]}, indices
-    )
+    best = (weights * x[:, : form.n]).sum(axis=1)
+    for rival in np.unique(allocation, axis=0)[:_RIVALS]:
+        best = np.maximum(best, weights @ rival)
+    gap = (best - (weights * allocation).sum(axis=1)) / judge.stake(weights, reported)
+    found.note_kkt(form, {GAP: gap[:, None]}, indices)
 
 
 def _check_tables(found: Collector, auction: Auction) -> None:
@@ -133,7 +121,8 @@ def _check_tables(found: Collector, auction: Auction) -> None:
     allocation, payments = auction.allocation, auction.payments
     flat, x, z = (table.reshape(count, -1) for table in (allocation, *auction._solutions))
     excess = np.abs(payments - tables.payment_table(priors, allocation)).reshape(count, -1)
-    excess /= tables.profile_values([value_scales(prior) for prior in priors]) * maximiser.unit
+    units = maximiser.judge.scales(flat)
+    excess /= tables.profile_values([value_scales(prior) for prior in priors]) * units
     for part in maximiser.batches(count, with_rows=True):
         indices = digits(np.arange(*part.indices(count)), allocation.shape[:-1])
         weights = weights_at(auction._bidders, indices)
@@ -141,7 +130,7 @@ def _check_tables(found: Collector, auction: Auction) -> None:
         found.note_array(
             SLACKNESS, excess[part], lambda i: f"payment of {found.names[i]!r}", indices
         )
-    note_misreports(found, allocation, payments, maximiser.unit, interim=False)
+    note_misreports(found, allocation, payments, units, interim=False)
 
 
 def _sample(auction: Auction) -> Floats:
@@ -177,7 +166,9 @@ def _check_outcome(
     sizes = [len(bidders[i]) for i in who]
     own = np.concatenate([bidders[i].weights for i in who])
     responses = maximiser.respond(weights, np.repeat(rows, sizes), np.repeat(who, sizes), own)
-    units = np.broadcast_to(maximiser.unit, len(bidders))
+    most = np.abs(allocation).max(axis=0)
+    np.fmax.at(most, np.repeat(who, sizes), responses)
+    units = maximiser.judge.scales(most[None])
     for row, i, shares in zip(rows, who, np.split(responses, np.cumsum(sizes)[:-1]), strict=True):
         bidder, k = bidders[i], indices[row, i]
         value, scales = np.atleast_2d(outcome.bids)[row, i], value_scales(bidder.prior) * units[i]

@@ -11,6 +11,7 @@ import numpy as np
 from kkt_auction.arrays import Floats, Ints, Named
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
+from kkt_auction.plain_text import prints_anywhere
 from kkt_auction.priors import Prior
 from kkt_auction.summary import Summarised, Summary, Table
 
@@ -18,6 +19,7 @@ TRUTHFULNESS = "truthfulness"
 _ROUNDING = 1e-13  # where a residual this small occurs is not worth printing
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Residual:
     """The worst relative violation of one condition.

@@ -11,8 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.arrays import Floats, as_floats, as_number, product_of_lengths
-from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
-from kkt_auction.errors import InputError, TooLargeError
+from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
+from kkt_auction.checks.feasibility import worst_infeasibility
+from kkt_auction.domains import Domain
+from kkt_auction.errors import InputError, TooLargeError, expect
+from kkt_auction.plain_text import prints_anywhere, verbatim
 from kkt_auction.priors import Prior, named_priors
 from kkt_auction.summary import Summarised, Summary
 from kkt_auction.tables import profile_probabilities
@@ -20,6 +23,7 @@ from kkt_auction.tables import profile_probabilities
 MAX_MISREPORTS = 2 * 10**10
 
 
+@prints_anywhere
 @dataclass(frozen=True)
 class Lie:
     """Bidder number `bidder`, whose value is `value`, gains `gain` by bidding `bid`.
@@ -44,7 +48,11 @@ class Lie:
 @dataclass(frozen=True, repr=False)
 class Audit(Summarised):
     """`dsic` and `bic` include participation. `lie` and `interim_lie` are the most profitable
-    violations of each, and None where there is none."""
+    violations of each, and None where there is none.
+
+    `feasible` is None if no domain was given. `infeasibility` is the worst violation of the domain,
+    with its profile, and None where there is none.
+    """
 
     dsic: bool
     bic: bool
@@ -52,12 +60,17 @@ class Audit(Summarised):
     interim_participation: bool
     lie: Lie | None
     interim_lie: Lie | None
+    feasible: bool | None = None
+    infeasibility: Residual | None = None
 
     def _summary(self) -> Summary:
         profile = f" at value indices {self.lie.profile}" if self.lie else ""
+        worst = self.infeasibility
+        verdict = "yes" if worst is None else f"no: {worst.where}, by a relative {worst.value:.2g}"
         return Summary(
             "Incentive audit",
             facts=[
+                *([] if self.feasible is None else [("feasible", verdict)]),
                 ("DSIC", "yes" if self.dsic else f"no: {self.lie}{profile}"),
                 ("BIC", "yes" if self.bic else f"no: {self.interim_lie}"),
                 ("participation, ex post", "yes" if self.participation else "no"),
@@ -80,8 +93,9 @@ def audit(
     allocation: ArrayLike,
     payments: ArrayLike,
     tolerance: float = 1e-7,
+    domain: Domain | None = None,
 ) -> Audit:
-    """Is this mechanism truthful?
+    """Is this mechanism truthful, and are its allocations feasible?
 
     Parameters
     ----------
@@ -90,10 +104,20 @@ def audit(
     allocation, payments
         Tables of shape (K_1, …, K_n, n), or (profiles, n) in C order, by rising values.
     tolerance
-        A gain counts if it exceeds this share of the value times the largest allocation.
+        A gain counts if it exceeds this share of the value times the largest allocation, and a
+        violation if it exceeds this share of its constraint's terms.
+    domain
+        The domain that every allocation should lie in.
     """
     names, listed = named_priors(priors)
     tolerance = as_number(tolerance, "tolerance")
+    if domain is not None:
+        expect(domain, Domain, "a Domain")
+        if domain.n != len(listed):
+            raise InputError(
+                f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
+                "Give one prior per bidder."
+            )
     if misreport_count(listed) > MAX_MISREPORTS:
         raise TooLargeError(f"There are over {MAX_MISREPORTS:,} misreports. Use coarser priors.")
     shape = (*map(len, listed), len(listed))
@@ -121,7 +145,10 @@ def audit(
     dsic, bic = (not found for found in lies)
     stays, stays_on_average = (all(lie.bid is not None for lie in found) for found in lies)
     lie, interim_lie = (max(found, key=lambda lie: lie.gain, default=None) for found in lies)
-    return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie)
+    if domain is None:
+        return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie)
+    worst = worst_infeasibility(Collector(listed, names), domain.maximiser, tables[0], tolerance)
+    return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie, worst is None, worst)
 
 
 def note_misreports(
@@ -131,7 +158,8 @@ def note_misreports(
         _temptations(found.priors, found.names, allocation, payments, interim, np.inf, unit),
         key=lambda temptation: np.nan_to_num(temptation.relative_gain, nan=np.inf),
     )
-    found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
+    with verbatim():
+        found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
 
 
 def value_scales(prior: Prior) -> Floats:

@@ -14,12 +14,17 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Bools, Floats, Immutable, Named
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.residuals import relative_slack, weight_scale
+from kkt_auction.cones.scaling import scaled
 from kkt_auction.errors import InputError, SolverError
-from kkt_auction.solvers import highs
+from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
+from kkt_auction.solvers.choose import choose_maximiser
+from kkt_auction.solvers.highs import LinearProgram
 
 if TYPE_CHECKING:
     from kkt_auction.outcomes import Outcome
+
+_TIGHT = 1e-10  # a row with less relative slack holds with equality, and a smaller move is none
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,41 +41,47 @@ class PriceRange(Immutable):
 
 def price_ranges(outcome: Outcome) -> Named[PriceRange]:
     maximiser = outcome.problem.domain.maximiser
-    prices, form = outcome.prices, maximiser.form
-    if form.cones:
+    require_multipliers(maximiser)
+    if maximiser.form.cones:
         raise InputError("Price ranges need a linear domain. Use run(bids).prices for this one.")
     if outcome.bids.ndim != 1:
         raise InputError("Price ranges are for one profile. Give one bid per bidder.")
     weights = maximiser.deter(outcome.weights[None])
+    if maximiser.written is not maximiser.form:
+        maximiser = choose_maximiser(maximiser.written)
+    form, judge = maximiser.form, maximiser.judge
     x, z = maximiser.solve(weights)
-    scale, norms = weight_scale(form, weights, x)[0], form.row_norms()
-    tight = np.flatnonzero(relative_slack(form, x)[0] <= 1e-10)
+    prices, scale = form.prices(z[0]), judge.stake(weights, x)[0]
+    scaling = scaled(judge.meant, maximiser.scaling.units, trim=False)
+    norms = 1 / scaling.rows.diagonal()
+    tight = np.flatnonzero((judge.relative_slack(x)[0] <= _TIGHT) & ~judge.yardstick.void)
 
     # The unknown is the move from the known dual, so 0 is feasible whatever the rounding.
-    served = np.append(x[0, : form.n] > 1e-12, np.ones(form.width - form.n, bool))
+    served = np.ones(form.width, bool)
+    served[: form.n] = x[0, : form.n] > _ROUNDING * maximiser.least_units
     unserved = np.flatnonzero(~served[: form.n] & np.isfinite(outcome.weights))
-    columns = sp.csr_array((sp.diags_array(1 / norms) @ form.A)[tight].T)
+    columns = sp.csr_array(scaling.form.A[tight].T)
     signed = tight >= form.equalities
     room = np.append(
-        (form.kappa(weights, z) * form.unit)[0, unserved], (z[0] * norms)[tight][signed]
+        (form.kappa(weights, z) * scaling.unit)[0, unserved], (z[0] * norms)[tight][signed]
     )
     A = sp.vstack(
         [columns[served], -columns[unserved], -sp.eye_array(len(tight), format="csr")[signed]]
     )
     b = np.append(np.zeros(served.sum()), np.maximum(room, 0) / scale)
-    model = highs.load(
-        ConeForm(0, sp.csr_array(A), b, int(served.sum()), (), {}, np.zeros(0, bool))
+    model = LinearProgram(
+        ConeForm(0, sp.csr_array(A), b, int(served.sum()), (), {}, np.zeros(len(tight), bool))
     )
 
     def farthest(direction: Floats) -> float:
         size = np.abs(direction).max(initial=0)
-        status = highs.run(model, direction / size) if size else "kOptimal"
+        status = model.maximise(direction / size) if size else "kOptimal"
         if "Unbounded" in status:
             return np.inf
         if status != "kOptimal":
-            raise SolverError(f"HiGHS could not find a price range ({status}). Use the prices.")
-        move = model.getObjectiveValue() if size else 0
-        return float(move * size * scale) if move > 1e-10 else 0.0
+            raise SolverError(f"HiGHS could not find a price range ({status}). {OUR_LIMIT}")
+        move = model.highs.getObjectiveValue() if size else 0
+        return float(move * size * scale) if move > _TIGHT else 0.0
 
     ranges = {}
     for name, price in form.named.items():
@@ -81,6 +92,6 @@ def price_ranges(outcome: Outcome) -> Named[PriceRange]:
             moves[:, entry] = farthest(-direction), farthest(direction)
         down, up = moves.reshape(2, *price.shape)
         low = prices[name] - down
-        low = np.where(np.abs(low) <= 1e-12 * np.abs(prices[name]), 0.0, low)
+        low = np.where(np.abs(low) <= _ROUNDING * np.abs(prices[name]), 0.0, low)
         ranges[name] = PriceRange(low, np.asarray(prices[name] + up))
     return Named(ranges)

@@ -83,7 +83,7 @@ def duals(args: Namespace) -> int:
         _show(args, auction.expected_prices())
         return 0
     outcome = auction.run(bids)
-    ranges = None if problem.domain.form.cones else price_ranges(outcome)
+    ranges = None if problem.domain.maximiser.form.cones else price_ranges(outcome)
     listed = ranges and {name: asdict(found) for name, found in ranges.items()}
     _show(
         args, outcome, lambda: [outcome._summary(), prices_summary(outcome, ranges)], ranges=listed

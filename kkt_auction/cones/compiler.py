@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,9 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from kkt_auction.arrays import Floats
-from kkt_auction.cones.form import Cone, ConeForm, PriceMap
-from kkt_auction.errors import InputError, NotConvexError
+from kkt_auction.arrays import Bools, Ints
+from kkt_auction.cones.form import Cone, ConeForm, Readout, sum_and_difference, unused_name
+from kkt_auction.cones.written import named_constraints, restated, untangled, variables_of
+from kkt_auction.errors import AuctionError, InputError
+from kkt_auction.quiet import quietly
+
+_WITHOUT_DUALS = (cp.constraints.FiniteSet, cp.constraints.OpRelEntrConeQuad)
 
 
 class _Target(CLARABEL):  # type: ignore[misc]
@@ -23,93 +28,106 @@ class _Target(CLARABEL):  # type: ignore[misc]
     MIP_CAPABLE = True
 
     def name(self) -> str:
-        return "KKT_AUCTION_CONE_FORM"
+        # cvxpy refuses a custom solver under an official name, but some atoms look it up by this.
+        return "Clarabel"
 
 
-def named_constraints(written: object, source: str) -> dict[str, Any]:
-    """Check what a user wrote: a dict of constraints, a list of them, or a single one."""
-    if isinstance(written, cp.Constraint):
-        written = [written]
-    if isinstance(written, list | tuple):
-        written = {f"constraint {place}": item for place, item in enumerate(written)}
-    if not isinstance(written, Mapping) or not written:
-        found = "nothing" if written is None or isinstance(written, Mapping) else repr(written)[:80]
-        raise InputError(
-            f"{source} gave {found}. Return a dict or a list of cvxpy constraints, "
-            'such as {"supply": cp.sum(a) <= 1}.'
-        )
-    named = {}
-    for key, item in written.items():
-        if isinstance(item, list | tuple):
-            entries = {f"{key}[{place}]": entry for place, entry in enumerate(item)}
-        else:
-            entries = {str(key): item}
-        for name, constraint in entries.items():
-            if name in named:
-                raise InputError(f"Two constraints are named {name!r}. Rename one.")
-            _check(name, constraint)
-            named[name] = constraint
-    return named
-
-
-def _check(name: str, constraint: Any) -> None:
-    if not isinstance(constraint, cp.Constraint):
-        raise InputError(
-            f"Constraint {name!r} is a {type(constraint).__name__}, not a cvxpy constraint. "
-            "Compare a cvxpy expression with <=, >= or ==."
-        )
-    if not constraint.is_dcp():
-        raise NotConvexError(
-            f"Constraint {name!r} is not convex by cvxpy's DCP rules. Write it as "
-            "convex <= concave, or affine == affine."
-        )
-    if any(parameter.value is None for parameter in constraint.parameters()):
-        raise InputError(f"Constraint {name!r} has a cvxpy Parameter with no value. Set one.")
-    for leaf in (*constraint.constants(), *constraint.parameters()):
-        if np.isnan(leaf.value.data if sp.issparse(leaf.value) else leaf.value).any():
-            raise InputError(f"Constraint {name!r} contains NaN. Replace it with a number.")
-
-
-def compile_constraints(leading: Sequence[Any], n: int, named: Mapping[str, Any]) -> ConeForm:
-    """A form whose first columns are the `leading` variables in C order, `n` of them ≥ 0."""
-    flat = cp.hstack([cp.vec(variable, order="C") for variable in leading])
-    # The cost of each leading variable is its position, which tells where cvxpy put it.
-    problem = cp.Problem(cp.Minimize(np.arange(1, flat.size + 1) @ flat), list(named.values()))
+def compile_domain(n: int, constraints: Callable[[Any], Any]) -> ConeForm:
+    """Call the user's function on an allocation of n bidders, and compile what it returns."""
+    a = cp.Variable(n, name="a", nonneg=True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # cvxpy warns about its own code
-            data, chain, inverse = problem.get_problem_data(
-                _Target(), ignore_dpp=True, solver_opts={}
-            )
+        written = constraints(a)
+    except AuctionError:
+        raise
+    except Exception as error:  # cvxpy raises plain Exceptions for `<` and chained comparisons
+        raise InputError(
+            f"The constraint function failed on an allocation of {n} bidders: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    named = untangled([a], named_constraints(written, "The constraint function"))
+    own = sorted(variables_of(named.values()), key=lambda variable: variable.id)
+    own = [v for v in own if v is not a and not re.fullmatch(r"var\d+", v.name())]
+    variables: dict[str, Any] = {}
+    names = {variable.name() for variable in own}
+    for variable in own:
+        variables[unused_name(variable.name(), variables, names)] = variable
+    return compile_constraints([a], n, named, variables)
+
+
+def compile_constraints(
+    leading: Sequence[Any], n: int, named: Mapping[str, Any], variables: Mapping[str, Any]
+) -> ConeForm:
+    """A form whose first columns are the `leading` variables in C order, `n` of them ≥ 0.
+
+    It can read out the values of `variables`.
+    """
+    # A variable is found by the rows of a constraint on it alone, which are then taken out again.
+    markers = {
+        (name, unit): cp.vec(part(variable), order="C") <= 0
+        for name, variable in variables.items()
+        for unit, part in _parts(variable)
+    }
+    try:
+        with quietly():
+            rewritten = {name: restated(name, constraint) for name, constraint in named.items()}
+            constraints = [item for items in rewritten.values() for item in items]
+            form, duals, booleans = _compile(leading, n, [*constraints, *markers.values()])
+            priced: dict[Any, Any] = {
+                name: (items[0].id, named[name]) for name, items in rewritten.items()
+            }
+            priced |= {key: (marker.id, marker) for key, marker in markers.items()}
+        prices = {
+            key: _price_map(len(form.b), constraint, *(found.get(number) for found in duals))
+            for key, (number, constraint) in priced.items()
+        }
+    except AuctionError:
+        raise
     except (cp.SolverError, ValueError, NotImplementedError) as error:
         raise InputError(
             f"cvxpy could not compile the constraints {', '.join(map(repr, named))}: {error}"
         ) from error
+    readouts, kept = {}, np.ones(len(form.b), bool)
+    for name, variable in variables.items():
+        rows = {unit: prices.pop((name, unit)).matrix for unit, _ in _parts(variable)}
+        matrix = sum(unit * (select @ form.A) for unit, select in rows.items())
+        readouts[name] = Readout(sp.csr_array(matrix), variable.shape)
+        for select in rows.values():
+            kept[select.indices] = False
+    form = replace(form, named=prices, variables=readouts)
+    form = form.take(np.flatnonzero(kept), form.equalities).without_infinite_rows()
+    _check_finite(form)
+    form = _with_unit_bounds(_without_implied_bounds(form), np.flatnonzero(booleans))
+    return _with_rotated_cones(form)
+
+
+def _parts(variable: Any) -> list[tuple[complex, Callable[[Any], Any]]]:
+    return [(1, cp.real), (1j, cp.imag)] if variable.is_complex() else [(1, lambda same: same)]
+
+
+def _compile(
+    leading: Sequence[Any], n: int, constraints: list[Any]
+) -> tuple[ConeForm, tuple[dict[int, Any], ...], Bools]:
+    """The rows, and by constraint id what cvxpy makes of the duals z = 1 and z = 1, 2, 3, …,
+    and which columns are boolean."""
+    flat = cp.hstack([cp.vec(variable, order="C") for variable in leading])
+    # The cost of each leading variable is its position, which tells where cvxpy put it.
+    problem = cp.Problem(cp.Minimize(np.arange(1, flat.size + 1) @ flat), constraints)
+    data, chain, inverse = problem.get_problem_data(_Target(), ignore_dpp=True, solver_opts={})
     height, width = data["A"].shape
-
-    def duals(z: Floats) -> dict[str, Any]:
-        answer = SimpleNamespace(
-            status="Solved", x=np.zeros(width), z=z, obj_val=0, solve_time=0, iterations=0
-        )
-        found = chain.invert(answer, inverse).dual_vars
-        return {name: _own_shape(item, found.get(item.id)) for name, item in named.items()}
-
+    solved = {"status": "Solved", "obj_val": 0, "solve_time": 0, "iterations": 0}
+    duals = tuple(
+        chain.invert(SimpleNamespace(x=np.zeros(width), z=z, **solved), inverse).dual_vars
+        for z in (np.ones(height), np.arange(1.0, height + 1))
+    )
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
     A = sp.csr_array(sp.csc_array(data["A"])[:, order])
     A.eliminate_zeros()
     variable = data["param_prob"].x
     booleans = np.isin(order, np.ravel(variable.boolean_idx))
-    form = ConeForm(
-        n=n,
-        A=A,
-        b=np.array(data["b"], dtype=float),
-        equalities=data["dims"].zero,
-        cones=_cones(data["dims"]),
-        named=_price_maps(duals, height),
-        integer=booleans | np.isin(order, np.ravel(variable.integer_idx)),
-    ).without_infinite_rows()
-    _check_finite(form)
-    return _with_unit_bounds(_without_implied_bounds(form), np.flatnonzero(booleans))
+    integer = booleans | np.isin(order, np.ravel(variable.integer_idx))
+    b, dims = np.array(data["b"], dtype=float), data["dims"]
+    form = ConeForm(n, A, b, dims.zero, _cones(dims), {}, integer)
+    return form, duals, booleans
 
 
 def _cones(dims: Any) -> tuple[Cone, ...]:
@@ -118,40 +136,41 @@ def _cones(dims: Any) -> tuple[Cone, ...]:
         *(Cone("psd", side * (side + 1) // 2) for side in dims.psd),
         *(Cone("exp", 3) for _ in range(dims.exp)),
         *(Cone("power", 3, (float(alpha), 1 - float(alpha))) for alpha in dims.p3d),
-        *(Cone("power", len(alphas) + 1, tuple(map(float, alphas))) for alphas in dims.pnd),
+        *(Cone("power", len(alphas) + 1, _summing_to_one(alphas)) for alphas in dims.pnd),
     )
+
+
+def _summing_to_one(exponents: Sequence[float]) -> tuple[float, ...]:
+    """cvxpy accepts 0.3333333 for a third, but Clarabel wants the sum exact."""
+    shares = [float(exponent / sum(exponents)) for exponent in exponents[:-1]]
+    return (*shares, 1 - sum(shares))
 
 
 def _own_shape(constraint: Any, dual: Any) -> Any:
     """cvxpy's duals come in varying layouts; give each the shape of its constraint."""
-    if dual is None or not constraint.size:
-        return np.zeros(constraint.shape)
     if isinstance(constraint, cp.SOC):  # ‖x‖ ≤ t is loosened by raising t
         dual = np.reshape(dual, (constraint.args[0].size, -1))[:, 0]
-    elif isinstance(constraint, cp.constraints.FiniteSet):
-        return np.zeros(constraint.shape)
     return np.reshape(dual, constraint.shape, order="F")
 
 
-def _price_maps(duals: Callable[[Floats], dict[str, Any]], height: int) -> dict[str, PriceMap]:
-    """Recover cvxpy's linear map from z to each dual.
+def _price_map(height: int, constraint: Any, factor: Any, marked: Any) -> Readout:
+    """Recover cvxpy's linear map from z to a constraint's dual.
 
     Every real number in a dual is a multiple of one entry of z, so two probes give the factor
-    and the row.
+    and the row. Where cvxpy has no dual, the price is NaN.
     """
-    factors, marked = duals(np.ones(height)), duals(np.arange(1.0, height + 1))
-    maps = {}
-    for name, factor in factors.items():
-        matrix = sp.csr_array((factor.size, height))
-        for part, unit in ((np.real, 1), (np.imag, 1j)):
-            values = part(factor).ravel()
-            entries = np.flatnonzero(values)
-            if len(entries):
-                rows = np.rint(part(marked[name]).ravel()[entries] / values[entries]).astype(int)
-                places = (entries, rows - 1)
-                matrix = matrix + sp.csr_array((unit * values[entries], places), matrix.shape)
-        maps[name] = PriceMap(matrix, factor.shape)
-    return maps
+    size = int(np.prod(constraint.shape))
+    matrix = sp.csr_array((size, height))
+    if not size or factor is None or isinstance(constraint, _WITHOUT_DUALS):
+        return Readout(matrix, constraint.shape, known=False)
+    factor, marked = (_own_shape(constraint, dual).ravel() for dual in (factor, marked))
+    for part, unit in ((np.real, 1), (np.imag, 1j)):
+        entries = np.flatnonzero(part(factor))
+        if len(entries):
+            values = part(factor)[entries]
+            rows = np.rint(part(marked)[entries] / values).astype(int) - 1
+            matrix = matrix + sp.csr_array((unit * values, (entries, rows)), matrix.shape)
+    return Readout(matrix, constraint.shape)
 
 
 def _check_finite(form: ConeForm) -> None:
@@ -173,9 +192,31 @@ def _without_implied_bounds(form: ConeForm) -> ConeForm:
     return form.take(rows[~implied], form.equalities)
 
 
-def _with_unit_bounds(form: ConeForm, columns: Any) -> ConeForm:
+def _with_unit_bounds(form: ConeForm, columns: Ints) -> ConeForm:
     """Add 0 ≤ x ≤ 1 for boolean variables, which cvxpy leaves to the solver."""
     if not len(columns):
         return form
     select = sp.eye_array(form.width, format="csr")[columns]
     return form.with_rows(sp.vstack([select, -select]), np.repeat([1.0, 0.0], len(columns)))
+
+
+def _with_rotated_cones(form: ConeForm) -> ConeForm:
+    """cvxpy writes u v ≥ ‖r‖² as the plain cone of (u + v, u − v, 2r). Undo that.
+
+    u and v have units of their own, as in `sum_squares(a) <= 1e12`, and the smaller would be lost
+    in their sum.
+    """
+    sizes = np.array([cone.size for cone in form.cones], dtype=np.int64)
+    starts = form.linear_rows + np.cumsum(sizes) - sizes
+    places = np.flatnonzero([cone.kind == "soc" and cone.size > 2 for cone in form.cones])
+    top, second = abs(form.A[starts[places]]), abs(form.A[starts[places] + 1])
+    places = places[(abs(top - second).sum(axis=1) == 0) & (top.sum(axis=1) > 0)]
+    if not len(places):
+        return form
+    mix, cones = sum_and_difference(len(form.b), starts[places], 1), list(form.cones)
+    for place in places:
+        cones[place] = Cone("rotated", cones[place].size)
+    A = sp.csr_array(mix @ form.A)
+    A.eliminate_zeros()
+    named = {name: price.then(mix) for name, price in form.named.items()}
+    return replace(form, A=A, b=mix @ form.b, cones=tuple(cones), named=named)

@@ -8,8 +8,8 @@ stationarity reads  Aᵀz − κ = w,  and each named constraint's price is a li
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -17,22 +17,39 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Bools, Floats, Ints, Named, Sparse
 
+# A coefficient may be a computed zero if it is this small next to its row's largest, and small in
+# itself. Whether it matters depends on how far its variable can go, so that alone decides nothing.
+_FAINT_SHARE, _FAINT_SIZE = 1e-12, 1e-6
+_CANCELLED = 1e-13  # a difference this small next to its terms is zero
+
 
 @dataclass(frozen=True)
 class Cone:
-    """A nonlinear cone in Clarabel's conventions. `size` counts its rows."""
+    """A nonlinear cone; `size` counts its rows.
 
-    kind: Literal["soc", "psd", "exp", "power"]
+    soc      (t, u):     t ≥ ‖u‖
+    rotated  (u, v, r):  u v ≥ ‖r‖²,  u, v ≥ 0
+    psd      the upper triangle by columns, off-diagonal entries times √2
+    exp      (x, y, z):  y exp(x / y) ≤ z,  y ≥ 0
+    power    (u, z):     Π u_i^α_i ≥ |z|,  u ≥ 0
+    """
+
+    kind: Literal["soc", "rotated", "psd", "exp", "power"]
     size: int
     exponents: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class PriceMap:
-    """Takes the multipliers z of the rows to one constraint's price, flattened in C order."""
+class Readout:
+    """A linear map from z to one constraint's price, or from x to one variable, in C order."""
 
     matrix: Sparse
     shape: tuple[int, ...]
+    known: bool = True  # else it reads NaN
+
+    def then(self, change: Sparse) -> Readout:
+        """The same map, of a vector that `change` takes to the old one."""
+        return replace(self, matrix=sp.csr_array(self.matrix @ change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +59,13 @@ class ConeForm:
     b: Floats
     equalities: int
     cones: tuple[Cone, ...]
-    named: dict[str, PriceMap]
+    named: dict[str, Readout]
     integer: Bools  # by column: must this variable be whole?
-    unit: Floats | float = 1.0  # a = unit * x[:n]; it is not 1 only after `equilibrate`
+    variables: dict[str, Readout] = field(default_factory=dict)  # those that the user named
+
+    def __post_init__(self) -> None:
+        # scipy sorts entries in place when it sees fit, which would upset masks over them.
+        self.A.sum_duplicates()
 
     @property
     def width(self) -> int:
@@ -71,20 +92,15 @@ class ConeForm:
             pooled[..., rows] = by_row[..., rows].max(axis=-1, keepdims=True)
         return pooled
 
-    def row_norms(self, columns: Bools | None = None) -> Floats:
-        """The largest coefficient of each row or cone, among `columns`; 1 where there is none."""
-        if not len(self.b):
-            return np.zeros(0)
-        A = self.A if columns is None else sp.csr_array(self.A.multiply(columns))
-        norms = self.pool_cones(abs(A).max(axis=1).toarray().ravel())
-        return np.where(norms > 0, norms, 1.0)
+    def faint(self) -> tuple[Bools, Bools]:
+        """Which of A's stored entries, and which bounds, may be rounding noise in place of 0."""
+        limit = np.minimum(_FAINT_SHARE * row_maxima(abs(self.A)), _FAINT_SIZE)
+        return np.abs(self.A.data) <= limit[entry_rows(self.A)], np.abs(self.b) <= limit
 
     def kappa(self, weights: Floats, z: Floats) -> Floats:
         """The multiplier of a ≥ 0 that stationarity implies, without rounding noise."""
-        cost, size = (
-            (A.T @ y.T).T[:, : self.n] / self.unit for A, y in ((self.A, z), (abs(self.A), abs(z)))
-        )
-        return np.where(cost - weights > 1e-13 * size, cost - weights, 0.0)
+        cost, size = ((A.T @ y.T).T[:, : self.n] for A, y in ((self.A, z), (abs(self.A), abs(z))))
+        return np.where(cost - weights > _CANCELLED * size, cost - weights, 0.0)
 
     def with_whole_allocation(self) -> ConeForm:
         return replace(self, integer=self.integer | (np.arange(self.width) < self.n))
@@ -94,13 +110,11 @@ class ConeForm:
 
     def prices(self, z: Floats) -> Named[Floats]:
         """Each named constraint's price, for multipliers of shape (..., rows)."""
-        flat = z.reshape(int(np.prod(z.shape[:-1])), len(self.b))
-        return Named(
-            {
-                name: (price.matrix @ flat.T).T.reshape(z.shape[:-1] + price.shape)
-                for name, price in self.named.items()
-            }
-        )
+        return _read(self.named, z)
+
+    def values(self, x: Floats) -> Named[Floats]:
+        """Each named variable's value, for points of shape (..., width)."""
+        return _read(self.variables, x, "variable")
 
     def row_name(self, row: int) -> str:
         """The constraint that a row came from, as in "constraint 'capacity[3]'"."""
@@ -119,7 +133,7 @@ class ConeForm:
     def take(self, rows: Ints, equalities: int) -> ConeForm:
         """The same form with its rows reordered, or with some linear rows left out."""
         named = {
-            name: PriceMap(price.matrix[:, rows], price.shape) for name, price in self.named.items()
+            name: replace(price, matrix=price.matrix[:, rows]) for name, price in self.named.items()
         }
         return replace(self, A=self.A[rows], b=self.b[rows], equalities=equalities, named=named)
 
@@ -127,7 +141,7 @@ class ConeForm:
         """The same form with further, unnamed inequalities G x ≤ bound."""
         old, new = len(self.b), len(bound)
         widen = sp.eye_array(old, old + new, format="csr")
-        named = {name: PriceMap(p.matrix @ widen, p.shape) for name, p in self.named.items()}
+        named = {name: price.then(widen) for name, price in self.named.items()}
         A = sp.csr_array(sp.vstack([self.A, sp.csr_array(G)]))
         order = np.insert(np.arange(old), self.linear_rows, np.arange(old, old + new))
         return replace(self, A=A, b=np.r_[self.b, bound], named=named).take(order, self.equalities)
@@ -137,6 +151,46 @@ class ConeForm:
         infinite = np.isposinf(self.b)
         infinite[: self.equalities] = infinite[self.linear_rows :] = False
         return self.take(np.flatnonzero(~infinite), self.equalities) if infinite.any() else self
+
+
+def entry_rows(A: Sparse) -> Ints:
+    """The row of each stored entry of a CSR array."""
+    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+
+
+def with_entries(A: Sparse, data: Floats) -> Sparse:
+    """A CSR array with the same pattern and other entries."""
+    return sp.csr_array((data, A.indices.copy(), A.indptr.copy()), shape=A.shape)
+
+
+def row_maxima(A: Sparse) -> Floats:
+    """Of a CSR array with no negative entry; 0 for an empty row."""
+    maxima, filled = np.zeros(A.shape[0]), np.diff(A.indptr) > 0
+    maxima[filled] = np.maximum.reduceat(A.data, A.indptr[:-1][filled])
+    return maxima
+
+
+def sum_and_difference(size: int, first: Ints, factor: float) -> Sparse:
+    """Replaces rows (r, r + 1) by `factor` times their sum and difference, for each r in `first`."""
+    diagonal = np.ones(size)
+    diagonal[first], diagonal[first + 1] = factor, -factor
+    places = (np.r_[first, first + 1], np.r_[first + 1, first])
+    across = sp.csr_array((np.full(2 * len(first), factor), places), shape=(size, size))
+    return sp.csr_array(sp.diags_array(diagonal) + across)
+
+
+def _read(
+    readouts: Mapping[str, Readout], points: Floats, noun: str = "constraint"
+) -> Named[Floats]:
+    flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
+    return Named(
+        {
+            name: (readout.matrix @ flat.T).T.reshape(points.shape[:-1] + readout.shape)
+            + (0 if readout.known else np.nan)
+            for name, readout in readouts.items()
+        },
+        noun,
+    )
 
 
 def entry_name(name: str, entry: int, shape: tuple[int, ...]) -> str:
@@ -154,7 +208,7 @@ def linear_form(n: int, blocks: Sequence[tuple[str | None, Sparse, Floats | floa
         size = int(np.size(bound))
         if name is not None:
             rows = sp.eye_array(size, A.shape[0], k=start, format="csr")
-            named[name] = PriceMap(rows, np.shape(bound))
+            named[name] = Readout(rows, np.shape(bound))
         start += size
     b = np.concatenate([np.ravel(bound) for _, _, bound in blocks]).astype(float)
     return ConeForm(n, A, b, 0, (), named, np.zeros(A.shape[1], bool)).without_infinite_rows()
@@ -162,20 +216,15 @@ def linear_form(n: int, blocks: Sequence[tuple[str | None, Sparse, Floats | floa
 
 def intersect(first: ConeForm, second: ConeForm) -> ConeForm:
     """Both sets of constraints on one allocation. A name used twice becomes `name_2`."""
-    n, m1, m2 = first.n, len(first.b), len(second.b)
+    n, m1 = first.n, len(first.b)
     A = sp.block_array(
         [[first.A[:, :n], first.A[:, n:], None], [second.A[:, :n], None, second.A[:, n:]]],
         format="csr",
     )
-    named: dict[str, PriceMap] = {}
-    for form, start in ((first, 0), (second, m1)):
-        shift = sp.eye_array(len(form.b), m1 + m2, k=start, format="csr")
-        for name, price in form.named.items():
-            unique, copy = name, 1
-            while unique in named or (copy > 1 and unique in second.named):
-                copy += 1
-                unique = f"{name}_{copy}"
-            named[unique] = PriceMap(price.matrix @ shift, price.shape)
+    rows, columns = (sp.eye_array(size, format="csr") for size in A.shape)
+    named = _joined(first.named, rows[:m1], second.named, rows[m1:])
+    later = columns[np.r_[:n, first.width : A.shape[1]]]
+    variables = _joined(first.variables, columns[: first.width], second.variables, later)
     integer = np.r_[first.integer[:n] | second.integer[:n], first.integer[n:], second.integer[n:]]
     section = np.concatenate(
         [
@@ -184,6 +233,24 @@ def intersect(first: ConeForm, second: ConeForm) -> ConeForm:
         ]
     )
     stacked = ConeForm(
-        n, A, np.r_[first.b, second.b], 0, first.cones + second.cones, named, integer
+        n, A, np.r_[first.b, second.b], 0, first.cones + second.cones, named, integer, variables
     )
     return stacked.take(np.argsort(section, kind="stable"), first.equalities + second.equalities)
+
+
+def _joined(
+    first: Mapping[str, Readout], early: Sparse, second: Mapping[str, Readout], late: Sparse
+) -> dict[str, Readout]:
+    joined = {name: item.then(early) for name, item in first.items()}
+    for name, item in second.items():
+        joined[unused_name(name, joined, second)] = item.then(late)
+    return joined
+
+
+def unused_name(name: str, taken: Container[str], to_come: Container[str]) -> str:
+    """`name`, or if that is taken, the first of `name_2`, `name_3`, … that nobody else has."""
+    unique, copy = name, 1
+    while unique in taken or (copy > 1 and unique in to_come):
+        copy += 1
+        unique = f"{name}_{copy}"
+    return unique

@@ -1,11 +1,6 @@
-"""The nonlinear cones themselves: how far a point is from one, and its boundary's derivatives.
+"""What solvers need of the nonlinear cones: an inner point, and the boundary's derivatives.
 
-    soc     (t, u):     t ≥ ‖u‖
-    psd     the upper triangle by columns, off-diagonal entries times √2
-    exp     (x, y, z):  y exp(x / y) ≤ z,  y ≥ 0
-    power   (u, z):     Π u_i^α_i ≥ |z|,  u ≥ 0
-
-Points are on the last axis.
+Points are on the last axis. Solvers never meet rotated cones, which scaling makes plain.
 """
 
 from __future__ import annotations
@@ -14,7 +9,7 @@ import math
 
 import numpy as np
 
-from kkt_auction.arrays import Bools, Floats, Ints
+from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import Cone
 
 
@@ -35,49 +30,6 @@ def interior(cone: Cone) -> Floats:
     if cone.kind == "power":
         return np.append(np.ones(cone.size - 1), 0.0)
     return np.append(1.0, np.zeros(cone.size - 1))
-
-
-def violation(cone: Cone, points: Floats, dual: bool = False) -> Floats:
-    """The least t ≥ 0 that brings `points + t * interior` into the cone, or into its dual."""
-    distance: Floats
-    if cone.kind == "soc":
-        distance = np.linalg.norm(points[..., 1:], axis=-1) - points[..., 0]
-    elif cone.kind == "psd":
-        side, rows, columns, factor = triangle(cone)
-        matrices = np.zeros((*points.shape[:-1], side, side))
-        matrices[..., columns, rows] = np.nan_to_num(points) / factor
-        distance = -np.linalg.eigvalsh(matrices)[..., 0]
-    else:
-        distance = _bisect(cone, _from_dual(cone, points) if dual else points)
-    return np.maximum(distance, 0)
-
-
-def _from_dual(cone: Cone, points: Floats) -> Floats:
-    """The dual of either cone is a linear image of the cone itself."""
-    image: Floats
-    if cone.kind == "exp":
-        image = points[..., [1, 0, 2]] * [-1, -1, math.e]
-    else:
-        image = points / np.append(cone.exponents, 1.0)
-    return image
-
-
-def _bisect(cone: Cone, points: Floats) -> Floats:
-    """To within a few percent, which is all that a residual needs."""
-    low, high = np.full(points.shape[:-1], -53.0), np.full(points.shape[:-1], 11.0)
-    for _ in range(10):
-        middle = (low + high) / 2
-        inside = _contains(cone, points + 2 ** middle[..., None] * interior(cone))
-        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
-    distance: Floats = np.exp2(high)
-    return distance
-
-
-def _contains(cone: Cone, points: Floats) -> Bools:
-    positive = points[..., 1:] if cone.kind == "exp" else points[..., :-1]
-    with np.errstate(all="ignore"):
-        inside: Bools = (positive > 0).all(axis=-1) & (_height(cone, points) >= 0)
-    return inside
 
 
 def _height(cone: Cone, s: Floats) -> Floats:

@@ -1,16 +1,21 @@
 """How far a point and its multipliers are from the KKT conditions of  max w·a  over a form.
 
-Each residual is relative to its own row and its own profile, so neither the units of a
-constraint nor the probability of a profile can hide an error.
+Everything here is in the user's own units, on the rows as written. Each residual is relative to
+its own terms at its own profile, so neither units nor a profile's probability can hide an error.
+Two guards rest on the yardstick. Where the terms vanish, a small share of their natural size
+stands in for them. And terms far above their natural size, which can only cancel, do not count.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from kkt_auction.arrays import Floats
-from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.geometry import violation
+from kkt_auction.arrays import TIE, Bools, Floats, Ints, Sparse
+from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
+from kkt_auction.cones.membership import contains, distance, dual_distance
+from kkt_auction.cones.yardstick import Yardstick, without_rows, yardstick
 
 PRIMAL = "primal feasibility"
 DUAL = "dual feasibility"
@@ -18,81 +23,246 @@ STATIONARITY = "stationarity"
 SLACKNESS = "complementary slackness"
 GAP = "duality gap"
 
-
-def weight_scale(form: ConeForm, weights: Floats, x: Floats) -> Floats:
-    """By profile, the largest weight that matters: a hopeless bidder's does not."""
-    size = np.abs(weights * form.unit)
-    matters = np.where((weights > 0) | (x[:, : form.n] > 1e-7), size, 0).max(axis=1)
-    least = np.where(size > 0, size, np.inf).min(axis=1)
-    scale: Floats = np.where(matters > 0, matters, np.where(np.isfinite(least), least, 1.0))
-    return scale
-
-
-def _slack_and_size(form: ConeForm, x: Floats) -> tuple[Floats, Floats]:
-    # A continuous variable may be off by a little of its unit, but a whole one is exact.
-    blur = form.row_norms(~form.integer if form.integer.any() else None)
-    size = form.pool_cones(np.abs(form.b) + (abs(form.A) @ np.abs(x).T).T + blur)
-    return form.b - (form.A @ x.T).T, size
+#: The share of a natural size that stands in for vanished terms: at a vertex, and in an answer
+#: that only converges.
+SHARP, BLURRED = 1e-3, 0.1
+#: Terms count up to this many times their natural size.
+OVERSIZE = 1e4
+_EXACT_TERMS = 1e-6  # the say of terms that carry rounding error only
+_ROOM = 1e-8  # a point with less room than this in a cone is not inside it
+_NOISE = 1e-6  # of the smallest natural size: what a solver may leave where nothing is sold
+_TINY = 1e-290  # keeps 0 / 0 away
 
 
-def relative_slack(form: ConeForm, x: Floats) -> Floats:
-    return np.divide(*_slack_and_size(form, x))
+class Judge:
+    """Residuals on one form, for batches with a row per profile. Holds arrays only."""
 
+    def __init__(
+        self, form: ConeForm, blur: float | None = None, sizes: Floats | None = None
+    ) -> None:
+        self.form, self._given = form, sizes
+        self.blur = blur or (BLURRED if form.cones else SHARP)
 
-def _outside(form: ConeForm, points: Floats, dual: bool) -> Floats:
-    distance = np.maximum(-points, 0)
-    distance[:, : form.equalities] = 0 if dual else np.abs(points[:, : form.equalities])
-    for cone, rows in form.cone_rows().items():
-        distance[:, rows] = violation(cone, points[:, rows], dual)[..., None]
-    return distance
+    @cached_property
+    def yardstick(self) -> Yardstick:
+        return yardstick(self.form, self._given)
 
+    @property
+    def sizes(self) -> Floats:
+        """The natural size of each bidder's allocation."""
+        return self.yardstick.sizes[: self.form.n]
 
-def infeasibility(form: ConeForm, x: Floats) -> Floats:
-    """By profile: one residual per row, then one per bound a_i ≥ 0."""
-    rows = _outside(form, relative_slack(form, x), dual=False)
-    return np.hstack([rows, np.maximum(-x[:, : form.n], 0)])
+    @cached_property
+    def meant(self) -> ConeForm:
+        """The form without the rows that are nothing but rounding noise."""
+        void = self.yardstick.void
+        return without_rows(self.form, void) if void.any() else self.form
 
+    def stake(self, weights: Floats, x: Floats) -> Floats:
+        """By profile, the value that is at stake. A hopeless bidder adds nothing to it."""
+        worth = np.abs(weights) * self.sizes
+        hopeful = np.where((weights > 0).any(axis=1, keepdims=True), weights > 0, weights < 0)
+        least = np.where(hopeful, worth, np.inf).min(axis=1)
+        least[np.isinf(least)] = 1
+        stake: Floats = np.abs(weights * x[:, : self.form.n]).sum(axis=1) + self.blur * least
+        return stake
 
-def kkt_residuals(
-    form: ConeForm, weights: Floats, x: Floats, z: Floats, kappa: Floats, scale: Floats
-) -> dict[str, Floats]:
-    """Residuals by profile and item.
+    def infeasibility(self, x: Floats) -> Floats:
+        """By profile: one residual per row, then one per bound a_i ≥ 0."""
+        return self._primal(x, *self._slack(x))
 
-    The items are rows and then bounds, except for stationarity (columns) and the gap (one).
-    """
-    n, scale = form.n, scale[:, None]
-    weights, kappa = weights * form.unit, kappa * form.unit
-    slack, size = _slack_and_size(form, x)
+    def relative_slack(self, x: Floats) -> Floats:
+        slack, size, _ = self._slack(x)
+        return slack / size
 
-    force = z * form.row_norms()
-    dual = _outside(form, force / (scale + form.pool_cones(np.abs(force))), dual=True)
+    def is_interior(self, x: Floats) -> Bools:
+        """By profile: is x feasible, with room to spare in every nonlinear cone?"""
+        slack, size, lost = self._slack(x)
+        inside: Bools = self._primal(x, slack, size, lost).max(axis=1) <= _ROOM / 10
+        for cone, rows in self.form.cone_rows().items():
+            inside &= contains(cone, slack[:, rows], size[:, rows], -_ROOM).all(axis=1)
+        return inside
 
-    gradient, terms = (form.A.T @ z.T).T, (abs(form.A).T @ np.abs(z).T).T + scale
-    gradient[:, :n] -= kappa + weights
-    terms[:, :n] += np.abs(weights)
+    def residuals(
+        self,
+        weights: Floats,
+        x: Floats,
+        z: Floats,
+        kappa: Floats | None = None,
+        stake: Floats | None = None,
+    ) -> dict[str, Floats]:
+        """Residuals by profile and item.
 
-    product = z * slack
-    product[:, : form.equalities] = 0
-    for rows in form.cone_rows().values():
-        product[:, rows] = product[:, rows].sum(axis=-1, keepdims=True)
-    product = np.abs(product) / (scale + form.pool_cones(np.abs(z)) * size)
+        The items are rows and then bounds, except for stationarity (columns) and the gap (one).
+        """
+        form, n, a = self.form, self.form.n, x[:, : self.form.n]
+        kappa = form.kappa(weights, z) if kappa is None else kappa
+        stake = (self.stake(weights, x) if stake is None else stake)[:, None]
+        negligible = self.blur * stake
+        plausible = OVERSIZE * (stake + np.abs(weights) @ self.sizes[:, None])
 
-    gap = (z * form.b).sum(axis=1) - (weights * x[:, :n]).sum(axis=1)
-    extent = scale[:, 0] * np.maximum(np.abs(x[:, :n]).sum(axis=1), 1)
-    cancellation = 1e-6 * np.abs(z * form.b).sum(axis=1)
-    return {
-        PRIMAL: infeasibility(form, x),
-        DUAL: np.hstack([dual, np.maximum(-kappa, 0) / (scale + np.abs(kappa))]),
-        STATIONARITY: np.abs(gradient) / terms,
-        SLACKNESS: np.hstack([product, np.abs(kappa * x[:, :n]) / (scale + np.abs(kappa))]),
-        GAP: (np.abs(gap) / (extent + cancellation))[:, None],
-    }
+        # An imbalance in a column costs that much for each unit that its variable can move.
+        reach = np.maximum(self.yardstick.sizes * self._stretch(x), np.abs(x))
+        largest = np.abs(a).max(axis=1, keepdims=True, initial=0)
+        reach[:, :n] = np.maximum(reach[:, :n], np.minimum(self.yardstick.extent[0, :n], largest))
+        gradient = (form.A.T @ z.T).T
+        gradient[:, :n] -= kappa + weights
+        terms = (
+            np.minimum((self._entries.T @ np.abs(z).T).T, plausible / reach) + negligible / reach
+        )
+        terms[:, :n] += np.abs(weights)
 
+        primal, dual, idle = self.by_row(x, z, negligible, plausible)
+        unused = np.abs(kappa * a) / (terms[:, :n] * np.abs(a) + negligible)
 
-def worst_residual(form: ConeForm, weights: Floats, x: Floats, z: Floats) -> Floats:
-    """By profile, the largest KKT residual of a solver's answer; infinite for a broken one."""
-    with np.errstate(all="ignore"):
-        kappa = form.kappa(weights, z)
-        residuals = kkt_residuals(form, weights, x, z, kappa, weight_scale(form, weights, x))
-    worst: Floats = np.hstack(list(residuals.values())).max(axis=1)
-    return np.where(np.isnan(worst), np.inf, worst)
+        cancelling = np.minimum(np.abs(z) @ np.abs(form.b)[:, None], plausible)
+        gap = z @ form.b[:, None] - (weights * a).sum(axis=1, keepdims=True)
+        return {
+            PRIMAL: primal,
+            DUAL: np.hstack([dual, np.maximum(-kappa, 0) / terms[:, :n]]),
+            STATIONARITY: np.abs(gradient) / terms,
+            SLACKNESS: np.hstack([idle, unused]),
+            GAP: np.abs(gap) / (stake + _EXACT_TERMS * cancelling),
+        }
+
+    def by_row(
+        self, x: Floats, z: Floats, negligible: Floats, plausible: Floats | float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Infeasibility, wrong signs, and prices on rows with slack.
+
+        The last two arguments are values: one that is as good as nothing, and the most that counts.
+        """
+        slack, size, lost = self._slack(x)
+        product, bulk = z * slack, np.abs(z) * size
+        product[:, : self.form.equalities] = 0
+        for rows in self.form.cone_rows().values():
+            for array in (product, bulk):
+                array[:, rows] = array[:, rows].sum(axis=-1, keepdims=True)
+        idle = np.abs(product) / (np.minimum(bulk, plausible) + negligible)
+        return self._primal(x, slack, size, lost), self.wrong_sign(z, size, negligible), idle
+
+    def price_shares(self, weights: Floats, x: Floats, z: Floats) -> Floats:
+        """What each row's price is worth, as a share of the value at stake."""
+        size = self.form.pool_cones(np.maximum(np.abs(self.form.b), self._levels))
+        return np.abs(z) * size / self.stake(weights, x)[:, None]
+
+    def scales(self, allocation: Floats) -> Floats:
+        """By bidder, the size against which to judge these (profiles, n) allocations."""
+        most = np.abs(np.nan_to_num(allocation)).max(axis=0, initial=0)
+        sold = most.max() > _NOISE * self.sizes.min()
+        return np.maximum(most, self.blur * np.minimum(self.sizes, most.max() if sold else np.inf))
+
+    def error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
+        """By profile, the largest KKT residual of a solver's answer; infinite for a broken one."""
+        with np.errstate(all="ignore"):
+            worst = np.hstack(list(self.residuals(weights, x, z).values())).max(axis=1)
+        return np.where(np.isnan(worst), np.inf, worst)
+
+    def is_feasible(self, x: Floats, tolerance: float) -> Bools:
+        with np.errstate(all="ignore"):
+            feasible: Bools = self.infeasibility(x).max(axis=1) <= tolerance
+        return feasible
+
+    def vouches_for(self, omitted: Sparse, loose: Bools) -> bool:
+        """Can a linear form lose these terms and rows, and leave no vertex that would fail?"""
+        form, (above, below) = self.form, self.yardstick.extent
+        with np.errstate(invalid="ignore"):
+            neglected = abs(omitted) @ np.maximum(above, below)
+            rising, falling = form.A[loose].maximum(0), form.A[loose].minimum(0)
+            implied = rising @ above - falling @ below <= form.b[loose]
+        # At a distant bound on the domain's own variables, their terms could hide anything.
+        distant = np.abs(form.b) > OVERSIZE * (self._entries @ self.yardstick.sizes)
+        distant &= ~loose & (self._entries[:, form.n :].sum(axis=1) > 0)
+        return bool(
+            (neglected <= TIE * np.abs(form.b)).all() and implied.all() and not distant.any()
+        )
+
+    def wrong_sign(self, z: Floats, size: Floats, negligible: Floats) -> Floats:
+        """How far z is outside the dual cone. A price worth less than `negligible` is as good as 0."""
+        form = self.form
+        unit = np.abs(z) + negligible / np.maximum(size, self._levels)
+        outside = np.maximum(-z, 0) / unit
+        outside[:, : form.equalities] = 0
+        for cone, rows in form.cone_rows().items():
+            outside[:, rows] = dual_distance(cone, z[:, rows], unit[:, rows])[..., None]
+        return outside
+
+    def _primal(self, x: Floats, slack: Floats, size: Floats, lost: Floats) -> Floats:
+        form, a = self.form, x[:, : self.form.n]
+        short = -slack
+        short[:, : form.equalities] = np.abs(slack[:, : form.equalities])
+        outside = np.maximum(short + lost, 0) / size
+        for cone, rows in form.cone_rows().items():
+            doubt = (lost[:, rows] / size[:, rows]).max(axis=-1)
+            outside[:, rows] = (distance(cone, slack[:, rows], size[:, rows]) + doubt)[..., None]
+        outside[:, self.yardstick.void] = 0
+        below = np.maximum(-a, 0) / (np.abs(a) + self.blur * np.minimum(self.sizes, self._span(x)))
+        return np.hstack([outside, below])
+
+    def _slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """b − A x, the size of its terms, and what rounding may have lost of oversize ones."""
+        form = self.form
+        counted, bound = np.abs(x), np.abs(form.b)
+        lost = np.zeros((len(x), len(form.b)))
+        if len(own := self._own):
+            counted[:, own] = np.minimum(
+                counted[:, own], OVERSIZE * self.yardstick.sizes[own] * self._stretch(x)
+            )
+            if (excess := np.abs(x) - counted).any():
+                lost = np.finfo(float).eps * (self._entries @ excess.T).T
+        size = bound + (self._entries @ counted.T).T
+        if self._mixed.any():
+            # Whole variables are exact, so a big-M term only moves the bound of the others.
+            left = np.abs(form.b - (form.A @ (x * form.integer).T).T)
+            left += (self._entries @ (counted * ~form.integer).T).T
+            size = np.where(self._mixed, left + _EXACT_TERMS * size, size)
+        size += self.blur * np.minimum(self._floors, self._norms * self._span(x)) + _TINY
+        return form.b - (form.A @ x.T).T, size, lost
+
+    def _span(self, x: Floats) -> Floats:
+        """By profile, the largest number in x, which rounding is small next to; if any is sold."""
+        sold = x[:, : self.form.n].any(axis=1, keepdims=True) & (self._given is None)
+        return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY**0.5)
+
+    def _stretch(self, x: Floats) -> Floats:
+        """By profile, how many times the allocation exceeds its yardstick, if it does."""
+        stretch: Floats = (np.abs(x[:, : self.form.n]) / self.sizes).max(
+            axis=1, keepdims=True, initial=1
+        )
+        return stretch
+
+    @cached_property
+    def _entries(self) -> Sparse:
+        return abs(self.form.A)
+
+    @cached_property
+    def _norms(self) -> Floats:
+        return row_maxima(self._entries)
+
+    @cached_property
+    def _own(self) -> Ints:
+        """The columns whose values a solver was free to choose, and could have inflated."""
+        first = self.form.n if self._given is None else len(self._given)
+        return first + np.flatnonzero(~self.form.integer[first:])
+
+    @cached_property
+    def _mixed(self) -> Bools:
+        """The rows that have whole variables."""
+        mixed: Bools = self._entries @ self.form.integer > 0
+        return mixed
+
+    @cached_property
+    def _levels(self) -> Floats:
+        """By row, its largest continuous term at natural sizes; or else its smallest whole step."""
+        A, sizes = self._entries, self.yardstick.sizes * ~self.form.integer
+        real = A.data * ~self.form.faint()[0]
+        if not self.form.integer.any():
+            return row_maxima(with_entries(A, A.data * sizes[A.indices]))
+        levels = row_maxima(with_entries(A, real * sizes[A.indices]))
+        steps = 1 / np.maximum(row_maxima(with_entries(A, (real > 0) / A.data)), _TINY)
+        return np.where((levels > 0) | ~self._mixed, levels, steps)
+
+    @cached_property
+    def _floors(self) -> Floats:
+        """A row with a bound of its own needs no stand-in."""
+        return np.where(self.form.faint()[1] | self._mixed, self._levels, 0)

@@ -1,117 +1,118 @@
-"""Restate a form in units that bring its coefficients near 1, whatever units the user chose.
+"""Restate a form in given units, for solvers that work to absolute tolerances.
 
-The exponents solve a least-squares problem in the logarithms of the coefficients (the method of
-Curtis and Reid), reweighted so that a stray coefficient has little say. All factors are powers
-of two, so linear rows take no rounding error.
+Nothing here is trusted: every answer is taken back to the user's units, and judged there. Factors
+are powers of two where the cones allow, so linear rows take no rounding error.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints, Sparse
-from kkt_auction.cones.form import Cone, ConeForm, PriceMap
+from kkt_auction.arrays import Bools, Floats, Sparse
+from kkt_auction.cones.form import (
+    Cone,
+    ConeForm,
+    entry_rows,
+    row_maxima,
+    sum_and_difference,
+    with_entries,
+)
+from kkt_auction.cones.geometry import triangle
+
+#: A bound this many times its row's terms is out of reach.
+LOOSE = 2.0**12
+_NEGLIGIBLE = 1e-12  # of a row, for a term over its variable's whole range
 
 
-def equilibrate(form: ConeForm, unit: Floats | None = None) -> ConeForm:
-    """The same constraints and prices in better units. `unit` dictates those of a."""
-    rotated = _rotated_cones(form)
-    mix = _sum_and_difference(len(form.b), rotated)
-    data = sp.csr_array(mix @ sp.hstack([form.A, sp.csr_array(form.b[:, None])]))
-    data.eliminate_zeros()
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """`form` is what a solver sees. The written form's x is `units`·x, and its z is `rows`ᵀ z."""
 
-    fixed = np.append(np.where(form.integer, 0.0, np.nan), 0.0)  # the last column is b
-    if unit is not None:
-        fixed[: form.n] = np.where(form.integer[: form.n], 0, np.round(np.log2(unit)))
-    row_exponents, column_exponents = _exponents(data.tocoo(), _row_freedom(form, rotated), fixed)
-    columns = sp.diags_array(2.0**column_exponents)
+    form: ConeForm
+    units: Floats
+    rows: Sparse
+    omitted: Sparse  # the written terms that `form` leaves out as rounding noise
+    loose: Bools  # the written rows that it leaves out as out of reach
 
-    # A loose bound such as a ≤ 1e9 must not leave a large number behind, so cap every row at 1.
-    rows = 2.0**row_exponents
-    if len(rows):
-        largest = form.pool_cones(rows * abs(data @ columns).max(axis=1).toarray().ravel())
-        rows /= 2.0 ** np.floor(np.log2(np.where(largest > 0, largest, 1)))
-    unmix = sp.diags_array(np.where(np.diff(mix.indptr) > 1, 0.5, 1.0)) @ mix
-    transform = unmix @ sp.diags_array(rows) + _shear(form, rows)
-    scaled = sp.csr_array(transform @ data @ columns)
-    named = {
-        name: PriceMap(sp.csr_array(price.matrix @ mix @ transform.T), price.shape)
-        for name, price in form.named.items()
-    }
-    b = scaled[:, [-1]].toarray().ravel()
-    return replace(form, A=scaled[:, :-1], b=b, named=named, unit=2.0 ** column_exponents[: form.n])
+    @property
+    def unit(self) -> Floats:
+        """Of each bidder's allocation."""
+        return self.units[: self.form.n]
+
+    def restore(self, x: Floats, z: Floats) -> tuple[Floats, Floats]:
+        return x * self.units, (self.rows.T @ z.T).T
 
 
-def _rotated_cones(form: ConeForm) -> Ints:
-    """First rows of the cones (u + v, u − v, r), which is how cvxpy writes 4uv ≥ ‖r‖².
+def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
+    """With x in these units, and each row in that of its largest term.
 
-    There u and v have units of their own, as in `sum_squares(a) <= 1e12`.
+    `trim` leaves out noise and loose bounds. They only trouble a solver, if the units are right.
     """
-    groups = [
-        rows[:, 0]
-        for cone, rows in form.cone_rows().items()
-        if cone.kind == "soc" and cone.size > 2
-    ]
-    first = np.concatenate([np.zeros(0, np.int64), *groups])
-    top, second = abs(form.A[first]), abs(form.A[first + 1])
-    same_size = (abs(top - second).sum(axis=1) == 0) & (top.sum(axis=1) > 0)
-    rotated: Ints = first[same_size]
-    return rotated
+    units = power_of_two(units)
+    terms = np.abs(form.A.data) * units[form.A.indices]
+    levels = np.maximum(row_maxima(with_entries(form.A, terms)), np.abs(form.b))
+    noise = trim & form.faint()[0] & (terms <= _NEGLIGIBLE * levels[entry_rows(form.A)])
+    loose = trim & is_loose(form, units)
+    return _restated(form, units, _row_transform(form, levels), noise, loose)
 
 
-def _exponential_cones(form: ConeForm) -> Ints:
-    """Their first rows. Here z has a unit of its own, as in `sum(exp(a)) <= 1e9`."""
-    return form.cone_rows().get(Cone("exp", 3), np.zeros((0, 3), np.int64))[:, 0]
+def unscaled(form: ConeForm) -> Scaling:
+    """What a solver would get from cvxpy."""
+    same, nothing = sp.eye_array(len(form.b), format="csr"), np.zeros(form.A.nnz, bool)
+    return _restated(form, np.ones(form.width), same, nothing, np.zeros(len(form.b), bool))
 
 
-def _shear(form: ConeForm, rows: Floats) -> Sparse:
-    """An exponential cone stays itself if z is multiplied by c and y·log c is added to x."""
-    x = _exponential_cones(form)
-    entries = rows[x] * np.log(rows[x + 2] / rows[x])
-    return sp.csr_array((entries, (x, x + 1)), shape=(len(rows), len(rows)))
+def is_loose(form: ConeForm, units: Floats) -> Bools:
+    loose: Bools = form.b > LOOSE * (abs(form.A) @ units)
+    loose[: form.equalities] = loose[form.linear_rows :] = False
+    return loose
 
 
-def _sum_and_difference(size: int, first: Ints) -> Sparse:
-    """Replaces rows (r, r + 1) by their sum and their difference, for each r in `first`."""
-    diagonal = np.ones(size)
-    diagonal[first + 1] = -1
-    places = (np.r_[first, first + 1], np.r_[first + 1, first])
-    across = sp.csr_array((np.ones(2 * len(first)), places), shape=(size, size))
-    return sp.csr_array(sp.diags_array(diagonal) + across)
+def power_of_two(sizes: Floats) -> Floats:
+    nearest: Floats = np.exp2(np.round(np.log2(sizes)))
+    return nearest
 
 
-def _row_freedom(form: ConeForm, rotated: Ints) -> Sparse:
-    """Maps free exponents to row exponents in the ways that leave every cone as it is."""
-    size = len(form.b)
-    leader = -form.pool_cones(-np.arange(size, dtype=float)).astype(np.int64)
-    last = _exponential_cones(form) + 2
-    leader[last] = last
-    shared = sp.csr_array((np.ones(size), (np.arange(size), leader)), shape=(size, size))
-    signs = np.repeat([1.0, -1.0], len(rotated))
-    places = (np.r_[rotated, rotated + 1], np.r_[rotated + 1, rotated + 1])
-    return shared + sp.csr_array((signs, places), shape=(size, size))
+def _restated(form: ConeForm, units: Floats, rows: Sparse, noise: Bools, loose: Bools) -> Scaling:
+    omitted = with_entries(form.A, form.A.data * noise)
+    omitted.eliminate_zeros()
+    rows = sp.csr_array(_unrotate(form) @ rows)[np.flatnonzero(~loose)]
+    A = sp.csr_array(rows @ (form.A - omitted) @ sp.diags_array(units))
+    cones = tuple(Cone("soc", c.size) if c.kind == "rotated" else c for c in form.cones)
+    plain = replace(form, A=A, b=rows @ form.b, cones=cones, named={}, variables={})
+    return Scaling(plain, units, rows, omitted, loose)
 
 
-def _exponents(data: Sparse, freedom: Sparse, fixed: Floats) -> tuple[Floats, Floats]:
-    """Row and column exponents; `fixed` holds the given column exponents and NaN elsewhere."""
-    free = np.isnan(fixed)
-    columns = np.nan_to_num(fixed)
-    logs = np.log2(np.abs(data.data)) + columns[data.col]
-    if not len(logs) or np.abs(logs).max() <= 4:
-        return np.zeros(data.shape[0]), columns
+def _row_transform(form: ConeForm, levels: Floats) -> Sparse:
+    """Brings each row's level near 1, in the ways that leave every cone as it is."""
+    pooled = form.pool_cones(levels)
+    factors = 1 / power_of_two(np.where(levels > 0, levels, np.where(pooled > 0, pooled, 1)))
+    shear = np.zeros(len(levels))
+    for cone, rows in form.cone_rows().items():
+        own = factors[rows]
+        if cone.kind == "soc":
+            own[:] = own.min(axis=1, keepdims=True)
+        elif cone.kind == "rotated":
+            own[:, 2:] = np.sqrt(own[:, :1] * own[:, 1:2])
+        elif cone.kind == "power":
+            own[:, -1] = np.prod(own[:, :-1] ** cone.exponents, axis=1)
+        elif cone.kind == "psd":
+            _, i, j, _ = triangle(cone)
+            roots = power_of_two(np.sqrt(own[:, i == j]))
+            own = roots[:, i] * roots[:, j]
+        else:  # z may be multiplied by c, if y·log c is added to x
+            own[:, 0] = own[:, 1]
+            shear[rows[:, 0]] = own[:, 1] * np.log(own[:, 2] / own[:, 1])
+        factors[rows] = own
+    sheared = np.flatnonzero(shear)
+    shape = (len(levels), len(levels))
+    return sp.diags_array(factors) + sp.csr_array((shear[sheared], (sheared, sheared + 1)), shape)
 
-    from scipy.sparse.linalg import lsqr
 
-    design = sp.hstack(
-        [freedom[data.row], sp.eye_array(len(free), format="csr")[data.col][:, free]]
-    )
-    solution, say = np.zeros(design.shape[1]), np.ones(len(logs))
-    for _ in range(4):
-        solution = lsqr(sp.diags_array(say) @ design, -say * logs, x0=solution, iter_lim=200)[0]
-        say = np.maximum(np.abs(design @ solution + logs), 1) ** -0.5
-    solution = np.round(solution)
-    columns[free] = solution[freedom.shape[1] :]
-    return freedom @ solution[: freedom.shape[1]], columns
+def _unrotate(form: ConeForm) -> Sparse:
+    """u v ≥ ‖r‖² is the plain cone of ((u + v) / 2, (u − v) / 2, r)."""
+    firsts = [rows[:, 0] for cone, rows in form.cone_rows().items() if cone.kind == "rotated"]
+    return sum_and_difference(len(form.b), np.concatenate([np.zeros(0, np.int64), *firsts]), 0.5)

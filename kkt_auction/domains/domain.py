@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from kkt_auction.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
-from kkt_auction.errors import AuctionError, InputError
+from kkt_auction.errors import InputError
 from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.plain_text import prints_anywhere
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
 from kkt_auction.solvers.circulation import Circulation
@@ -23,6 +24,7 @@ from kkt_auction.solvers.ranking import Positions, Ranking, WholeRanks
 _WHOLE = ", indivisible"
 
 
+@prints_anywhere
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Domain:
     """The allocations a ≥ 0 of `n` bidders that satisfy some convex constraints.
@@ -47,23 +49,10 @@ class Domain:
             raise InputError(
                 'constraints must be a function of a, such as lambda a: {"supply": cp.sum(a) <= 1}.'
             )
-        import cvxpy as cp
+        from kkt_auction.cones.compiler import compile_domain
 
-        from kkt_auction.cones.compiler import compile_constraints, named_constraints
-
-        a = cp.Variable(n, name="a", nonneg=True)
-        try:
-            written = constraints(a)
-        except AuctionError:
-            raise
-        except Exception as error:  # cvxpy raises plain Exceptions for `<` and chained comparisons
-            raise InputError(
-                f"The constraint function failed on an allocation of {n} bidders: "
-                f"{type(error).__name__}: {error}"
-            ) from error
-        named = named_constraints(written, "The constraint function")
-        form = compile_constraints([a], n, named)
-        vars(self).update(n=n, description=", ".join(named), _source=form)
+        form = compile_domain(n, constraints)
+        vars(self).update(n=n, description=", ".join(form.named), _source=form)
 
     @staticmethod
     def linear(G: Any, b: ArrayLike) -> Domain:
@@ -121,14 +110,15 @@ class Domain:
     @property
     def names(self) -> tuple[str, ...]:
         """The names under which prices are reported."""
-        return tuple(self.form.named)
+        source = self._source
+        return tuple((source if isinstance(source, ConeForm) else source.form).named)
 
     # The next four serve the rest of the package, and are not part of the public interface.
 
     @property
     def form(self) -> ConeForm:
         """The rows as they were written."""
-        return self._source if isinstance(self._source, ConeForm) else self._source.form
+        return self._source if isinstance(self._source, ConeForm) else self._source.written
 
     @cached_property
     def maximiser(self) -> Maximiser:

@@ -12,7 +12,6 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats, Immutable, product_of_lengths
 from kkt_auction.cones.form import entry_name
-from kkt_auction.cones.residuals import weight_scale
 from kkt_auction.expectations.grid import Grid
 from kkt_auction.expectations.mixture import Mixture, mean_and_stderr, moments
 from kkt_auction.expectations.sampling import affordable_samples
@@ -77,7 +76,7 @@ def expected_prices(
         for entry in range(math.prod(price.shape))
     ]
     to_price = sp.csr_array(sp.vstack([price.matrix for price in form.named.values()])).real
-    rows, norms = (to_price != 0).astype(float), form.row_norms()
+    rows = (to_price != 0).astype(float)
     reading = 5e-8 * sum(form.A.shape)
     exact = product_of_lengths(bidders) <= _EXACT_SECONDS / (maximiser.sweep_seconds + reading)
     samples = None if exact else affordable_samples(maximiser, _SAMPLED_SECONDS, reading)
@@ -85,11 +84,14 @@ def expected_prices(
     sums, rent, binding = np.zeros((5, len(names))), np.zeros(len(names)), np.zeros(len(names))
     for weights, f in _weighted_profiles(maximiser, bidders, samples):
         x, z = maximiser.solve(weights)
-        force = np.abs(z) * norms / weight_scale(form, weights, x)[:, None]
+        force = maximiser.judge.price_shares(weights, x, z)
         sums += moments(f, to_price @ z.T)
         rent += rows @ (form.b * (f @ z))
         binding += (rows @ force.T > 10 * maximiser.tolerance) @ f
     price, stderr = mean_and_stderr(sums, samples or 2)
+    unknown = np.concatenate([[not p.known] * math.prod(p.shape) for p in form.named.values()])
+    for column in (price, stderr, rent, binding):
+        column[unknown.astype(bool)] = np.nan
     order = np.lexsort((-np.abs(price), -np.abs(rent)))
     ranked = tuple(names[entry] for entry in order)
     rent, binding = (rent / sums[0])[order], (binding / sums[0])[order]

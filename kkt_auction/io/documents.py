@@ -89,7 +89,13 @@ def _(estimate: Estimate) -> Document:
 @document.register
 def _(outcome: Outcome) -> Document:
     return _fields(
-        outcome, "outcome", "bids", "allocation", "payments", *_priced(outcome, "prices")
+        outcome,
+        "outcome",
+        "bids",
+        "allocation",
+        "payments",
+        *_priced(outcome, "prices"),
+        "variables",
     )
 
 

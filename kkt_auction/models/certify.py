@@ -11,21 +11,12 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats
 from kkt_auction.checks.certificate import Certificate, Collector
 from kkt_auction.checks.incentives import note_misreports, value_scales
-from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.residuals import (
-    DUAL,
-    GAP,
-    PRIMAL,
-    SLACKNESS,
-    STATIONARITY,
-    kkt_residuals,
-    weight_scale,
-)
+from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
+from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Judge
 from kkt_auction.expectations.grid import digits
 from kkt_auction.models import duals
 from kkt_auction.tables import profile_values
@@ -34,6 +25,7 @@ if TYPE_CHECKING:
     from kkt_auction.models.solution import Solution
 
 TOLERANCE = 1e-5
+_BLUR = 1.0  # one large solve leaves its error on every variable, however small its value
 _Place = tuple[str, tuple[int, ...]]  # a row's name, and its profile if it has one
 
 
@@ -43,18 +35,16 @@ def certify_solution(solution: Solution) -> Certificate:
     found = Collector(problem.priors, problem.names)
     indices = digits(np.arange(len(f)), solution.allocation.shape[:-1])
     values = profile_values([value_scales(prior) for prior in problem.priors])
-    stakes = (values * form.unit).max(axis=1)
-    x = np.hstack([solution.allocation.reshape(values.shape) / form.unit, solution._own])
+    x = np.hstack([solution.allocation.reshape(values.shape), solution._own])
+    sizes = Judge(form, _BLUR).scales(x[:, : form.n])
+    judge, units = Judge(form, _BLUR, sizes), program.with_money(sizes)
+    stakes = (values * sizes).max(axis=1)
     couplings = duals.couplings(solution)
 
     with np.errstate(all="ignore"):  # a probability that underflowed to 0 fails the certificate
         weights, unbalanced = duals.net_cost(solution) / f
-        scale = np.maximum(
-            weight_scale(form, np.maximum(weights, 0), x) * (weights > 0).any(axis=1), stakes
-        )
-        residuals = kkt_residuals(
-            form, weights, x, solution._z / f, duals.kappa(solution) / f, scale
-        )
+        stake = np.maximum((weights * sizes).max(axis=1), stakes)
+        residuals = judge.residuals(weights, x, solution._z / f, duals.kappa(solution) / f, stake)
         found.note_kkt(form, residuals, indices)
         found.note_array(
             STATIONARITY, np.abs(unbalanced), lambda i: f"payment of {problem.names[i]!r}", indices
@@ -62,15 +52,17 @@ def certify_solution(solution: Solution) -> Certificate:
         column_stakes = np.tile(np.repeat(stakes * f[:, 0], form.n), 2)
         places = (partial(_incentive_place, solution), partial(_extra_place, solution))
         for coupling, place in zip(couplings, places, strict=False):
-            _check_coupling(found, *coupling, column_stakes, place)
+            _check_coupling(found, *coupling, units.ravel(), column_stakes, place)
+    if solution._extra is not None:
+        found.note(PRIMAL, solution._extra.evaluated.value, solution._extra.evaluated.where)
 
     bound = (solution._z @ form.b).sum() + sum(rows.b @ z for rows, _, z in couplings)
     found.note(GAP, abs(bound - solution.objective) / (stakes @ f[:, 0]), "the whole program")
     note_misreports(
-        found, solution.allocation, solution.payments, form.unit, solution.truthfulness == "bic"
+        found, solution.allocation, solution.payments, sizes, solution.truthfulness == "bic"
     )
     notes = list(solution.caveats)
-    if solution._extra is None and _check_ironing(found, solution):
+    if solution._extra is None and _check_ironing(found, solution, units[:, 0]):
         notes.append("The canonical ironing was checked to be an optimal dual too.")
     scope = f"every profile ({len(f):,}) and every misreport, under {solution.truthfulness.upper()}"
     return Certificate(found.residuals(), TOLERANCE, scope, notes=tuple(notes))
@@ -81,21 +73,28 @@ def _check_coupling(
     form: ConeForm,
     u: Floats,
     z: Floats,
+    units: Floats,
     column_stakes: Floats,
     place: Callable[[int], _Place],
 ) -> None:
     if not len(z):
         return
-    none = np.zeros((1, 0))
-    stakes = np.append(column_stakes, np.full(form.width - len(column_stakes), column_stakes.sum()))
-    sway = form.pool_cones(abs(form.A @ sp.diags_array(1 / stakes)).max(axis=1).toarray().ravel())
-    residuals = kkt_residuals(form, none, u[None], (z * sway)[None], none, np.ones(1))
-    for condition in (PRIMAL, DUAL, SLACKNESS):
-        row = int(np.argmax(residuals[condition]))
-        found.note(condition, residuals[condition][0, row], *place(row))
-    own = slice(len(column_stakes), None)
-    terms = (abs(form.A).T @ np.abs(z))[own] + column_stakes.min()
-    imbalance = (np.abs(form.A.T @ z)[own] / terms).max(initial=0)
+    judge = Judge(form, _BLUR, units)
+    sizes, entries = judge.yardstick.sizes, abs(form.A)
+    stakes = np.append(column_stakes, np.full(form.width - len(units), column_stakes.sum()))
+    terms = entries.data * sizes[entries.indices]
+    level, sway = (
+        form.pool_cones(row_maxima(with_entries(entries, data)))
+        for data in (terms, terms / stakes[entries.indices])
+    )
+    negligible = np.where(sway > 0, level / sway, column_stakes.min())
+    residuals = judge.by_row(u[None], z[None], negligible[None], np.inf)
+    for condition, (values,) in zip((PRIMAL, DUAL, SLACKNESS), residuals, strict=True):
+        row = int(np.argmax(values))
+        found.note(condition, values[row], *place(row))
+    own = slice(len(units), None)
+    bulk = (entries.T @ np.abs(z))[own] + column_stakes.min() / sizes[own]
+    imbalance = (np.abs(form.A.T @ z)[own] / bulk).max(initial=0)
     found.note(STATIONARITY, imbalance, "a variable of the extra constraints")
 
 
@@ -118,7 +117,7 @@ def _incentive_place(solution: Solution, row: int) -> _Place:
     raise IndexError(row)
 
 
-def _check_ironing(found: Collector, solution: Solution) -> bool:
+def _check_ironing(found: Collector, solution: Solution, units: Floats) -> bool:
     """The canonical τ is an optimal dual if it is positive only where the interim rule is flat."""
     priors = solution.problem.priors
     if (
@@ -127,7 +126,6 @@ def _check_ironing(found: Collector, solution: Solution) -> bool:
     ):
         return False
     f = solution._program.probability.reshape(solution.allocation.shape[:-1])
-    units = solution._program.bidder_units
     for i, (prior, tau) in enumerate(zip(priors, solution.canonical_tau, strict=True)):
         interim = duals.over_others(solution.allocation[..., i] * f, i) / prior.probabilities
         product = np.abs(tau * np.diff(interim)) / (

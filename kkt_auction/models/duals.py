@@ -27,7 +27,7 @@ MAX_IRONED_VALUES = 3_000  # the least-squares problem is dense
 def couplings(solution: Solution) -> list[tuple[ConeForm, Floats, Floats]]:
     """The incentive and the extra constraints, each with its point and its duals."""
     program, extra = solution._program, solution._extra
-    u = np.append(solution.allocation, solution.payments) / program.units.ravel()
+    u = np.append(solution.allocation, solution.payments)
     z = program.incentive_duals(solution.lambda_down, solution.lambda_up, solution.tau)
     added = [] if extra is None else [(extra.form, np.append(u, extra.own), extra.z)]
     return [(program.incentives, u, z), *added]
@@ -36,8 +36,9 @@ def couplings(solution: Solution) -> list[tuple[ConeForm, Floats, Floats]]:
 def net_cost(solution: Solution) -> Floats:
     """(2, profiles, n): the objective's gradient in a and in p, less the couplings' part."""
     program = solution._program
-    taken = sum((form.A.T @ z)[: program.cost.size] for form, _, z in couplings(solution))
-    net: Floats = (program.cost - np.reshape(taken, program.cost.shape)) / program.units
+    gradient = program.gradient
+    taken = sum((form.A.T @ z)[: gradient.size] for form, _, z in couplings(solution))
+    net: Floats = gradient - np.reshape(taken, gradient.shape)
     return net
 
 

@@ -1,14 +1,14 @@
 """GM1 as arrays, in units that suit a solver.
 
-The unknown u is the allocations, then the payments, then any variables of the extra constraints.
-Allocations are measured in the domain's unit, and each bidder's payments in that unit times its
+The unknown is the allocations, then the payments, then any variables of the extra constraints.
+A solver sees allocations in the domain's unit, and each bidder's payments in that unit times its
 highest value. *Coupling* constraints, unlike the domain's, may join several profiles.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,8 +17,9 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats
 from kkt_auction.checks.incentives import value_scales
+from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm, linear_form
-from kkt_auction.cones.scaling import equilibrate
+from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.models.matrices import Matrices
 from kkt_auction.tables import profile_probabilities, profile_values
 
@@ -35,7 +36,11 @@ class Program:
 
     @property
     def domain(self) -> ConeForm:
-        return self.problem.domain.maximiser.form
+        return self.problem.domain.maximiser.written
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.problem.domain.maximiser.scaling
 
     @cached_property
     def probability(self) -> Floats:
@@ -45,58 +50,42 @@ class Program:
     def values(self) -> Floats:
         return profile_values([prior.values for prior in self.problem.priors])
 
-    @cached_property
-    def bidder_units(self) -> Floats:
-        """(2, n): each bidder's unit of allocation and of money."""
+    def with_money(self, allocation: Floats) -> Floats:
+        """(2, profiles, n): these sizes of allocations, and the sizes of payments that go with them."""
         tops = np.array([value_scales(prior)[-1] for prior in self.problem.priors])
-        units: Floats = self.domain.unit * np.stack([np.ones_like(tops), tops])
-        return units
+        return np.repeat(
+            np.stack([allocation, allocation * tops])[:, None], len(self.probability), axis=1
+        )
 
     @cached_property
-    def units(self) -> Floats:
-        """(2, profiles, n): what one unit of u is in allocation and in payment."""
-        return np.repeat(self.bidder_units[:, None], len(self.probability), axis=1)
-
-    @cached_property
-    def cost(self) -> Floats:
-        """(2, profiles, n): the objective's coefficients on u."""
+    def gradient(self) -> Floats:
+        """(2, profiles, n): the objective's coefficients on allocations and on payments."""
         alpha = self.problem.alpha
         per_unit = np.stack([(1 - alpha) * self.values, np.full(self.values.shape, alpha)])
-        cost: Floats = per_unit * self.probability[:, None] * self.units
-        return cost
-
-    @cached_property
-    def _row_units(self) -> Floats:
-        allocation, money = self.bidder_units
-        return np.concatenate(
-            [
-                np.repeat(unit, [np.prod(shape) for shape in self.matrices.row_shapes(fewer)])
-                for unit, fewer in zip((money, money, allocation), _FEWER_ROWS, strict=True)
-            ]
-        )
+        gradient: Floats = per_unit * self.probability[:, None]
+        return gradient
 
     @cached_property
     def incentives(self) -> ConeForm:
         """The downward, upward and monotonicity rows."""
         m = self.matrices
         rows = sp.block_array([[m.A_down, m.B_down], [m.A_up, m.B_up], [m.M, None]], format="csr")
-        scaled = sp.diags_array(1 / self._row_units) @ rows @ sp.diags_array(self.units.ravel())
-        return linear_form(0, [(None, scaled, np.zeros(rows.shape[0]))])
+        return linear_form(0, [(None, rows, np.zeros(rows.shape[0]))])
 
     def multipliers(self, z: Floats) -> list[tuple[Floats, ...]]:
         """λ↓, λ↑ and τ by bidder, from the duals of `incentives`."""
         ends = np.cumsum([self.matrices.B_down.shape[0], self.matrices.M.shape[0]])
-        parts = np.split(z / self._row_units, ends)
+        parts = np.split(z, ends)
         return [self.matrices.by_bidder(*pair) for pair in zip(parts, _FEWER_ROWS, strict=True)]
 
     def incentive_duals(self, *multipliers: Sequence[Floats]) -> Floats:
         """The inverse of `multipliers`."""
-        flat = np.concatenate([array.ravel() for family in multipliers for array in family])
-        return flat * self._row_units
+        return np.concatenate([array.ravel() for family in multipliers for array in family])
 
-    def in_own_units(self, extra: ConeForm) -> ConeForm:
-        """Extra constraints, compiled on a and p, restated on u."""
-        units = self.units.ravel()
-        columns = sp.diags_array(np.append(units, np.ones(extra.width - len(units))))
-        scaled = equilibrate(replace(extra, n=len(units), A=extra.A @ columns), np.ones(len(units)))
-        return replace(scaled, n=0, unit=1.0)
+    def coupling_scaling(self, form: ConeForm) -> Scaling:
+        """Coupling constraints in the units that a solver sees."""
+        units = self.with_money(self.scaling.unit).ravel()
+        known = np.pad(units, (0, form.width - len(units)), constant_values=np.nan)
+        return scaled(
+            form, fitted_units(form, known) if form.width > len(units) else units, trim=False
+        )

@@ -10,13 +10,13 @@ import numpy as np
 
 from kkt_auction import tables
 from kkt_auction.arrays import Floats, Immutable, Named, frozen
-from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.certificate import Certificate, Residual
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.errors import NoMultipliersError
 from kkt_auction.models import duals
 from kkt_auction.models.certify import certify_solution
 from kkt_auction.models.program import Program
-from kkt_auction.outcomes import require_multipliers
+from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.summary import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -34,9 +34,13 @@ _CAVEATS = (
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """Extra constraints on the program's u; once solved, their own variables and their duals."""
+    """Extra constraints as written; once solved, their own variables and their duals.
+
+    `evaluated` is the worst violation when cvxpy itself evaluates them at the solution.
+    """
 
     form: ConeForm
+    evaluated: Residual = field(default_factory=lambda: Residual(0.0, ""))
     own: Floats = field(default_factory=lambda: np.zeros(0))
     z: Floats = field(default_factory=lambda: np.zeros(0))
 

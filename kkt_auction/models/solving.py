@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ import scipy.sparse as sp
 
 from kkt_auction import tables
 from kkt_auction.arrays import Floats
+from kkt_auction.audience import advice
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.errors import InfeasibleError, InputError, SolverError, suggestion
 from kkt_auction.expectations.grid import digits
@@ -19,6 +19,8 @@ from kkt_auction.ironing import survival
 from kkt_auction.models.program import Program
 from kkt_auction.models.solution import Extra, Solution
 from kkt_auction.models.stacking import Stack
+from kkt_auction.quiet import quietly
+from kkt_auction.solvers.highs import forget_inherited_threads
 from kkt_auction.weights import Levels, bidder_levels
 
 # The certificate weighs each profile alike, which takes more than a solver's usual accuracy.
@@ -68,7 +70,7 @@ def solve_program(
 
 
 def _domain_stack(program: Program) -> tuple[Any, Any, Stack]:
-    form, profiles = program.domain, len(program.probability)
+    form, profiles = program.scaling.form, len(program.probability)
     a = cp.Variable(profiles * form.n, nonneg=True)
     own = cp.Variable(profiles * (form.width - form.n))
     return a, own, Stack(form, profiles, [a, own])
@@ -102,23 +104,32 @@ def _solve_gm1(
         if program.matrices.interim and not extra
         else cp.Variable(a.size)
     )
-    incentives = Stack(program.incentives, 1, [a, p])
-    stacks = [domain, incentives]
-    if extra is not None:
-        extra_own = cp.Variable(extra.form.width - 2 * a.size)
-        stacks.append(Stack(extra.form, 1, [a, p, extra_own]))
-    scale = np.abs(program.cost).mean() or 1.0
-    objective = (program.cost[0] / scale).ravel() @ a + (program.cost[1] / scale).ravel() @ p
-    _maximise(objective, stacks, extra, solver, options)
+    forms = [program.incentives] + ([] if extra is None else [extra.form])
+    scalings = [program.coupling_scaling(form) for form in forms]
+    extra_own = cp.Variable(forms[-1].width - 2 * a.size)
+    stacks = [Stack(scalings[0].form, 1, [a, p])]
+    stacks += [Stack(scaling.form, 1, [a, p, extra_own]) for scaling in scalings[1:]]
+    units = scalings[0].units.reshape(2, -1)
+    cost = program.gradient.reshape(2, -1) * units
+    scale = np.abs(cost).mean() or 1.0
+    _maximise(
+        (cost[0] / scale) @ a + (cost[1] / scale) @ p, [domain, *stacks], extra, solver, options
+    )
 
-    allocation = (_value(a, profiles) * program.units[0]).reshape(shape)
+    u = np.hstack([_value(part, 1) for part in (a, p, extra_own)])
+    (u, duals), *added = (
+        scaling.restore(u[:, : scaling.form.width], stack.duals() * scale)
+        for scaling, stack in zip(scalings, stacks, strict=True)
+    )
+    allocation, payments = u.reshape(2, *shape)
     if extra is None:  # α = 0 leaves payments free, and BIC fixes only their interim means
         payments = tables.payment_table(priors, allocation)
     else:
-        payments = (_value(p, profiles) * program.units[1]).reshape(shape)
-        extra = replace(extra, own=_value(extra_own, 1)[0], z=stacks[2].duals()[0] * scale)
-    down, up, tau = program.multipliers(incentives.duals()[0] * scale)
-    own, z = _value(own, profiles), domain.duals() * scale
+        extra = replace(extra, own=added[0][0][0, u.size :], z=added[0][1][0])
+    down, up, tau = program.multipliers(duals[0])
+    x = np.hstack([_value(a, profiles), _value(own, profiles)])
+    x, z = program.scaling.restore(x, domain.duals() * scale)
+    own = x[:, len(priors) :]
     return Solution("gm1", solver, allocation, payments, down, up, tau, program, own, z, extra)
 
 
@@ -127,7 +138,7 @@ def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Soluti
     bidders = bidder_levels(priors, program.problem.alpha, merge_negative=False)
     a, own, domain = _domain_stack(program)
     weights = tables.profile_values([bidder.ironed for bidder in bidders])
-    cost = weights * program.probability[:, None] * program.units[0]
+    cost = weights * program.probability[:, None] * program.scaling.unit
     scale = np.abs(cost).mean() or 1.0
     _maximise((cost / scale).ravel() @ a, [domain], None, solver, options)
 
@@ -135,13 +146,13 @@ def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Soluti
     # share their weights is as good, and is a function of the weights alone.
     cell = tables.level_rows(bidders).ravel()
     x = np.hstack([_value(a, profiles), _value(own, profiles)])
+    x, z = program.scaling.restore(x, domain.duals() * scale)
     totals = np.zeros((cell.max() + 1, x.shape[1]))
     np.add.at(totals, cell, x)
     shares, own = np.hsplit((totals / np.bincount(cell)[:, None])[cell], [len(priors)])
-    allocation = (shares * program.units[0]).reshape(*map(len, priors), -1)
+    allocation = shares.reshape(*map(len, priors), -1)
     payments = tables.payment_table(priors, allocation)
     down, up, tau = _canonical_multipliers(bidders, program.problem.alpha)
-    z = domain.duals() * scale
     return Solution("gm2", solver, allocation, payments, down, up, tau, program, own, z, None)
 
 
@@ -164,12 +175,17 @@ def _maximise(
     """Leaves values and duals in the variables and constraints, unchecked."""
     constraints = [constraint for stack in stacks for constraint in stack.constraints]
     problem = cp.Problem(cp.Maximize(objective), constraints)
+    way_out = advice(
+        python="Name another solver, or use problem.solve().",
+        command_line="Name another with --solver, or drop --model.",
+    )
+    if solver == "HIGHS":
+        forget_inherited_threads()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about accuracy, which the certificate judges better
+        with quietly():  # cvxpy warns about accuracy, which the certificate judges better
             problem.solve(solver=solver, **options)
     except cp.SolverError as error:
-        raise SolverError(f"{error} Name another solver, or use problem.solve().") from error
+        raise SolverError(f"{error} {way_out}") from error
     if extra is not None and problem.status in ("infeasible", "infeasible_or_unbounded"):
         raise InfeasibleError(
             f"No truthful auction satisfies the extra constraints "
@@ -179,6 +195,5 @@ def _maximise(
         dual.value is None for constraint in constraints for dual in constraint.dual_variables
     ):
         raise SolverError(
-            f"{solver} ended with status {problem.status!r} and no usable solution. Name another "
-            "solver, or use problem.solve()."
+            f"{solver} ended with status {problem.status!r} and no usable solution. {way_out}"
         )

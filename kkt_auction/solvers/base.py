@@ -4,14 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.scaling import Scaling, scaled, unscaled
+from kkt_auction.errors import NoMultipliersError, SolverError
 
 WHOLE_VARIABLES = (
     "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
+)
+OUR_LIMIT = (
+    "This is a limit of our numerical methods, and need not be a fault in the domain. Stating it "
+    "in units that keep its numbers nearer to 1 may get round it."
 )
 _BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
 _BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
@@ -24,7 +32,7 @@ class Maximiser(ABC):
     """
 
     n: int
-    #: The form that x and z refer to.
+    #: The form that x and z refer to, in the user's own units.
     form: ConeForm
     method: str
     #: A rough cost of one solve. It comes from a formula, not a clock, so limits are repeatable.
@@ -46,12 +54,31 @@ class Maximiser(ABC):
         """The optimal x, and the multipliers z of the form's rows."""
 
     def allocate(self, weights: Floats) -> Floats:
-        return self.solve(weights)[0][:, : self.n] * self.form.unit
+        return self.solve(weights)[0][:, : self.n]
+
+    @property
+    def written(self) -> ConeForm:
+        """All the constraints. Only a closed form may answer on a `form` with fewer."""
+        return self.form
+
+    @cached_property
+    def judge(self) -> Judge:
+        return Judge(self.form)
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """The written form in units that suit a solver."""
+        return scaled(self.written, np.ones(self.written.width), trim=False)
 
     @property
     def unit(self) -> Floats | float:
-        """The size of a typical allocation."""
-        return self.form.unit
+        """About how far each bidder can go."""
+        return 1.0
+
+    @property
+    def least_units(self) -> Floats:
+        """By bidder, a unit that is not too large, for telling a small allocation from none."""
+        return np.ones(self.n) * self.unit
 
     @property
     def sweep_seconds(self) -> float:
@@ -110,8 +137,9 @@ class Maximiser(ABC):
         if self.downward_closed:
             return finite
         pending = np.flatnonzero(absent.any(axis=1))
+        nothing = self._zero and self._zero * self.least_units
         for _ in range(self._penalty_rounds):
-            served = self.allocate(finite[pending]) > self._zero * self.unit
+            served = self.allocate(finite[pending]) > nothing
             unsettled = (served & absent[pending]).any(axis=1)
             pending, served = pending[unsettled], served[unsettled]
             if not len(pending):
@@ -123,6 +151,39 @@ class Maximiser(ABC):
             )
         finite[pending] = np.nan
         return finite
+
+
+class ScaledMaximiser(Maximiser):
+    """Solves in units of its own, and has each answer judged in the user's."""
+
+    def __init__(self, judge: Judge, scaling: Scaling) -> None:
+        self.n, self.form = judge.form.n, judge.form
+        self.judge, self.scaling = judge, scaling
+
+    @property
+    def unit(self) -> Floats:
+        return self.scaling.unit
+
+    @property
+    def least_units(self) -> Floats:
+        return np.minimum(self.unit, self.judge.sizes)
+
+
+def require_multipliers(maximiser: Maximiser) -> None:
+    if maximiser.no_multipliers:
+        raise NoMultipliersError(maximiser.no_multipliers)
+
+
+def fallback_scalings(form: ConeForm, first: Scaling) -> Iterator[Scaling]:
+    """Ways to put a form to a solver, each trusting our own judgement less than the last."""
+    yield first
+    yield scaled(form, first.units, trim=False)
+    yield unscaled(form)
+
+
+def failure(solver: str, weights: Floats) -> SolverError:
+    shown = np.array2string(weights, threshold=12, max_line_width=200)
+    return SolverError(f"No answer from {solver} passed our checks at weights {shown}. {OUR_LIMIT}")
 
 
 def is_packing(form: ConeForm) -> bool:

@@ -5,100 +5,92 @@ from __future__ import annotations
 import numpy as np
 
 from kkt_auction.arrays import Floats
+from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.residuals import infeasibility
-from kkt_auction.cones.scaling import equilibrate
-from kkt_auction.errors import InfeasibleError, SolverError, UnboundedError
-from kkt_auction.solvers import conic, highs, integer, simplex
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.scaling import Scaling, scaled
+from kkt_auction.errors import InfeasibleError, SolverError
+from kkt_auction.solvers import integer, simplex
+from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
+from kkt_auction.solvers.clarabel import deepest_point
+from kkt_auction.solvers.conic import Conic
+from kkt_auction.solvers.highs import LinearProgram
+from kkt_auction.solvers.linear import Highs
+from kkt_auction.solvers.ranges import measured_units
 
-_THIN = 1e-8  # a set with less room than this has no interior
+_THIN = 1e-8  # a set that misses its cones by less than this is thin, not empty
+_NEARLY_FEASIBLE = {False: 1e-8, True: 1e-5}  # by whether there are cones
+_MOST_SUSPECTS = 100  # each takes a solve to clear
+_SHOWN = 10
 
 
 def choose_maximiser(form: ConeForm) -> Maximiser:
-    scaled, point = _scaled_with_point(form.relaxed())
+    judge = Judge(form.relaxed())
+    scaling = scaled(judge.meant, measured_units(judge.meant))
+    point = _feasible_point(judge, scaling)
+    if form.cones:
+        divisible: Highs | Conic = Conic(judge, scaling, bool(judge.is_interior(point[None])[0]))
+    else:
+        divisible = Highs(judge, scaling)
     if form.integer.any():
-        return integer.integer_maximiser(equilibrate(form, np.ones(form.n) * scaled.unit))
-    if form.cones:
-        return conic.Conic(scaled, has_interior=conic.room(scaled) > _THIN)
-    if form.width <= simplex.MAX_COLUMNS and len(form.b) <= simplex.MAX_ROWS:
-        return simplex.Simplex(scaled, point)
-    return highs.Highs(scaled)
+        return integer.integer_maximiser(form, divisible)
+    small = form.width <= simplex.MAX_COLUMNS and len(form.b) <= simplex.MAX_ROWS
+    return (
+        simplex.Simplex(divisible, point) if small and isinstance(divisible, Highs) else divisible
+    )
 
 
-def _scaled_with_point(form: ConeForm) -> tuple[ConeForm, Floats]:
-    """The form in units where allocations are about 1, and a point that maximises their sum."""
-    scaled = first = equilibrate(form)
-    point = first_point = _checked_point(first)
-    # Coefficients can mislead about size, as the loose bound in Σa ≤ 1, a ≤ 1e9 does.
-    for _ in range(3):
-        extent = point[: form.n].max()
-        if 2**-6 <= extent <= 2**6:
+def _feasible_point(judge: Judge, scaling: Scaling) -> Floats:
+    """A checked point of the domain, and an interior one if any method finds that."""
+    form, found, empty = judge.form, None, []
+    origin = np.zeros((1, form.width))
+    if not form.cones and not form.equalities and (form.b >= 0).all():
+        return origin[0]
+    for method in fallback_scalings(judge.meant, scaling):
+        is_empty, x = _search(method.form)
+        x = x[None] * method.units
+        if not is_empty and judge.is_feasible(x, _NEARLY_FEASIBLE[bool(form.cones)])[0]:
+            if not form.cones or judge.is_interior(x)[0]:
+                return np.asarray(x[0])
+            found = x[0] if found is None else found
+        empty.append(is_empty)
+        if all(empty) and len(empty) > 1:  # as written, a clash of tiny numbers would be missed
             break
-        magnified = equilibrate(form, scaled.unit * np.full(form.n, max(extent, 1e-9)))
-        still_nothing = extent < 1e-9 and scaled is not first
-        if still_nothing or (_is_empty(magnified) and _holds(first, first_point)):
-            return first, first_point  # only a = 0 is feasible, and we were magnifying rounding
-        scaled, point = magnified, _checked_point(magnified)
-    return scaled, point
-
-
-def _holds(form: ConeForm, x: Floats) -> bool:
-    """Does x satisfy a linear form to rounding error, with no absolute tolerance?"""
-    excess = form.A @ x - form.b
-    excess[: form.equalities] = np.abs(excess[: form.equalities])
-    return not form.cones and bool((excess <= 1e-12 * (abs(form.A) @ np.abs(x))).all())
-
-
-def _checked_point(form: ConeForm) -> Floats:
-    if _is_empty(form):
-        names = _conflict(form)
-        raise InfeasibleError(
-            f"The domain is empty: no allocation a ≥ 0 satisfies {' and '.join(names)}. "
-            f"Loosen or remove {'it' if len(names) == 1 else 'one of them'}."
-        )
-    point = _farthest(form, np.ones(form.n))
-    if point is None:
-        free = (i for i in range(form.n) if _farthest(form, np.eye(1, form.n, i)[0]) is None)
-        bidder = next(free, 0)
-        raise UnboundedError.of(bidder, f"bidder {bidder}")
-    if not infeasibility(form, point[None]).max() < 1e-5:
+    if found is not None:
+        return found
+    if not any(empty):
         raise SolverError(
-            "No solver found a point in the domain, or proved that there is none. Look for "
-            "constraints that leave almost no room, and loosen them."
+            f"No method found a point in the domain, or showed it to be empty. {OUR_LIMIT}"
         )
-    return point
+    names = _conflict(judge.meant)
+    raise InfeasibleError(
+        f"The domain is empty: no allocation a ≥ 0 satisfies {' and '.join(names)}. "
+        f"Loosen or remove {'it' if len(names) == 1 else 'one of them'}."
+    )
 
 
-def _farthest(form: ConeForm, direction: Floats) -> Floats | None:
-    """A maximiser of direction·a over a form that is not empty; None if there is no limit."""
-    cost = np.pad(direction, (0, form.width - form.n))
+def _search(form: ConeForm) -> tuple[bool, Floats]:
+    """Does a solver find the form empty, and else what point does it offer?"""
     if form.cones:
-        status, x = conic.run(conic.load(form), cost)
-        # A set such as a ≤ √t has no ray to report; the iterates just run away.
-        ran_away = status != "Solved" and np.abs(x).max() > 1e10
-        return None if "DualInfeasible" in status or ran_away else x
-    model = highs.load(form)
-    status = highs.run(model, cost)
-    return None if "Unbounded" in status else np.array(model.getSolution().col_value)
-
-
-def _is_empty(form: ConeForm) -> bool:
-    if form.cones:
-        return conic.room(form) < -_THIN
-    return highs.run(highs.load(form), np.zeros(form.width)) == "kInfeasible"
+        depth, x = deepest_point(form)
+        return depth < -_THIN, x
+    program = LinearProgram(form)
+    status = program.maximise(np.zeros(form.width))
+    return status == "kInfeasible", program.solution()[0] if status == "kOptimal" else np.full(
+        form.width, np.nan
+    )
 
 
 def _conflict(form: ConeForm) -> list[str]:
     """Names of constraints that clash, with those left out that play no part."""
-    needed = []
+    needed, units = [], fitted_units(form, np.full(form.width, np.nan))
     for name in list(form.named):
         own = np.isin(np.arange(len(form.b)), form.named[name].matrix.indices)
         kept = np.flatnonzero(~own)
-        removable = len(form.named) <= 100 and not own[form.linear_rows :].any()
+        removable = len(form.named) <= _MOST_SUSPECTS and not own[form.linear_rows :].any()
         rest = form.take(kept, int((kept < form.equalities).sum())) if removable else None
-        if rest is not None and _is_empty(rest):
+        if rest is not None and _search(scaled(rest, units, trim=False).form)[0]:
             form = rest
         else:
             needed.append(repr(name))
-    return needed[:10] or ["the bounds of its variables"]
+    return needed[:_SHOWN] or ["the bounds of its variables"]

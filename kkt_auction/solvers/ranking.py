@@ -10,7 +10,12 @@ import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats, Ints, frozen
 from kkt_auction.cones.form import ConeForm, linear_form
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.top_sums import TopSumJudge
+from kkt_auction.errors import TooLargeError
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
+
+MAX_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes some 300 bytes
 
 
 class Ranking(Maximiser):
@@ -30,10 +35,6 @@ class Ranking(Maximiser):
     @abstractmethod
     def _rows(self) -> ConeForm:
         """Built on first use: running and exact expectations do without."""
-
-    @property
-    def unit(self) -> float:
-        return 1.0
 
     def allocate(self, weights: Floats) -> Floats:
         allocation = np.empty(weights.shape)
@@ -90,8 +91,8 @@ class Units(Ranking):
 class Positions(Ranking):
     """The k largest allocations sum to at most the k best rates; all of them to at most the total.
 
-    For k below the number of slots that is  k·t_k + Σ_i u_ki ≤ R_k  with  u_ki ≥ a_i − t_k  and
-    u_ki ≥ 0, which takes n·slots variables instead of 2^n rows.
+    Its `form` has one row for each k. Written out, a row with k below the number of slots is
+    k·t_k + Σ_i u_ki ≤ R_k  with  u_ki ≥ a_i − t_k  and  u_ki ≥ 0, which takes n·slots variables.
     """
 
     def __init__(self, n: int, slots: Floats) -> None:
@@ -99,7 +100,22 @@ class Positions(Ranking):
         self._slots = len(slots)
 
     def _rows(self) -> ConeForm:
+        sums = sp.vstack([sp.csr_array((self._slots - 1, self.n)), np.ones((1, self.n))])
+        return linear_form(self.n, [("slots", sums, np.cumsum(self.rates[: self._slots]))])
+
+    @cached_property
+    def judge(self) -> Judge:
+        return TopSumJudge(self.form)
+
+    @cached_property
+    def written(self) -> ConeForm:
         n, tops = self.n, self._slots - 1
+        if n * tops > MAX_PAIRS:
+            raise TooLargeError(
+                f"This needs the constraints of {self._slots:,} positions among {n:,} bidders "
+                f"written out, and the limit is {MAX_PAIRS:,} pairs of the two. Leave out bidders "
+                "or slots."
+            )
         each_bidder = sp.kron(np.ones((tops, 1)), sp.eye_array(n))
         each_top = sp.kron(sp.eye_array(tops), np.ones((n, 1)))
         excess = sp.eye_array(tops * n)
@@ -120,16 +136,8 @@ class Positions(Ranking):
         )
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
-        count, tops = len(weights), self._slots - 1
-        allocation, falling = self.allocate(weights), _falling(weights)
-        thresholds = _falling(allocation)[:, :tops]
-        excess = np.maximum(allocation[:, None, :] - thresholds[..., None], 0)
-        steps = falling[:, :tops] - falling[:, 1 : tops + 1]
-        in_top = weights[:, None, :] >= falling[:, :tops, None]
-        flat = (count, tops * self.n)
-        z = [(steps[..., None] * member).reshape(flat) for member in (in_top, ~in_top)]
-        x = np.hstack([allocation, thresholds, excess.reshape(flat)])
-        return x, np.hstack([steps, falling[:, [tops]], *z])
+        falling = _falling(weights)[:, : self._slots]
+        return self.allocate(weights), falling - np.pad(falling[:, 1:], ((0, 0), (0, 1)))
 
 
 class WholeRanks(Ranking):
@@ -144,6 +152,13 @@ class WholeRanks(Ranking):
     def _rows(self) -> ConeForm:
         return self.divisible.form.with_whole_allocation()
 
+    @property
+    def written(self) -> ConeForm:
+        return self.divisible.written.with_whole_allocation()
+
+    @cached_property
+    def judge(self) -> Judge:
+        return self.divisible.judge
+
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The x of this maximiser is the allocation alone."""
         return self.allocate(weights), np.zeros((len(weights), len(self.form.b)))

@@ -7,22 +7,21 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from kkt_auction.arrays import Floats, Ints
-from kkt_auction.cones.form import ConeForm
-from kkt_auction.solvers.base import Maximiser, is_packing
-from kkt_auction.solvers.highs import Highs
+from kkt_auction.solvers.base import ScaledMaximiser, is_packing
+from kkt_auction.solvers.linear import Highs
 
 MAX_COLUMNS = 100
 MAX_ROWS = 5_000
 
 
-class Simplex(Maximiser):
+class Simplex(ScaledMaximiser):
     method = "batch simplex"
 
-    def __init__(self, form: ConeForm, feasible_point: Floats) -> None:
-        self.n, self.form = form.n, form
-        self.downward_closed = is_packing(form)
+    def __init__(self, fallback: Highs, feasible_point: Floats) -> None:
+        super().__init__(fallback.judge, fallback.scaling)
+        form, self._fallback = self.scaling.form, fallback
+        feasible_point = feasible_point / self.scaling.units
         self.seconds = 1e-7 + 2.5e-9 * form.width * (form.width**2 + 3 * form.A.nnz)
-        self._fallback = Highs(form)
 
         # Every constraint becomes a row of R x ≤ h: an equality two, and a ≥ 0 one per bidder.
         size = len(form.b)
@@ -50,6 +49,13 @@ class Simplex(Maximiser):
         sparse = sp.csr_array(R)
         self._rows = (sparse.indptr.astype(np.int64), sparse.indices.astype(np.int64), sparse.data)
 
+        # The kernel's own checks are relative to each term, so no scaling can blunt them. But it
+        # sees only what it was given, and if that may differ, the judge looks at every answer.
+        self._faithful = len(self._columns) == form.width and self.judge.vouches_for(
+            self.scaling.omitted, self.scaling.loose
+        )
+        self.downward_closed = is_packing(form if self._faithful else self.form)
+
     @property
     def sweep_seconds(self) -> float:
         return float(
@@ -60,12 +66,18 @@ class Simplex(Maximiser):
         kept, multipliers, doubtful = self._run(weights, len(self._columns), len(self._salts))
         x = np.zeros((len(weights), self.form.width))
         x[:, self._columns] = kept
-        z = (self._signs.T @ multipliers.T).T
+        x, z = self.scaling.restore(x, (self._signs.T @ multipliers.T).T)
+        if not self._faithful:
+            failed = self.judge.error(weights, x, z) > self.tolerance
+            doubtful = np.union1d(doubtful, np.flatnonzero(failed))
         if len(doubtful):
             x[doubtful], z[doubtful] = self._fallback.solve(weights[doubtful])
         return x, z
 
     def allocate(self, weights: Floats) -> Floats:
+        if not self._faithful:
+            parts = self.batches(max(len(weights), 1), with_rows=True)
+            return np.vstack([self.solve(weights[part])[0][:, : self.n] for part in parts])
         allocation, _, doubtful = self._run(weights, self.n, 0)
         if np.any(self.unit != 1):
             allocation *= self.unit

@@ -18,21 +18,25 @@ _GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
 
 
 def solve_wide(
-    solve: Solve, weights: Floats, error: Callable[[Floats, Floats, Floats], Floats] | None = None
+    solve: Solve,
+    weights: Floats,
+    unit: Floats,
+    error: Callable[[Floats, Floats, Floats], Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """`solve(weights)`, improved wherever the small weights would be lost.
 
+    A weight is as large as what it gives for one `unit` of its bidder's allocation.
     `error(weights, x, z)` tells how inexact each answer is, for solvers that may be.
     """
     x, z = solve(weights)
     n = weights.shape[1]
     if n == 1:
         return x, z
-    sizes = np.sort(np.abs(weights), axis=1)
+    sizes = np.sort(np.abs(weights * unit), axis=1)
     smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1)
     ratios = sizes[:, 1:] / np.where(sizes[:, :-1] > 0, sizes[:, :-1], np.inf)
     gap, cut = ratios.max(axis=1), sizes[np.arange(len(sizes)), ratios.argmax(axis=1)]
-    large = np.where(np.abs(weights) > cut[:, None], weights, 0)
+    large = np.where(np.abs(weights * unit) > cut[:, None], weights, 0)
     pending = np.flatnonzero(sizes[:, -1] > _WIDE * smallest)
     for target in _GAPS:
         pending = pending[gap[pending] > 2 * target]
@@ -41,15 +45,15 @@ def solve_wide(
         kept = large[pending] * (target / gap[pending, None])
         excess = large[pending] - kept
         narrow = np.where(kept != 0, kept, weights[pending])
-        narrow_x, narrow_z = solve_wide(solve, narrow, error)
-        excess_x, excess_z = solve_wide(solve, excess, error)
+        narrow_x, narrow_z = solve_wide(solve, narrow, unit, error)
+        excess_x, excess_z = solve_wide(solve, excess, unit, error)
         # On a curved boundary a loss of ε hides a move of √ε, so allow no more than the noise.
         noise: Floats | float = 1e-12
         if error is not None:
             errors = error(narrow, narrow_x, narrow_z) + error(excess, excess_x, excess_z)
             noise = np.clip(10 * errors, 4e-15, 1e-9)
         loss = (excess * (excess_x - narrow_x)[:, :n]).sum(axis=1)
-        both = loss <= noise * np.abs(excess).max(axis=1)
+        both = loss <= noise * np.abs(excess * unit).max(axis=1)
         x[pending[both]], z[pending[both]] = narrow_x[both], (narrow_z + excess_z)[both]
         pending = pending[~both]
     return x, z

@@ -1,0 +1,127 @@
+"""Does anyone's table of allocations lie in a domain?
+
+Where the constraints are on the allocation alone, they are evaluated. Otherwise a solver looks for
+the nearest point of the domain. A "yes" is that point, checked. A "no" is the direction in which
+the allocation sticks out, checked by asking the domain how far it goes that way.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats
+from kkt_auction.checks.certificate import Collector, Residual
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.residuals import PRIMAL
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.errors import SolverError, TooLargeError
+from kkt_auction.expectations.exact import MAX_SECONDS
+from kkt_auction.expectations.grid import digits
+from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
+from kkt_auction.solvers.clarabel import ConeProgram
+from kkt_auction.solvers.highs import LinearProgram
+from kkt_auction.solvers.milp import branch_and_bound
+from kkt_auction.work import track
+
+_SETUP_SECONDS = 3e-3  # of each search, besides the solve
+
+
+def worst_infeasibility(
+    found: Collector, maximiser: Maximiser, table: Floats, tolerance: float
+) -> Residual | None:
+    """The worst violation beyond the tolerance, in a table of shape (K_1, …, K_n, n)."""
+    form, n = maximiser.form, maximiser.n
+    allocations, first = np.unique(table.reshape(-1, n), axis=0, return_index=True)
+    order = np.argsort(first)  # of several profiles that are as bad, name the first
+    allocations, indices = allocations[order], digits(first[order], table.shape[:-1])
+    whole = form.integer[:n]
+    fractions = np.abs(allocations - np.round(allocations)) * whole
+    found.note_array(PRIMAL, fractions, lambda i: f"a fraction for {found.names[i]!r}", indices)
+    if form.width == n:
+        # Anyone's solver may have made the table, so errors are judged on the whole table's scale.
+        judge = type(maximiser.judge)(
+            maximiser.judge.meant, 1.0, maximiser.judge.scales(allocations)
+        )
+        for part in maximiser.batches(len(allocations), with_rows=True):
+            residuals = judge.infeasibility(allocations[part])
+            found.note_kkt(form, {PRIMAL: residuals}, indices[part])
+    else:
+        if len(allocations) * (_SETUP_SECONDS + maximiser.seconds) > MAX_SECONDS:
+            raise TooLargeError(
+                f"Checking {len(allocations):,} distinct allocations against this domain would take "
+                f"longer than the limit of {MAX_SECONDS:g} s. Use coarser priors."
+            )
+        allocations = np.where(whole, np.round(allocations), allocations)
+        for allocation, profile in track(
+            zip(allocations, indices, strict=True), len(indices), "Auditing"
+        ):
+            distance, row = _distance(maximiser, allocation, tolerance)
+            found.note(
+                PRIMAL,
+                distance,
+                "the domain" if row is None else form.item_name(row, found.names),
+                profile,
+            )
+    worst = found.worst[PRIMAL]
+    return worst if worst.value > tolerance else None
+
+
+def _distance(maximiser: Maximiser, a: Floats, tolerance: float) -> tuple[float, int | None]:
+    """How far `a` is from the domain, as a share of the bidders' sizes, and the row most at fault."""
+    judge, form, n = maximiser.judge, maximiser.form, maximiser.n
+    sizes = np.maximum(np.abs(a), np.minimum(judge.sizes, maximiser.least_units))
+    for scaling in fallback_scalings(judge.meant, maximiser.scaling):
+        x, z, direction = _nearest(scaling, a, sizes)
+        if not judge.is_feasible(x[None], 10 * maximiser.tolerance)[0]:
+            continue
+        distance = float((np.abs(x[:n] - a) / sizes).max())
+        if distance <= max(tolerance, maximiser.tolerance):
+            return min(distance, tolerance), None
+        if form.integer[n:].any():  # not convex, so there is only the solver's own proof
+            return distance, None
+        excess = direction @ (a - maximiser.allocate(direction[None])[0])
+        if excess > distance / 2 * (np.abs(direction) @ sizes):
+            return distance, _culprit(maximiser, direction, a, x, z)
+    raise SolverError(f"No method could tell whether {a} is feasible. {OUR_LIMIT}")
+
+
+def _culprit(
+    maximiser: Maximiser, direction: Floats, a: Floats, x: Floats, z: Floats
+) -> int | None:
+    """The named row whose price is worth most, or the bound of a negative allocation."""
+    form = maximiser.form
+    shares = maximiser.judge.price_shares(direction[None], x[None], z[None])[0]
+    named = np.zeros(len(form.b), bool)
+    for price in form.named.values():
+        named[price.matrix.indices] = True
+    if (shares * named).max(initial=0) > maximiser.tolerance**0.5:
+        return int((shares * named).argmax())
+    return len(form.b) + int(a.argmin()) if a.min() < 0 else None
+
+
+def _nearest(scaling: Scaling, a: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats]:
+    """x and z of  min t  s.t.  |x_i − a_i| ≤ t·size_i,  and the direction from x to a. Unchecked."""
+    form, n = scaling.form, len(a)
+    whole = np.append(np.where(np.arange(form.width) < n, False, form.integer), False)
+    widened: ConeForm = replace(
+        form, A=sp.csr_array(sp.hstack([form.A, sp.csr_array((len(form.b), 1))])), integer=whole
+    )
+    own = sp.diags_array(scaling.unit / sizes) @ sp.eye_array(n, form.width)
+    near = sp.hstack([sp.vstack([own, -own]), -np.ones((2 * n, 1))])
+    widened = widened.with_rows(near, np.append(a / sizes, -a / sizes))
+    cost = -np.eye(1, widened.width, form.width)
+    if form.cones:
+        _, (x,), (z,) = ConeProgram(widened).maximise(cost)
+    else:
+        program = branch_and_bound(widened) if whole.any() else LinearProgram(widened)
+        if program.maximise(cost[0]) != "kOptimal":
+            return np.full(form.width, np.nan), np.zeros(0), np.zeros(n)
+        x, duals = program.solution()
+        x, z = np.where(whole, np.round(x), x), program.multipliers(duals)
+    rows, pull, cones = np.split(z[: len(widened.b)], [form.linear_rows, form.linear_rows + 2 * n])
+    x[:n] = np.maximum(x[:n], 0)
+    (x,), (z,) = scaling.restore(x[None, :-1], np.append(rows, cones)[None])
+    return x, z, (pull[n:] - pull[:n]) / sizes

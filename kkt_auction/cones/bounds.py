@@ -1,0 +1,96 @@
+"""How far each variable can go, as far as one row at a time can tell (bound propagation).
+
+An *extent* is a (2, width) array: how far above 0 each variable can be, and how far below.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kkt_auction.arrays import Floats, Sparse
+from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.geometry import triangle
+from kkt_auction.cones.membership import mean_exponents
+
+_ROUNDS = 60  # each carries bounds one row further
+_PROGRESS = 0.9  # a round that brings no bound below this share of itself is the last
+
+
+def extent(form: ConeForm, likely: Floats | None = None) -> Floats:
+    """Proved limits, some of them infinite.
+
+    With `likely`, they are guesses instead: no term of a row exceeds that row's entry, and what
+    may be rounding noise makes no room.
+    """
+    found = np.full((2, form.width), np.inf)
+    found[1, : form.n] = 0
+    for _ in range(_ROUNDS):
+        before = found.copy()
+        for side, limits in enumerate(entry_limits(form, before, likely)):
+            np.minimum.at(found[side], form.A.indices, limits)
+        if not (found < _PROGRESS * before).any():
+            break
+    return found
+
+
+def entry_limits(form: ConeForm, known: Floats, likely: Floats | None) -> Floats:
+    """(2, entries): the extent that each entry's row leaves to that entry's variable."""
+    A, rows, b = form.A, entry_rows(form.A), form.b
+    faint, unanchored = form.faint()
+    if likely is not None:
+        b = np.where(unanchored & (np.bincount(rows, faint, len(b)) > 0), 0, b)
+    size, positive = np.abs(A.data), A.data > 0
+    with np.errstate(all="ignore"):
+        # How far each term can rise above 0, and fall below.
+        terms = size * np.where(positive, known[:, A.indices], known[::-1, A.indices])
+        if likely is not None:
+            terms[:, faint & unanchored[rows]] = 0
+        least, most = _slack_limits(form, b + np.bincount(rows, terms[1], len(b)))
+        room = np.stack(
+            [
+                np.maximum(b - least, 0)[rows] + _rest_of_row(A, terms[1]),
+                np.maximum(most - b, 0)[rows] + _rest_of_row(A, terms[0]),
+            ]
+        )
+        if likely is not None:
+            limited = np.isfinite(np.stack([least, most]))[:, rows]
+            room = np.where(limited, np.minimum(room, likely[rows]), room)
+        room[:, faint & unanchored[rows]] = (
+            np.inf
+        )  # as in 3e-17·a_0 + a_1 ≤ 0, which leaves a_0 free
+        return np.where(positive, room, room[::-1]) / size
+
+
+def _rest_of_row(A: Sparse, terms: Floats) -> Floats:
+    """For each entry, the sum of its row's other terms, which one huge term must not swallow."""
+    rows, height = entry_rows(A), A.shape[0]
+    largest = row_maxima(with_entries(A, terms))[rows]
+    is_top = terms == largest
+    lesser = np.bincount(rows, np.where(is_top, 0, terms), height)[rows]
+    other_tops = np.bincount(rows, is_top, height)[rows] - is_top
+    tops = np.where(other_tops > 0, other_tops * largest, 0)
+    return tops + np.where(is_top, lesser, lesser - terms)
+
+
+def _slack_limits(form: ConeForm, highest: Floats) -> tuple[Floats, Floats]:
+    """What each row's cone allows b − A x to be, given the highest that the others can be."""
+    least, most = np.zeros(len(form.b)), np.full(len(form.b), np.inf)
+    most[: form.equalities] = 0
+    highest = np.maximum(highest, np.finfo(float).tiny)
+    for cone, rows in form.cone_rows().items():
+        if cone.kind == "exp":
+            x, y, z = rows.T
+            best = np.minimum(highest[y], highest[z] / np.e)
+            least[x], most[x] = -np.inf, best * (np.log(highest[z]) - np.log(best))
+            most[x[np.isinf(best)]] = np.inf
+            continue
+        if cone.kind == "psd":
+            _, i, j, factor = triangle(cone)
+            roots = np.sqrt(highest[rows[:, i == j]])
+            bounded, limit = rows[:, i != j], (factor * roots[:, i] * roots[:, j])[:, i != j]
+        else:
+            exponents = mean_exponents(cone)
+            sides, bounded = np.hsplit(rows, [len(exponents)])
+            limit = np.prod(highest[sides] ** exponents, axis=1, keepdims=True)
+        least[bounded], most[bounded] = -limit, limit
+    return least, most

@@ -1,0 +1,112 @@
+"""A guess at the unit of each variable, from the coefficients and from the units that are known.
+
+The exponents solve a least-squares problem in the logarithms of the coefficients (the method of
+Curtis and Reid), reweighted so that a stray coefficient has little say, and what may be rounding
+noise has none. Bounds stay out of the fit, since any of them may be loose. They only correct it:
+no term should dwarf its row's bound, and a bound that must be met needs terms that can meet it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.arrays import Floats, Sparse
+from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.geometry import triangle
+from kkt_auction.cones.membership import mean_exponents
+
+_NEAR = 4  # binary orders of magnitude that make no difference to a solver
+_CORRECTIONS = 4
+_REWEIGHTINGS = 4
+_ITERATIONS = 200
+
+
+def fitted_units(form: ConeForm, known: Floats) -> Floats:
+    """`known` has NaN for each unit that is to be guessed."""
+    known = np.where(form.integer, 1.0, known)
+    units = _fit(form, known)
+    for _ in range(_CORRECTIONS):
+        corrected = _corrected(form, units, np.isnan(known))
+        if (corrected == units).all():
+            break
+        known = np.where(corrected != units, corrected, known)
+        units = _fit(form, known)
+    return units
+
+
+def _corrected(form: ConeForm, units: Floats, free: Floats) -> Floats:
+    A, rows, place = form.A, entry_rows(form.A), np.arange(len(form.b))
+    faint, unanchored = form.faint()
+    alone = np.bincount(rows, ~faint & (A.data < 0), len(form.b)) == 0  # no term makes room
+    noisy = np.bincount(rows, faint, len(form.b)) > 0
+    bounding = (place < form.linear_rows) & (form.b != 0) & (~unanchored | (alone & ~noisy))
+    demanding = (
+        (place < form.linear_rows) & ~unanchored & ((form.b < 0) | (place < form.equalities))
+    )
+
+    ceiling, floor = np.full(form.width, np.inf), np.zeros(form.width)
+    limits = bounding[rows] & (
+        (A.data > 0) | (place < form.equalities)[rows] | (A.indices >= form.n)
+    )
+    np.minimum.at(ceiling, A.indices[limits], np.abs(form.b[rows] / A.data)[limits])
+    reach = row_maxima(with_entries(A, np.abs(A.data) * units[A.indices]))[rows]
+    lacking = demanding[rows] & ~faint
+    np.maximum.at(
+        floor, A.indices[lacking], (np.abs(form.b[rows]) / reach * units[A.indices])[lacking]
+    )
+    wanted = np.where(ceiling < units, ceiling, np.clip(floor, units, np.maximum(ceiling, units)))
+    return np.where(free & (np.abs(np.log2(wanted / units)) > _NEAR), wanted, units)
+
+
+def _fit(form: ConeForm, known: Floats) -> Floats:
+    """The constants in cones take part, as a last column whose unit is 1."""
+    real = ~form.faint()[0]
+    constant = form.linear_rows + np.flatnonzero(form.b[form.linear_rows :])
+    rows = np.append(entry_rows(form.A)[real], constant)
+    columns = np.append(form.A.indices[real], np.full(len(constant), form.width))
+    free = np.append(np.isnan(known), False)
+    exponents = np.append(np.log2(np.nan_to_num(known, nan=1)), 0)
+    logs = np.log2(np.abs(np.append(form.A.data[real], form.b[constant]))) + exponents[columns]
+
+    # A linear row with one variable is satisfied by any unit.
+    telling = (np.bincount(rows, minlength=len(form.b)) > 1)[rows] | (rows >= form.linear_rows)
+    rows, columns, logs = rows[telling], columns[telling], logs[telling]
+    if free[columns].any() and np.abs(logs).max() > _NEAR:
+        from scipy.sparse.linalg import lsqr
+
+        freedom = _row_freedom(form)
+        design = sp.hstack([freedom[rows], sp.eye_array(len(free), format="csr")[columns][:, free]])
+        # Shifts are free for rows and cost a little for variables, which so stay near the user's
+        # units where nothing says otherwise.
+        cheap = np.append(np.full(freedom.shape[1], 2.0**_NEAR), np.ones(free.sum()))
+        design = design @ sp.diags_array(cheap)
+        solution, say = np.zeros(design.shape[1]), np.ones(len(logs))
+        for _ in range(_REWEIGHTINGS):
+            weighted = sp.diags_array(say) @ design
+            solution = lsqr(weighted, -say * logs, x0=solution, iter_lim=_ITERATIONS)[0]
+            say = np.maximum(np.abs(design @ solution + logs), 1) ** -0.5
+        exponents[free] = np.round(solution[freedom.shape[1] :])
+    return np.where(free[:-1], np.exp2(exponents[:-1]), known)
+
+
+def _row_freedom(form: ConeForm) -> Sparse:
+    """Maps free exponents to row exponents, in the ways that leave every cone as it is."""
+    linear = np.arange(form.linear_rows)
+    parts = [(linear, linear, np.ones(len(linear)))]
+    for cone, rows in form.cone_rows().items():
+        if cone.kind == "exp":
+            mix = np.array([[0, 1, 0], [0, 1, 0], [0, 0, 1.0]])
+        elif cone.kind == "psd":
+            _, i, j, _ = triangle(cone)
+            diagonal = np.eye(cone.size)[i == j]
+            mix = (diagonal[i] + diagonal[j]) / 2
+        else:
+            exponents = mean_exponents(cone)
+            rest = np.tile(exponents, (cone.size - len(exponents), 1))
+            mix = np.vstack([np.eye(len(exponents)), rest])
+        follower, leader = np.nonzero(mix)
+        shares = np.tile(mix[follower, leader], len(rows))
+        parts.append((rows[:, follower].ravel(), rows[:, leader].ravel(), shares))
+    followers, leaders, shares = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_array((shares, (followers, leaders)), shape=(len(form.b), len(form.b)))

@@ -1,0 +1,183 @@
+"""Check the cvxpy constraints that a user wrote, and restate those that cvxpy would get wrong."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.lin_ops import lin_utils
+from scipy.sparse.linalg import ArpackNoConvergence
+
+from kkt_auction.arrays import Floats
+from kkt_auction.errors import InputError, NotConvexError
+from kkt_auction.quiet import quietly
+
+_DENSE_SIDE = 2_000  # a larger sparse matrix is left to cvxpy, unless it is diagonal
+_FLAT = 1e-14  # of the largest eigenvalue: rounding, where the matrix is singular
+_ROUNDED, _INDEFINITE = 1e-7, 1e-4  # how far below 0 rounded entries push one, usually and at most
+
+
+def named_constraints(written: object, source: str) -> dict[str, Any]:
+    """Check what a user wrote: a dict of constraints, a list of them, or a single one."""
+    if isinstance(written, cp.Constraint):
+        written = [written]
+    if isinstance(written, list | tuple):
+        written = {f"constraint {place}": item for place, item in enumerate(written)}
+    if not isinstance(written, Mapping) or not written:
+        found = "nothing" if written is None or isinstance(written, Mapping) else repr(written)[:80]
+        raise InputError(
+            f"{source} gave {found}. Return a dict or a list of cvxpy constraints, "
+            'such as {"supply": cp.sum(a) <= 1}.'
+        )
+    named = {}
+    for key, item in written.items():
+        if isinstance(item, list | tuple):
+            entries = {f"{key}[{place}]": entry for place, entry in enumerate(item)}
+        else:
+            entries = {str(key): item}
+        for name, constraint in entries.items():
+            if name in named:
+                raise InputError(f"Two constraints are named {name!r}. Rename one.")
+            _check(name, constraint)
+            named[name] = constraint
+    return named
+
+
+def _check(name: str, constraint: Any) -> None:
+    if not isinstance(constraint, cp.Constraint):
+        raise InputError(
+            f"Constraint {name!r} is a {type(constraint).__name__}, not a cvxpy constraint. "
+            "Compare a cvxpy expression with <=, >= or ==."
+        )
+    if any(parameter.value is None for parameter in constraint.parameters()):
+        raise InputError(f"Constraint {name!r} has a cvxpy Parameter with no value. Set one.")
+    for leaf in (*constraint.constants(), *constraint.parameters()):
+        if np.isnan(leaf.value.data if sp.issparse(leaf.value) else leaf.value).any():
+            raise InputError(f"Constraint {name!r} contains NaN. Replace it with a number.")
+    try:
+        with quietly():
+            convex = constraint.is_dcp()
+    except ArpackNoConvergence:  # cvxpy could not tell whether a matrix is semidefinite
+        convex = False
+    if not convex:
+        rounded = (
+            " If the matrix in quad_form is positive semidefinite but for rounding, as a singular "
+            "covariance is, wrap it in cp.psd_wrap."
+        )
+        quadratic = any(isinstance(node, cp.QuadForm) for node in _nodes([constraint]))
+        raise NotConvexError(
+            f"Constraint {name!r} is not convex by cvxpy's DCP rules. Write it as "
+            f"convex <= concave, or affine == affine.{rounded if quadratic else ''}"
+        )
+
+
+def reserve_ids(objects: Iterable[Any]) -> None:
+    """cvxpy numbers its objects per process. Keep it from reusing the numbers of unpickled ones."""
+    highest = max(getattr(item, "id", 0) for item in objects)
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
+
+
+def untangled(leading: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
+    """The same constraints, with no two of them, and no two variables, sharing a cvxpy id."""
+    nodes = list(_nodes([*leading, *named.values()]))
+    reserve_ids(node for node in nodes if isinstance(node, cp.Variable | cp.Constraint))
+    owners = {variable.id: variable for variable in leading}
+    substitutes = {
+        id(node): copy.deepcopy(node)
+        for node in nodes
+        if isinstance(node, cp.Variable) and owners.setdefault(node.id, node) is not node
+    }
+    result, taken = {}, set(owners)
+    for name, constraint in named.items():
+        constraint = _rebuilt(constraint, substitutes) if substitutes else constraint
+        if constraint.id in taken:
+            constraint = constraint.copy()
+            constraint.id = lin_utils.get_id()
+        taken.add(constraint.id)
+        result[name] = constraint
+    return result
+
+
+def variables_of(constraints: Iterable[Any]) -> list[Any]:
+    return list({v.id: v for constraint in constraints for v in constraint.variables()}.values())
+
+
+def restated(name: str, constraint: Any) -> list[Any]:
+    """Constraints that say the same. The first has the price, which cvxpy gives for no others."""
+    substitutes = {
+        id(node): squares
+        for node in _nodes([constraint])
+        if isinstance(node, cp.QuadForm) and (squares := _as_squares(name, node)) is not None
+    }
+    constraint = _rebuilt(constraint, substitutes) if substitutes else constraint
+    arguments = constraint.args
+    if isinstance(constraint, cp.SOC) and arguments[1].is_complex():
+        bound = cp.Variable(arguments[0].shape)
+        return [bound == arguments[0], cp.SOC(bound, arguments[1], constraint.axis)]
+    if isinstance(constraint, cp.constraints.RelEntrConeQuad):
+        stacked = cp.vstack([cp.vec(argument, order="F") for argument in arguments])
+        point = cp.Variable(stacked.shape)
+        cone = type(constraint)(point[0], point[1], point[2], constraint.m, constraint.k)
+        return [point == stacked, cone]
+    return [constraint]
+
+
+def _as_squares(name: str, node: Any) -> Any:
+    """xᵀP x as ‖F x‖². cvxpy's own F drops what is small in the user's units, and refuses
+    eigenvalues that rounding has made negative."""
+    x, P = node.args[0], node.args[1].value
+    if x.is_complex() or x.is_constant() or P is None or np.iscomplexobj(P):
+        return None
+    sign = 1 if node.is_atom_convex() else -1
+    if sp.issparse(P) and P.count_nonzero() == np.count_nonzero(P.diagonal()):
+        factor = sp.diags_array(np.sqrt(np.maximum(sign * P.diagonal(), 0)))
+    elif sp.issparse(P) and P.shape[0] > _DENSE_SIDE:
+        return None
+    else:
+        factor = _root(name, sign * np.atleast_2d(P.toarray() if sp.issparse(P) else P))
+    return cp.reshape(sign * cp.sum_squares(factor @ cp.vec(x, order="F")), node.shape, order="F")
+
+
+def _root(name: str, P: Floats) -> Floats:
+    """F with FᵀF = P, to rounding in each variable's own unit if P allows that."""
+    P = (P + P.T) / 2
+    spreads = np.sqrt(np.maximum(np.diag(P), 0))
+    for units, lowest in (
+        (np.where(spreads > 0, spreads, 1), _ROUNDED),
+        (np.ones(len(P)), _INDEFINITE),
+    ):
+        correlation = P / np.outer(units, units)
+        values, vectors = np.linalg.eigh(correlation)
+        if values[0] > _ROUNDED * values[-1]:  # a triangular factor has half the entries
+            return np.asarray(np.linalg.cholesky(correlation).T * units)
+        if values[0] >= -lowest * values[-1]:
+            kept = values >= _FLAT * values[-1]
+            return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * units)
+    raise NotConvexError(
+        f"Constraint {name!r} is not convex: the matrix in quad_form has eigenvalues from "
+        f"{values[0]:.3g} to {values[-1]:.3g}, which rounding does not explain. Correct the matrix."
+    )
+
+
+def _nodes(roots: Sequence[Any]) -> Iterator[Any]:
+    """Each object in these trees, once."""
+    stack, seen = list(roots[::-1]), set()
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack += getattr(node, "args", [])[::-1]
+
+
+def _rebuilt(node: Any, substitutes: Mapping[int, Any]) -> Any:
+    if id(node) in substitutes:
+        return substitutes[id(node)]
+    before = getattr(node, "args", [])
+    after = [_rebuilt(argument, substitutes) for argument in before]
+    return node if all(map(operator.is_, before, after)) else node.copy(after)

@@ -1,0 +1,139 @@
+"""The natural size of each variable, read off the constraints as written.
+
+A residual is judged against its own terms, but where those all vanish something must still tell
+rounding from error. These sizes do. They depend on nothing that a solver or the scaling chose,
+and they follow the user's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kkt_auction.arrays import Bools, Floats
+from kkt_auction.cones.bounds import entry_limits, extent
+from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.geometry import triangle
+from kkt_auction.cones.membership import mean_exponents
+
+_CANCELLING = 1e3  # terms seldom exceed their row's own bound by more
+_LOOSE = 1e6  # a bound this far above what a variable is needed for says nothing of its size
+_NOISE_SPREAD = 1e3  # how much larger one computed zero may be than another
+_NOISE, _UNSEEN = 1e-13, 1e-9  # a void row's largest number, and its largest load
+_WAVES = 200  # each reaches the variables one row further from the allocation
+_LARGEST_EXPONENT = 200.0  # keeps exp() finite
+
+
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    sizes: Floats  # by column, positive and finite
+    extent: Floats  # (2, width): proved limits above and below 0
+    void: Bools  # by row: is it rounding noise through and through, where 0 ≤ 0 was meant?
+
+
+def yardstick(form: ConeForm, given: Floats | None = None) -> Yardstick:
+    """`given` holds the sizes of the first columns, where the caller knows them."""
+    if given is not None and len(given) == form.width:
+        return Yardstick(given, np.full((2, form.width), np.inf), np.zeros(len(form.b), bool))
+    void = _noise_rows(form)
+    if void.any():
+        found = _measure(without_rows(form, void), given)
+        if (abs(form.A) @ found.extent.max(axis=0))[void].max() <= _UNSEEN:
+            return replace(found, void=void)
+    return _measure(form, given)
+
+
+def without_rows(form: ConeForm, rows: Bools) -> ConeForm:
+    """The same form with these linear rows reading 0 ≤ 0."""
+    A = with_entries(form.A, np.where(rows[entry_rows(form.A)], 0, form.A.data))
+    A.eliminate_zeros()
+    return replace(form, A=A, b=np.where(rows, 0, form.b))
+
+
+def _noise_rows(form: ConeForm) -> Bools:
+    """Rows with nothing larger than the noise that other rows have beside real entries."""
+    noise = _NOISE_SPREAD * np.abs(form.A.data[form.faint()[0]]).max(initial=0)
+    largest = np.maximum(row_maxima(abs(form.A)), np.abs(form.b))
+    linear = np.arange(len(form.b)) < form.linear_rows
+    return linear & (largest > 0) & (largest <= min(noise, _NOISE))
+
+
+def _measure(form: ConeForm, given: Floats | None) -> Yardstick:
+    linear = np.arange(len(form.b)) < form.linear_rows
+    likely = np.where(linear & ~form.faint()[1], _CANCELLING * np.abs(form.b), np.inf)
+    guess = extent(form, likely)
+    limits = guess.max(axis=0)
+    # A variable that is held at 0 gets the size that its other rows would allow it.
+    held = limits == 0
+    if held.any():
+        by_entry = entry_limits(form, guess, likely)
+        limits[held] = np.inf
+        allowed = np.where(held[form.A.indices] & (by_entry > 0), by_entry, np.inf).min(axis=0)
+        np.minimum.at(limits, form.A.indices, allowed)
+
+    sizes = np.full(form.width, np.inf)
+    if given is None:
+        sizes[: form.n] = limits[: form.n]
+    else:
+        sizes[: len(given)] = given
+    sizes = _spread(form, sizes, limits, with_faint=False)
+    sizes = _spread(form, np.where(np.isinf(sizes), limits, sizes), limits, with_faint=True)
+    sizes[np.isinf(sizes)] = 1  # nothing limits them, and they touch nothing that is limited
+    sizes[form.integer] = np.maximum(sizes[form.integer], 1)
+    return Yardstick(sizes, extent(form), np.zeros(len(form.b), bool))
+
+
+def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> Floats:
+    """Give each variable of infinite size the size at which it balances its sized neighbours."""
+    A, rows, sizes = form.A, entry_rows(form.A), sizes.copy()
+    entries = np.where(with_faint | ~form.faint()[0], np.abs(A.data), 0)
+    must_be_met = (form.b < 0) | (np.arange(len(form.b)) < form.equalities)
+    must_be_met[form.linear_rows :] = True
+    constants = np.where(must_be_met, np.abs(form.b), 0)
+    for _ in range(_WAVES):
+        unknown = np.isinf(sizes)
+        if not unknown.any():
+            break
+        terms = row_maxima(with_entries(A, entries * np.where(unknown, 0, sizes)[A.indices]))
+        reached = form.pool_cones(terms) > 0
+        levels = _across_cones(form, np.maximum(terms, constants)) * reached
+        needed = np.zeros(form.width)
+        np.maximum.at(needed, A.indices, levels[rows] / np.where(entries > 0, entries, np.inf))
+        new = unknown & (needed > 0)
+        if not new.any():
+            break
+        sizes[new] = np.where(limits <= _LOOSE * needed, limits, needed)[new]
+    return sizes
+
+
+def _across_cones(form: ConeForm, levels: Floats) -> Floats:
+    """Raise the level of each cone's rows to what its other rows call for."""
+    levels = levels.copy()
+    for cone, rows in form.cone_rows().items():
+        own = levels[rows]
+        largest = own.max(axis=1, keepdims=True)
+        filled = np.where(own > 0, own, np.where(largest > 0, largest, 1))
+        if cone.kind == "exp":
+            y = filled[:, 1]
+            growth = np.exp(np.minimum(own[:, 0] / y, _LARGEST_EXPONENT))
+            called_for = np.stack([y, y, y * growth], axis=1)
+        elif cone.kind == "psd":
+            _, i, j, _ = triangle(cone)
+            roots = np.sqrt(filled[:, i == j])
+            called_for = roots[:, i] * roots[:, j]
+        else:
+            exponents = mean_exponents(cone)
+            sides, rest = filled[:, : len(exponents)], own[:, len(exponents) :]
+            mean = np.prod(sides**exponents, axis=1, keepdims=True)
+            top = rest.max(axis=1, keepdims=True, initial=0)
+            # The sides that have no level yet share what the mean lacks, or has too much of.
+            open_ = own[:, : len(exponents)] == 0
+            share = np.maximum(open_ @ exponents, exponents.min())[:, None]
+            change = np.log(np.where(top > 0, top / mean, 1)) / share
+            factor = np.exp(np.clip(change, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+            called_for = np.hstack(
+                [np.where(open_, sides * factor, sides), np.where(rest > 0, rest, mean)]
+            )
+        levels[rows] = np.maximum(own, called_for)
+    return levels

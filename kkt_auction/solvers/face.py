@@ -1,0 +1,107 @@
+"""The lexicographically greatest optimum of a linear form, through HiGHS.
+
+HiGHS works to an absolute tolerance, so it overlooks weights that are small next to the largest.
+We therefore optimise in rounds. Each round pins the rows and bounds that have a clear multiplier,
+subtracts their part from the objective, and magnifies what is left. When only rounding is left,
+the pinned set is the optimal face, and the same rounds maximise a_1, a_2, … over it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.arrays import TIE, Bools, Floats, Ints
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.solvers.highs import LinearProgram
+
+_CLEAR = 1e-6  # a multiplier above this share of the round's objective is no artefact
+_ROUNDS = 30
+_SPILL = 1e-14  # the share of the largest price that rounding may leave on any other
+_MOST_SPILL = 1e-7  # of the smallest weight, which must stay visible
+_WHOLE = 1e-13  # a value this near a whole number of units is meant to be one
+
+
+class Face:
+    """A face of the polyhedron: some columns and rows are pinned to their bounds."""
+
+    def __init__(self, form: ConeForm, **options: Any) -> None:
+        self.form, self.program = form, LinearProgram(form, **options)
+        self.pinned: Bools = self.program.lower == self.program.upper
+        self._entries, self._by_column = abs(self.program.A), abs(self.program.transpose)
+        self.x = np.zeros(form.width)
+
+    def fix(self, columns: Ints, values: Floats) -> None:
+        """Hold these columns at these values from now on."""
+        self.program.lower[columns] = self.program.upper[columns] = values
+        self.program.set_bounds(columns, values, values)
+
+    def lexicographic_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
+        """x and z, unchecked. Where HiGHS fails, x is NaN."""
+        width, upper = self.form.width, self.program.upper
+        self._release()
+        z = self.program.multipliers(self._narrow(np.pad(weights, (0, width - len(weights)))))
+        movable = self._nonbasic()
+        for bidder in np.flatnonzero(~self.pinned[: self.form.n]).tolist():
+            if np.isnan(self.x[0]) or self.pinned[movable].all():  # a vertex
+                break
+            if self.pinned[bidder]:
+                continue
+            if self.x[bidder] >= upper[bidder]:
+                self._pin(np.array([bidder]), upper[[bidder]])
+            else:
+                self._narrow(np.eye(1, width, bidder)[0])
+                movable = self._nonbasic()
+        whole = np.round(self.x)
+        return np.where(np.abs(self.x - whole) < _WHOLE, whole, self.x) + 0.0, z
+
+    def _narrow(self, cost: Floats) -> Floats:
+        """Shrink to the part that maximises cost·x, and return the dual of each place."""
+        program, width = self.program, self.form.width
+        least = np.abs(cost[cost != 0]).min(initial=np.inf)
+        y, reduced = np.zeros(len(program.general)), cost
+        left = np.where(self.pinned[:width], 0, cost)
+        for _ in range(_ROUNDS):
+            scale = np.abs(left).max() or 1.0
+            if program.maximise(left / scale) != "kOptimal":
+                self.x = np.full(width, np.nan)
+                break
+            self.x, duals = program.solution()
+            clear = np.abs(duals) > _CLEAR
+            duals *= scale
+
+            # A multiplier is a tie if it is lost in the rounding of every column that it enters.
+            prices = np.abs(y + duals[width:])
+            spill = np.clip(_SPILL * prices.max(initial=0), TIE * least, _MOST_SPILL * least)
+            noise = TIE * (np.abs(cost) + self._by_column @ prices) + spill
+            keenness = ~self.pinned[:width] / noise
+            clear &= np.abs(duals) * np.append(keenness, self._entries @ keenness) > 1
+            bounds = np.where(duals > 0, program.upper, program.lower)
+            places = np.flatnonzero(clear & ~self.pinned & np.isfinite(bounds))
+            self._pin(places, bounds[places])
+
+            y += np.where(self.pinned[width:], duals[width:], 0)
+            reduced = cost - program.transpose @ y
+            left = np.where(self.pinned[:width] | (np.abs(reduced) <= noise), 0, reduced)
+            if not left.any():
+                break
+        return np.append(np.where(self.pinned[:width], reduced, 0), y)
+
+    def _nonbasic(self) -> Ints:
+        """The places that the last solve left at a bound. If all are pinned, it found a vertex."""
+        nonbasic = np.ones(len(self.pinned), bool)
+        if self.program.A.nnz and not np.isnan(self.x[0]):  # else HiGHS has no basis to show
+            basic = self.program.highs.getBasicVariables()[1]
+            nonbasic[np.where(basic < 0, self.form.width - basic - 1, basic)] = False
+        return np.flatnonzero(nonbasic)
+
+    def _pin(self, places: Ints, values: Floats) -> None:
+        self.pinned[places] = True
+        self.program.set_bounds(places, values, values)
+
+    def _release(self) -> None:
+        lower, upper = self.program.lower, self.program.upper
+        places = np.flatnonzero(self.pinned & (lower != upper))
+        self.program.set_bounds(places, lower[places], upper[places])
+        self.pinned = lower == upper

@@ -1,0 +1,70 @@
+"""Linear domains of any size through HiGHS, under the same tie rule as the compiled simplex."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from kkt_auction.arrays import Floats
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings, is_packing
+from kkt_auction.solvers.face import Face
+from kkt_auction.solvers.wide import solve_wide
+
+#: HiGHS's settings, tried in turn on the profiles that still fail the check.
+_ATTEMPTS = (
+    {},
+    {"presolve": "on", "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    {"simplex_scale_strategy": 0, "primal_feasibility_tolerance": 1e-8},
+)
+
+
+class Highs(ScaledMaximiser):
+    method = "HiGHS"
+    threaded = False
+    tolerance = 1e-8
+
+    def __init__(self, judge: Judge, scaling: Scaling) -> None:
+        super().__init__(judge, scaling)
+        self.downward_closed = is_packing(self.form)
+        self.seconds = (
+            1e-3 + 4e-6 * self.form.A.nnz + 2e-7 * self.n**2
+        )  # ties can take n more solves
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        # Where multipliers are not unique a warm start would choose among them, so start cold.
+        return self._checked(weights, warm=False)
+
+    def allocate(self, weights: Floats) -> Floats:
+        return self._checked(weights, warm=True)[0][:, : self.n]
+
+    def _checked(self, weights: Floats, warm: bool) -> tuple[Floats, Floats]:
+        x, z = np.zeros((len(weights), self.form.width)), np.zeros((len(weights), len(self.form.b)))
+        pending = np.arange(len(weights))
+        for scaling, face, is_warm in self._methods(warm):
+            solve = partial(_solve_each, scaling, face, is_warm)
+            x[pending], z[pending] = solve_wide(solve, weights[pending], scaling.unit)
+            errors = self.judge.error(weights[pending], x[pending], z[pending])
+            pending = pending[errors > self.tolerance]
+            if not len(pending):
+                return x, z
+        raise failure("HiGHS", weights[pending[0]])
+
+    def _methods(self, warm: bool) -> Iterator[tuple[Scaling, Face, bool]]:
+        if warm:
+            yield self.scaling, Face(self.scaling.form), True
+        for options in _ATTEMPTS:
+            for scaling in fallback_scalings(self.judge.meant, self.scaling):
+                yield scaling, Face(scaling.form, **options), False
+
+
+def _solve_each(scaling: Scaling, face: Face, warm: bool, weights: Floats) -> tuple[Floats, Floats]:
+    x, z = np.zeros((len(weights), face.form.width)), np.zeros((len(weights), len(face.form.b)))
+    for row, cost in enumerate(weights * scaling.unit):
+        if not warm:
+            face.program.highs.clearSolver()
+        x[row], z[row] = face.lexicographic_optimum(cost)
+    return scaling.restore(x, z)
