@@ -100,5 +100,12 @@ def merge_near_ties(weights: Floats, noise: Floats) -> Floats:
     starts = np.append(True, apart)
     group = np.cumsum(starts) - 1
     most_accurate = np.lexsort((error, group))[starts]
-    with_zero[order] = rising[most_accurate][group]
+    shared, least_error = rising[most_accurate][group], error[most_accurate][group]
+    with_zero[order] = shared
+    # One rough weight can chain together others that are apart, as in units 1e15 times smaller.
+    allowed = np.maximum(error + least_error, TIE * np.bincount(group)[group] * np.abs(rising))
+    far = np.abs(rising - shared) > allowed
+    far &= order < len(weights)
+    if far.any():
+        with_zero[order[far]] = merge_near_ties(rising[far], error[far])
     return with_zero[:-1]

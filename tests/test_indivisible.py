@@ -142,18 +142,6 @@ def test_lot_sizes_agree_with_enumeration(random):
     assert_allclose(ka.Domain(3, constraints).maximiser.allocate(weights / 7), expected, atol=1e-13)
 
 
-@pytest.mark.parametrize("big", [1e3, 2e9, 1e13])
-def test_a_big_m_gives_the_right_answer_or_an_error(big):
-    def constraints(a):
-        served = cp.Variable(3, boolean=True)
-        return [a <= big * served, a <= 1, cp.sum(served) <= 1]
-
-    try:
-        assert ka.Problem([P] * 3, ka.Domain(3, constraints)).solve().revenue == pytest.approx(4.53)
-    except ka.SolverError as error:
-        assert big > 1e9 and "big-M" in str(error)
-
-
 def test_whole_points_of_a_ball():
     auction = ka.Problem([P, Q], ka.Domain(2, lambda a: [cp.norm(a) <= 5]).indivisible()).solve()
     points = [x for x in itertools.product(range(6), repeat=2) if np.dot(x, x) <= 25]

@@ -12,7 +12,8 @@ from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entrie
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
 
-_ROUNDS = 60  # each carries bounds one row further
+_ROUNDS = 30  # each carries bounds one row further
+_STARTS = (1e100, 1e140)
 _PROGRESS = 0.9  # a round that brings no bound below this share of itself is the last
 
 
@@ -24,6 +25,22 @@ def extent(form: ConeForm, likely: Floats | None = None) -> Floats:
     """
     found = np.full((2, form.width), np.inf)
     found[1, : form.n] = 0
+    early = _narrowed(form, found, likely)
+    middle = _narrowed(form, early, likely)
+    found = _narrowed(form, middle, likely) if (middle < early).any() else middle
+    if likely is not None:  # limits that shrink for ever, as under a ≤ b / 2, b ≤ a, end at 0
+        vanishing = np.isfinite(early) & (middle < _PROGRESS * early) & (found < _PROGRESS * middle)
+        found = _narrowed(form, np.where(vanishing, 0, found), likely) if vanishing.any() else found
+    if np.isinf(found).any() and any(cone.kind in ("rotated", "power") for cone in form.cones):
+        # In a² ≤ t u, u² ≤ a each bound waits for the other, but any finite start shrinks to the
+        # truth. A limit is real if it forgets where it started.
+        low, high = (_narrowed(form, np.minimum(found, start), likely) for start in _STARTS)
+        found = np.where(high <= 2 * low, high, found)
+    return found
+
+
+def _narrowed(form: ConeForm, found: Floats, likely: Floats | None) -> Floats:
+    found = found.copy()
     for _ in range(_ROUNDS):
         before = found.copy()
         for side, limits in enumerate(entry_limits(form, before, likely)):

@@ -24,7 +24,7 @@ _ITERATIONS = 200
 
 def fitted_units(form: ConeForm, known: Floats) -> Floats:
     """`known` has NaN for each unit that is to be guessed."""
-    known = np.where(form.integer, 1.0, known)
+    known = given = np.where(form.integer, 1.0, known)
     units = _fit(form, known)
     for _ in range(_CORRECTIONS):
         corrected = _corrected(form, units, np.isnan(known))
@@ -32,7 +32,26 @@ def fitted_units(form: ConeForm, known: Floats) -> Floats:
             break
         known = np.where(corrected != units, corrected, known)
         units = _fit(form, known)
-    return units
+    return np.where(np.isnan(given), _by_faint_entries(form, units), units)
+
+
+def _by_faint_entries(form: ConeForm, units: Floats) -> Floats:
+    """A variable that only faint entries tie to others gets the unit at which a row notices it."""
+    A, rows, faint = abs(form.A), entry_rows(form.A), form.faint()[0]
+    shared = (np.diff(A.indptr) > 1)[rows]
+    tied = np.bincount(A.indices, (shared | (rows >= form.linear_rows)) & ~faint, form.width) > 0
+    if not (faint & ~tied[A.indices]).any():
+        return units
+    terms = row_maxima(with_entries(A, A.data * units[A.indices] * (shared & ~faint)))
+    levels = np.maximum(terms, np.abs(form.b))[rows]
+    limits = (levels > 0) & (shared | (form.A.data > 0) | (A.indices >= form.n))
+    noticed = np.full(form.width, np.inf)
+    np.minimum.at(noticed, A.indices[limits], (levels / A.data)[limits])
+    return np.where(
+        ~tied & (np.bincount(A.indices, faint, form.width) > 0) & np.isfinite(noticed),
+        noticed,
+        units,
+    )
 
 
 def _corrected(form: ConeForm, units: Floats, free: Floats) -> Floats:

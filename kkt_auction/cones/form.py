@@ -19,7 +19,7 @@ from kkt_auction.arrays import Bools, Floats, Ints, Named, Sparse
 
 # A coefficient may be a computed zero if it is this small next to its row's largest, and small in
 # itself. Whether it matters depends on how far its variable can go, so that alone decides nothing.
-_FAINT_SHARE, _FAINT_SIZE = 1e-12, 1e-6
+_FAINT_SHARE, _FAINT_SIZE = 1e-12, 1e-3
 _CANCELLED = 1e-13  # a difference this small next to its terms is zero
 
 

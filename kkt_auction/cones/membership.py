@@ -55,7 +55,7 @@ def contains(cone: Cone, points: Floats, sizes: Floats, help_: Floats | float) -
     """
     inside: Bools
     if cone.kind == "psd":
-        inside = _least_eigenvalue(cone, points, sizes) + help_ >= 0
+        inside = (_least_eigenvalue(cone, points, sizes)[..., None] + help_ >= 0)[..., 0]
         return inside
     move = help_ * sizes
     with np.errstate(all="ignore"):

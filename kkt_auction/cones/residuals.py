@@ -15,7 +15,7 @@ import numpy as np
 from kkt_auction.arrays import TIE, Bools, Floats, Ints, Sparse
 from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
 from kkt_auction.cones.membership import contains, distance, dual_distance
-from kkt_auction.cones.yardstick import Yardstick, without_rows, yardstick
+from kkt_auction.cones.yardstick import Yardstick, yardstick
 
 PRIMAL = "primal feasibility"
 DUAL = "dual feasibility"
@@ -30,8 +30,9 @@ SHARP, BLURRED = 1e-3, 0.1
 OVERSIZE = 1e4
 _EXACT_TERMS = 1e-6  # the say of terms that carry rounding error only
 _ROOM = 1e-8  # a point with less room than this in a cone is not inside it
-_NOISE = 1e-6  # of the smallest natural size: what a solver may leave where nothing is sold
-_TINY = 1e-290  # keeps 0 / 0 away
+_NEARLY_FEASIBLE = 1e-5
+_NOISE = 1e-6  # of a natural size: what a solver may leave where nothing is sold
+_TINY = 1e-120  # keeps 0 / 0 away
 
 
 class Judge:
@@ -52,11 +53,10 @@ class Judge:
         """The natural size of each bidder's allocation."""
         return self.yardstick.sizes[: self.form.n]
 
-    @cached_property
+    @property
     def meant(self) -> ConeForm:
-        """The form without the rows that are nothing but rounding noise."""
-        void = self.yardstick.void
-        return without_rows(self.form, void) if void.any() else self.form
+        """The form without the rows and columns that are nothing but rounding noise."""
+        return self.yardstick.meant
 
     def stake(self, weights: Floats, x: Floats) -> Floats:
         """By profile, the value that is at stake. A hopeless bidder adds nothing to it."""
@@ -64,8 +64,8 @@ class Judge:
         hopeful = np.where((weights > 0).any(axis=1, keepdims=True), weights > 0, weights < 0)
         least = np.where(hopeful, worth, np.inf).min(axis=1)
         least[np.isinf(least)] = 1
-        stake: Floats = np.abs(weights * x[:, : self.form.n]).sum(axis=1) + self.blur * least
-        return stake
+        sold = np.abs(weights * x[:, : self.form.n]).sum(axis=1)
+        return np.where(sold > _NOISE * least, sold + self.blur * least, least)
 
     def infeasibility(self, x: Floats) -> Floats:
         """By profile: one residual per row, then one per bound a_i ≥ 0."""
@@ -78,9 +78,11 @@ class Judge:
     def is_interior(self, x: Floats) -> Bools:
         """By profile: is x feasible, with room to spare in every nonlinear cone?"""
         slack, size, lost = self._slack(x)
-        inside: Bools = self._primal(x, slack, size, lost).max(axis=1) <= _ROOM / 10
+        error = self._primal(x, slack, size, lost).max(axis=1)
+        inside: Bools = error <= _NEARLY_FEASIBLE
+        room = np.maximum(_ROOM, 10 * error)[:, None, None]  # or the error might have made it
         for cone, rows in self.form.cone_rows().items():
-            inside &= contains(cone, slack[:, rows], size[:, rows], -_ROOM).all(axis=1)
+            inside &= contains(cone, slack[:, rows], size[:, rows], -room).all(axis=1)
         return inside
 
     def residuals(
@@ -105,7 +107,7 @@ class Judge:
         reach = np.maximum(self.yardstick.sizes * self._stretch(x), np.abs(x))
         largest = np.abs(a).max(axis=1, keepdims=True, initial=0)
         reach[:, :n] = np.maximum(reach[:, :n], np.minimum(self.yardstick.extent[0, :n], largest))
-        gradient = (form.A.T @ z.T).T
+        gradient = (self.meant.A.T @ z.T).T
         gradient[:, :n] -= kappa + weights
         terms = (
             np.minimum((self._entries.T @ np.abs(z).T).T, plausible / reach) + negligible / reach
@@ -180,7 +182,11 @@ class Judge:
     def wrong_sign(self, z: Floats, size: Floats, negligible: Floats) -> Floats:
         """How far z is outside the dual cone. A price worth less than `negligible` is as good as 0."""
         form = self.form
-        unit = np.abs(z) + negligible / np.maximum(size, self._levels)
+        level = np.maximum(size, self._levels)
+        for cone, rows in form.cone_rows().items():
+            if cone.kind == "soc":  # its rows share a unit, and an empty one has no say
+                level[:, rows] = level[:, rows].max(axis=-1, keepdims=True)
+        unit = np.abs(z) + negligible / level
         outside = np.maximum(-z, 0) / unit
         outside[:, : form.equalities] = 0
         for cone, rows in form.cone_rows().items():
@@ -202,7 +208,7 @@ class Judge:
     def _slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """b − A x, the size of its terms, and what rounding may have lost of oversize ones."""
         form = self.form
-        counted, bound = np.abs(x), np.abs(form.b)
+        counted, bound, span = np.abs(x), np.abs(form.b), self._span(x)
         lost = np.zeros((len(x), len(form.b)))
         if len(own := self._own):
             counted[:, own] = np.minimum(
@@ -211,18 +217,19 @@ class Judge:
             if (excess := np.abs(x) - counted).any():
                 lost = np.finfo(float).eps * (self._entries @ excess.T).T
         size = bound + (self._entries @ counted.T).T
+        slack = form.b - (form.A @ (x * form.integer).T).T if self._mixed.any() else form.b
         if self._mixed.any():
             # Whole variables are exact, so a big-M term only moves the bound of the others.
-            left = np.abs(form.b - (form.A @ (x * form.integer).T).T)
-            left += (self._entries @ (counted * ~form.integer).T).T
-            size = np.where(self._mixed, left + _EXACT_TERMS * size, size)
-        size += self.blur * np.minimum(self._floors, self._norms * self._span(x)) + _TINY
-        return form.b - (form.A @ x.T).T, size, lost
+            left = np.abs(slack) + (self._entries @ (counted * ~form.integer).T).T
+            rounding = np.minimum(_EXACT_TERMS * size, OVERSIZE * self._levels)
+            size, x = np.where(self._mixed, left + rounding, size), x * ~form.integer
+        size += self.blur * np.minimum(self._floors, self._norms * span) + _TINY
+        return slack - (form.A @ x.T).T, size, lost
 
     def _span(self, x: Floats) -> Floats:
         """By profile, the largest number in x, which rounding is small next to; if any is sold."""
         sold = x[:, : self.form.n].any(axis=1, keepdims=True) & (self._given is None)
-        return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY**0.5)
+        return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY)
 
     def _stretch(self, x: Floats) -> Floats:
         """By profile, how many times the allocation exceeds its yardstick, if it does."""

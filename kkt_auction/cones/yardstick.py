@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from kkt_auction.arrays import Bools, Floats
 from kkt_auction.cones.bounds import entry_limits, extent
@@ -18,7 +19,8 @@ from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
 
 _CANCELLING = 1e3  # terms seldom exceed their row's own bound by more
-_LOOSE = 1e6  # a bound this far above what a variable is needed for says nothing of its size
+_LOOSE = 1e4  # a bound this far above what a variable is needed for says nothing of its size
+_NEGLIGIBLE = 1e-12  # a term this small next to its row's largest is rounding noise
 _NOISE_SPREAD = 1e3  # how much larger one computed zero may be than another
 _NOISE, _UNSEEN = 1e-13, 1e-9  # a void row's largest number, and its largest load
 _WAVES = 200  # each reaches the variables one row further from the allocation
@@ -30,36 +32,60 @@ class Yardstick:
     sizes: Floats  # by column, positive and finite
     extent: Floats  # (2, width): proved limits above and below 0
     void: Bools  # by row: is it rounding noise through and through, where 0 ≤ 0 was meant?
+    meant: ConeForm  # without those rows, and without variables that only noise ties to the rest
 
 
 def yardstick(form: ConeForm, given: Floats | None = None) -> Yardstick:
     """`given` holds the sizes of the first columns, where the caller knows them."""
+    none = np.zeros(len(form.b), bool)
     if given is not None and len(given) == form.width:
-        return Yardstick(given, np.full((2, form.width), np.inf), np.zeros(len(form.b), bool))
-    void = _noise_rows(form)
-    if void.any():
-        found = _measure(without_rows(form, void), given)
-        if (abs(form.A) @ found.extent.max(axis=0))[void].max() <= _UNSEEN:
-            return replace(found, void=void)
-    return _measure(form, given)
+        return Yardstick(given, np.full((2, form.width), np.inf), none, form)
+    sizes, limits = _measure(form, given)
+    void, noise = _all_noise(form, sizes)
+    if noise.any():
+        A = with_entries(form.A, np.where(noise, 0, form.A.data))
+        A.eliminate_zeros()
+        meant = replace(form, A=A, b=np.where(void, 0, form.b))
+        found = Yardstick(*_measure(meant, given), void, meant)
+        if (abs(form.A[void]) @ found.sizes <= _UNSEEN).all():
+            return found
+    return Yardstick(sizes, limits, none, form)
 
 
-def without_rows(form: ConeForm, rows: Bools) -> ConeForm:
-    """The same form with these linear rows reading 0 ≤ 0."""
-    A = with_entries(form.A, np.where(rows[entry_rows(form.A)], 0, form.A.data))
-    A.eliminate_zeros()
-    return replace(form, A=A, b=np.where(rows, 0, form.b))
+def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
+    """The rows that hold nothing but noise, and the entries of such rows and columns.
+
+    They look just like real ones in a tiny unit. But noise is known to be about if other rows have
+    terms that are negligible over their variables' range, and then its level is known too.
+    """
+    A, rows, faint = abs(form.A), entry_rows(form.A), form.faint()[0]
+    terms = A.data * sizes[A.indices]
+    proved = faint & (terms <= _NEGLIGIBLE * row_maxima(with_entries(A, terms * ~faint))[rows])
+    largest = row_maxima(A)
+    shares = A.data / largest[rows]
+    level = _NOISE_SPREAD * A.data[proved].max(initial=0)
+    void = (largest > 0) & (np.maximum(largest, np.abs(form.b)) <= min(level, _NOISE))
+    void[form.linear_rows :] = False
+    noise = faint & (shares <= _NOISE_SPREAD * shares[proved].max(initial=0))
+    if noise.any():
+        noise &= ~_tied_to_bidders(form, ~noise & ~void[rows])[A.indices]
+    return void, void[rows] | noise
 
 
-def _noise_rows(form: ConeForm) -> Bools:
-    """Rows with nothing larger than the noise that other rows have beside real entries."""
-    noise = _NOISE_SPREAD * np.abs(form.A.data[form.faint()[0]]).max(initial=0)
-    largest = np.maximum(row_maxima(abs(form.A)), np.abs(form.b))
-    linear = np.arange(len(form.b)) < form.linear_rows
-    return linear & (largest > 0) & (largest <= min(noise, _NOISE))
+def _tied_to_bidders(form: ConeForm, entries: Bools) -> Bools:
+    """By column: do these entries lead from it, row by row and cone by cone, to the allocation?"""
+    from scipy.sparse.csgraph import connected_components
+
+    height = len(form.b)
+    rows = form.pool_cones(np.arange(height))[entry_rows(form.A)[entries]]
+    ends = (form.A.indices[entries], form.width + rows)
+    graph = sp.coo_array((np.ones(len(rows)), ends), shape=(form.width + height,) * 2)
+    parts = connected_components(graph, directed=False)[1][: form.width]
+    return np.isin(parts, parts[: form.n])
 
 
-def _measure(form: ConeForm, given: Floats | None) -> Yardstick:
+def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats]:
+    """Sizes, and the proved extent."""
     linear = np.arange(len(form.b)) < form.linear_rows
     likely = np.where(linear & ~form.faint()[1], _CANCELLING * np.abs(form.b), np.inf)
     guess = extent(form, likely)
@@ -78,10 +104,11 @@ def _measure(form: ConeForm, given: Floats | None) -> Yardstick:
     else:
         sizes[: len(given)] = given
     sizes = _spread(form, sizes, limits, with_faint=False)
+    sizes = _spread(form, sizes, limits, with_faint=True)
     sizes = _spread(form, np.where(np.isinf(sizes), limits, sizes), limits, with_faint=True)
     sizes[np.isinf(sizes)] = 1  # nothing limits them, and they touch nothing that is limited
     sizes[form.integer] = np.maximum(sizes[form.integer], 1)
-    return Yardstick(sizes, extent(form), np.zeros(len(form.b), bool))
+    return sizes, extent(form)
 
 
 def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> Floats:
@@ -97,18 +124,24 @@ def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> 
             break
         terms = row_maxima(with_entries(A, entries * np.where(unknown, 0, sizes)[A.indices]))
         reached = form.pool_cones(terms) > 0
-        levels = _across_cones(form, np.maximum(terms, constants)) * reached
-        needed = np.zeros(form.width)
-        np.maximum.at(needed, A.indices, levels[rows] / np.where(entries > 0, entries, np.inf))
-        new = unknown & (needed > 0)
-        if not new.any():
+        for guessing in (False, True):  # guess only where nothing is left to be deduced
+            levels = _across_cones(form, np.maximum(terms, constants), guessing) * reached
+            needed = np.zeros(form.width)
+            np.maximum.at(needed, A.indices, levels[rows] / np.where(entries > 0, entries, np.inf))
+            if (new := unknown & (needed > 0)).any():
+                break
+        else:
             break
-        sizes[new] = np.where(limits <= _LOOSE * needed, limits, needed)[new]
+        telling = np.isfinite(limits) if guessing else limits <= _LOOSE * needed
+        sizes[new] = np.where(telling, limits, needed)[new]
     return sizes
 
 
-def _across_cones(form: ConeForm, levels: Floats) -> Floats:
-    """Raise the level of each cone's rows to what its other rows call for."""
+def _across_cones(form: ConeForm, levels: Floats, guessing: bool) -> Floats:
+    """Raise the level of each cone's rows to what its other rows call for.
+
+    That takes `guessing` where a geometric mean has several unknowns.
+    """
     levels = levels.copy()
     for cone, rows in form.cone_rows().items():
         own = levels[rows]
@@ -135,5 +168,6 @@ def _across_cones(form: ConeForm, levels: Floats) -> Floats:
             called_for = np.hstack(
                 [np.where(open_, sides * factor, sides), np.where(rest > 0, rest, mean)]
             )
+            called_for *= guessing | (open_.sum(axis=1, keepdims=True) + (top == 0) <= 1)
         levels[rows] = np.maximum(own, called_for)
     return levels

@@ -6,7 +6,7 @@ answer is polished by Newton's method where the boundary is smooth, and then che
 
 from __future__ import annotations
 
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -80,20 +80,20 @@ class Conic(ScaledMaximiser):
     def _best_effort(self, weights: Floats) -> tuple[Floats, Floats]:
         """The best of ever more laborious attempts, until one is good enough."""
         best = _Best(self.judge, weights, smooth=not self.no_multipliers)
+        meant, units = self.judge.meant, self.scaling.units
         for options in _ATTEMPTS:
             best.attempt(self.scaling, options, np.flatnonzero(best.error > self.tolerance / 10))
+        others = islice(fallback_scalings(meant, self.scaling), 1, None)
+        while (best.error > self.tolerance).any() and (scaling := next(others, None)):
+            for options in _ATTEMPTS:
+                best.attempt(scaling, options, np.flatnonzero(best.error > self.tolerance))
         for row in np.flatnonzero(best.error > self.tolerance):
             # Some profiles use a tiny part of a variable's range, and need units of their own.
-            focus = np.clip(
-                np.nan_to_num(np.abs(best.x[row]) / self.scaling.units, nan=1), *_REFOCUS
-            )
-            own = scaled(self.judge.meant, self.scaling.units * focus, trim=False)
-            for scaling in chain(
-                [own], islice(fallback_scalings(self.judge.meant, self.scaling), 1, None)
-            ):
-                for options in _ATTEMPTS:
-                    if best.error[row] > self.tolerance:
-                        best.attempt(scaling, options, np.array([row]))
+            focus = np.clip(np.abs(best.x[row]) / units, *_REFOCUS)
+            scaling = scaled(meant, units * focus, trim=False)
+            for options in _ATTEMPTS:
+                if best.error[row] > self.tolerance:
+                    best.attempt(scaling, options, np.array([row]))
         return best.x, best.z
 
 
@@ -106,6 +106,7 @@ class _Best:
         self.z = np.zeros((len(weights), len(judge.form.b)))
         self.error = np.full(len(weights), np.inf)
 
+    @np.errstate(all="ignore")  # a solve that ran away fails the check
     def attempt(self, scaling: Scaling, options: dict[str, Any], rows: Ints) -> None:
         if not len(rows):
             return
@@ -124,8 +125,7 @@ class _Best:
         weights, a = self._weights[rows], x[:, : scaling.form.n]
         unserved = (weights <= 0) | (a < UNSERVED).all(axis=1, keepdims=True)
         a[a <= np.where(unserved, UNSERVED, _ROUNDING)] = 0
-        with np.errstate(all="ignore"):
-            x, z = scaling.restore(x, z)
+        x, z = scaling.restore(x, z)
         error = self._judge.error(weights, x, z)
         better = error < self.error[rows]
         self.x[rows[better]], self.z[rows[better]] = x[better], z[better]

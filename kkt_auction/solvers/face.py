@@ -20,6 +20,8 @@ _CLEAR = 1e-6  # a multiplier above this share of the round's objective is no ar
 _ROUNDS = 30
 _SPILL = 1e-14  # the share of the largest price that rounding may leave on any other
 _MOST_SPILL = 1e-7  # of the smallest weight, which must stay visible
+_STILL = 1e-11  # of a unit: two points this close are one
+_FEW = 3  # bidders, whom it is quicker to push one by one than to test for freedom
 _WHOLE = 1e-13  # a value this near a whole number of units is meant to be one
 
 
@@ -30,6 +32,7 @@ class Face:
         self.form, self.program = form, LinearProgram(form, **options)
         self.pinned: Bools = self.program.lower == self.program.upper
         self._entries, self._by_column = abs(self.program.A), abs(self.program.transpose)
+        self._generic = np.random.default_rng(0).uniform(1, 2, form.n)
         self.x = np.zeros(form.width)
 
     def fix(self, columns: Ints, values: Floats) -> None:
@@ -39,22 +42,43 @@ class Face:
 
     def lexicographic_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
         """x and z, unchecked. Where HiGHS fails, x is NaN."""
-        width, upper = self.form.width, self.program.upper
+        width = self.form.width
         self._release()
         z = self.program.multipliers(self._narrow(np.pad(weights, (0, width - len(weights)))))
-        movable = self._nonbasic()
-        for bidder in np.flatnonzero(~self.pinned[: self.form.n]).tolist():
-            if np.isnan(self.x[0]) or self.pinned[movable].all():  # a vertex
-                break
+        self._break_ties()
+        whole = np.round(self.x)
+        return np.where(np.abs(self.x - whole) < _WHOLE, whole, self.x) + 0.0, z
+
+    def _break_ties(self) -> None:
+        """Maximise a_1, a_2, … in turn, until the face leaves the allocation no freedom."""
+        n, upper, moved = self.form.n, self.program.upper, True
+        for bidder in range(n):
             if self.pinned[bidder]:
                 continue
+            if moved and self._is_settled():
+                return
+            before = self.x
             if self.x[bidder] >= upper[bidder]:
                 self._pin(np.array([bidder]), upper[[bidder]])
             else:
-                self._narrow(np.eye(1, width, bidder)[0])
-                movable = self._nonbasic()
-        whole = np.round(self.x)
-        return np.where(np.abs(self.x - whole) < _WHOLE, whole, self.x) + 0.0, z
+                self._narrow(np.eye(1, self.form.width, bidder)[0])
+            moved = not np.abs(self.x - before)[:n].max() <= _STILL
+
+    def _is_settled(self) -> bool:
+        """Is the face a vertex, or at least flat in a generic direction of the allocation?"""
+        if np.isnan(self.x[0]) or self.pinned[self._nonbasic()].all():
+            return True
+        free = np.flatnonzero(~self.pinned[: self.form.n])
+        if len(free) <= _FEW:
+            return False
+        direction = np.zeros(self.form.width)
+        direction[free] = self._generic[free]
+        for sign in (1, -1):
+            if self.program.maximise(sign * direction) != "kOptimal":
+                return False
+            if np.abs(self.program.solution()[0] - self.x)[free].max() > _STILL:
+                return False
+        return True
 
     def _narrow(self, cost: Floats) -> Floats:
         """Shrink to the part that maximises cost·x, and return the dual of each place."""

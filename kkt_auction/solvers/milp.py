@@ -12,7 +12,7 @@ from kkt_auction.arrays import TIE, Floats
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
-from kkt_auction.errors import InfeasibleError
+from kkt_auction.errors import InfeasibleError, SolverError
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, failure, is_packing
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.highs import LinearProgram
@@ -75,8 +75,12 @@ class Milp(Maximiser):
         return solve_wide(self._solve_each, weights, self.unit)
 
     def _solve_each(self, weights: Floats) -> tuple[Floats, Floats]:
-        x = self._divisible.solve(weights)[0]
-        for row in np.flatnonzero((x != np.round(x))[:, self.form.integer].any(axis=1)):
+        try:  # the divisible optimum is often whole already
+            x = self._divisible.solve(weights)[0]
+        except SolverError:
+            x = np.full((len(weights), self.form.width), np.nan)
+        whole = (x == np.round(x))[:, self.form.integer].all(axis=1)
+        for row in np.flatnonzero(~(whole & self.judge.is_feasible(x, _FEASIBLE))):
             x[row] = self._first_that_works(weights[row])
         return x, np.zeros((len(weights), len(self.form.b)))
 

@@ -136,7 +136,9 @@ def _pushed(form: ConeForm) -> Floats:
     probe, seen, pending = prober(form), np.zeros(form.width), np.ones(form.n, bool)
     for _ in range(max(_FEWEST_PUSHES, int(_PUSHED_ENTRIES / (form.A.nnz + 1_000)))):
         found = probe(pending.astype(float))
-        if not found.solved:
+        # Where nobody pending can get anything, a solver's noise disagrees with its own bound.
+        gain = found.x[: form.n][pending].sum()
+        if not found.solved or not abs(form.b @ found.z - gain) <= gain / _NEAR:
             break
         seen = np.maximum(seen, found.needed)
         farthest = found.x[: form.n][pending].max()
