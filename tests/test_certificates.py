@@ -188,7 +188,7 @@ def test_variables_of_every_kind_keep_their_shape():
     for name, expected in PER_UNIT.items():
         assert_allclose(one.variables[name], expected, atol=1e-12, strict=False)
         assert batch.variables[name].shape == (3, *np.shape(expected))
-    with pytest.raises(KeyError, match="No variable is named 'cub'. Did you mean 'cube'"):
+    with pytest.raises(KeyError, match=r"No variable is named 'cub'\. Did you mean 'cube'"):
         one.variables["cub"]
 
 

@@ -51,8 +51,8 @@ def worst_infeasibility(
     else:
         if len(allocations) * (_SETUP_SECONDS + maximiser.seconds) > MAX_SECONDS:
             raise TooLargeError(
-                f"Checking {len(allocations):,} distinct allocations against this domain would take "
-                f"longer than the limit of {MAX_SECONDS:g} s. Use coarser priors."
+                f"Checking {len(allocations):,} distinct allocations against this domain would "
+                f"take longer than the limit of {MAX_SECONDS:g} s. Use coarser priors."
             )
         allocations = np.where(whole, np.round(allocations), allocations)
         for allocation, profile in track(
@@ -70,7 +70,7 @@ def worst_infeasibility(
 
 
 def _distance(maximiser: Maximiser, a: Floats, tolerance: float) -> tuple[float, int | None]:
-    """How far `a` is from the domain, as a share of the bidders' sizes, and the row most at fault."""
+    """How far `a` is from the domain, relative to the bidders' sizes, and the row at fault."""
     judge, form, n = maximiser.judge, maximiser.form, maximiser.n
     sizes = np.maximum(np.abs(a), np.minimum(judge.sizes, maximiser.least_units))
     for scaling in fallback_scalings(judge.meant, maximiser.scaling):
@@ -103,7 +103,7 @@ def _culprit(
 
 
 def _nearest(scaling: Scaling, a: Floats, sizes: Floats) -> tuple[Floats, Floats, Floats]:
-    """x and z of  min t  s.t.  |x_i − a_i| ≤ t·size_i,  and the direction from x to a. Unchecked."""
+    """x and z of  min t  s.t.  |x_i − a_i| ≤ t·size_i,  and the way from x to a. Unchecked."""
     form, n = scaling.form, len(a)
     whole = np.append(np.where(np.arange(form.width) < n, False, form.integer), False)
     widened: ConeForm = replace(

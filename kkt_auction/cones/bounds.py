@@ -75,7 +75,7 @@ def entry_limits(form: ConeForm, known: Floats, likely: Floats | None) -> Floats
         room[:, faint & unanchored[rows]] = (
             np.inf
         )  # as in 3e-17·a_0 + a_1 ≤ 0, which leaves a_0 free
-        return np.where(positive, room, room[::-1]) / size
+        return np.asarray(np.where(positive, room, room[::-1]) / size)
 
 
 def _rest_of_row(A: Sparse, terms: Floats) -> Floats:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Sparse
+from kkt_auction.arrays import Bools, Floats, Sparse
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
@@ -54,7 +54,7 @@ def _by_faint_entries(form: ConeForm, units: Floats) -> Floats:
     )
 
 
-def _corrected(form: ConeForm, units: Floats, free: Floats) -> Floats:
+def _corrected(form: ConeForm, units: Floats, free: Bools) -> Floats:
     A, rows, place = form.A, entry_rows(form.A), np.arange(len(form.b))
     faint, unanchored = form.faint()
     alone = np.bincount(rows, ~faint & (A.data < 0), len(form.b)) == 0  # no term makes room

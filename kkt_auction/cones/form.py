@@ -171,7 +171,7 @@ def row_maxima(A: Sparse) -> Floats:
 
 
 def sum_and_difference(size: int, first: Ints, factor: float) -> Sparse:
-    """Replaces rows (r, r + 1) by `factor` times their sum and difference, for each r in `first`."""
+    """For each r in `first`, rows r and r + 1 become their sum and difference, times `factor`."""
     diagonal = np.ones(size)
     diagonal[first], diagonal[first + 1] = factor, -factor
     places = (np.r_[first, first + 1], np.r_[first + 1, first])

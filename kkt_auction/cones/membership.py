@@ -53,10 +53,8 @@ def contains(cone: Cone, points: Floats, sizes: Floats, help_: Floats | float) -
 
     A negative share hinders, and so asks for room to spare.
     """
-    inside: Bools
     if cone.kind == "psd":
-        inside = (_least_eigenvalue(cone, points, sizes)[..., None] + help_ >= 0)[..., 0]
-        return inside
+        return np.asarray(_least_eigenvalue(cone, points, sizes)[..., None] + help_ >= 0)[..., 0]
     move = help_ * sizes
     with np.errstate(all="ignore"):
         if cone.kind == "exp":
@@ -65,14 +63,12 @@ def contains(cone: Cone, points: Floats, sizes: Floats, help_: Floats | float) -
             y = np.minimum(
                 np.maximum(z / math.e, points[..., 1] - move[..., 1]), (points + move)[..., 1]
             )
-            inside = (y > 0) & (z > 0) & (y * (np.log(z) - np.log(y)) >= x)
-            return inside
+            return np.asarray((y > 0) & (z > 0) & (y * (np.log(z) - np.log(y)) >= x))
         exponents = mean_exponents(cone)
         sides = (points + move)[..., : len(exponents)]
         rest = np.maximum(np.abs(points) - move, 0)[..., len(exponents) :]
         mean = np.prod(sides**exponents, axis=-1)
-        inside = (sides >= 0).all(axis=-1) & (mean >= np.linalg.norm(rest, axis=-1))
-        return inside
+        return np.asarray((sides >= 0).all(axis=-1) & (mean >= np.linalg.norm(rest, axis=-1)))
 
 
 def mean_exponents(cone: Cone) -> Floats:

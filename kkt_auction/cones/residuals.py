@@ -73,7 +73,7 @@ class Judge:
 
     def relative_slack(self, x: Floats) -> Floats:
         slack, size, _ = self._slack(x)
-        return slack / size
+        return np.asarray(slack / size)
 
     def is_interior(self, x: Floats) -> Bools:
         """By profile: is x feasible, with room to spare in every nonlinear cone?"""
@@ -146,7 +146,8 @@ class Judge:
     def price_shares(self, weights: Floats, x: Floats, z: Floats) -> Floats:
         """What each row's price is worth, as a share of the value at stake."""
         size = self.form.pool_cones(np.maximum(np.abs(self.form.b), self._levels))
-        return np.abs(z) * size / self.stake(weights, x)[:, None]
+        shares: Floats = np.abs(z) * size / self.stake(weights, x)[:, None]
+        return shares
 
     def scales(self, allocation: Floats) -> Floats:
         """By bidder, the size against which to judge these (profiles, n) allocations."""
@@ -180,7 +181,7 @@ class Judge:
         )
 
     def wrong_sign(self, z: Floats, size: Floats, negligible: Floats) -> Floats:
-        """How far z is outside the dual cone. A price worth less than `negligible` is as good as 0."""
+        """How far z is outside the dual cone. A price worth `negligible` is as good as 0."""
         form = self.form
         level = np.maximum(size, self._levels)
         for cone, rows in form.cone_rows().items():

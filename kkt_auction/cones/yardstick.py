@@ -77,7 +77,7 @@ def _tied_to_bidders(form: ConeForm, entries: Bools) -> Bools:
     from scipy.sparse.csgraph import connected_components
 
     height = len(form.b)
-    rows = form.pool_cones(np.arange(height))[entry_rows(form.A)[entries]]
+    rows = form.pool_cones(np.arange(float(height))).astype(int)[entry_rows(form.A)[entries]]
     ends = (form.A.indices[entries], form.width + rows)
     graph = sp.coo_array((np.ones(len(rows)), ends), shape=(form.width + height,) * 2)
     parts = connected_components(graph, directed=False)[1][: form.width]

@@ -63,7 +63,7 @@ def worst_violation(
         far, near, here = (evaluate(point + share * move) for share in (1, _NUDGE, 0))
         worst = Residual(0.0, "")
         for name in checked:
-            violation, size = np.fmin(here[name][0], near[name][0]), np.finfo(float).tiny
+            violation, size = np.fmin(here[name][0], near[name][0]), np.array(np.finfo(float).tiny)
             for side, moved in zip(near[name][1], far[name][1], strict=True):
                 terms = np.fmax(np.abs(side), np.nan_to_num(np.abs(moved - side), posinf=0))
                 by_entry = isinstance(checked[name], _DIRECT[:4])

@@ -51,7 +51,7 @@ class Program:
         return profile_values([prior.values for prior in self.problem.priors])
 
     def with_money(self, allocation: Floats) -> Floats:
-        """(2, profiles, n): these sizes of allocations, and the sizes of payments that go with them."""
+        """(2, profiles, n): these sizes of allocations, and those of their payments."""
         tops = np.array([value_scales(prior)[-1] for prior in self.problem.priors])
         return np.repeat(
             np.stack([allocation, allocation * tops])[:, None], len(self.probability), axis=1

@@ -43,9 +43,8 @@ def choose_maximiser(form: ConeForm) -> Maximiser:
 def _feasible_point(judge: Judge, scaling: Scaling) -> Floats:
     """A checked point of the domain, and an interior one if any method finds that."""
     form, found, empty = judge.form, None, []
-    origin = np.zeros((1, form.width))
     if not form.cones and not form.equalities and (form.b >= 0).all():
-        return origin[0]
+        return np.zeros(form.width)
     for method in fallback_scalings(judge.meant, scaling):
         is_empty, x = _search(method.form)
         x = x[None] * method.units
@@ -57,7 +56,7 @@ def _feasible_point(judge: Judge, scaling: Scaling) -> Floats:
         if all(empty) and len(empty) > 1:  # as written, a clash of tiny numbers would be missed
             break
     if found is not None:
-        return found
+        return np.asarray(found)
     if not any(empty):
         raise SolverError(
             f"No method found a point in the domain, or showed it to be empty. {OUR_LIMIT}"

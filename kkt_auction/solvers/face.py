@@ -33,7 +33,7 @@ class Face:
         self.pinned: Bools = self.program.lower == self.program.upper
         self._entries, self._by_column = abs(self.program.A), abs(self.program.transpose)
         self._generic = np.random.default_rng(0).uniform(1, 2, form.n)
-        self.x = np.zeros(form.width)
+        self.x: Floats = np.zeros(form.width)
 
     def fix(self, columns: Ints, values: Floats) -> None:
         """Hold these columns at these values from now on."""

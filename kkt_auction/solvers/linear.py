@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.wide import solve_wide
 
 #: HiGHS's settings, tried in turn on the profiles that still fail the check.
-_ATTEMPTS = (
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
     {},
     {"presolve": "on", "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     {"simplex_scale_strategy": 0, "primal_feasibility_tolerance": 1e-8},

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats
+from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm, entry_rows
 from kkt_auction.cones.scaling import LOOSE, is_loose, scaled
@@ -123,7 +123,7 @@ def _grown(form: ConeForm) -> Floats:
     raise UnboundedError.of(bidder, f"bidder {bidder}")
 
 
-def _trust_region(form: ConeForm, units: Floats) -> tuple[ConeForm, Floats]:
+def _trust_region(form: ConeForm, units: Floats) -> tuple[ConeForm, Ints]:
     """Loose bounds pulled in, and one more on each bidder; and which rows those walls are."""
     loose = is_loose(form, units)
     pulled = replace(form, b=np.where(loose, LOOSE * (abs(form.A) @ units), form.b))
@@ -132,7 +132,7 @@ def _trust_region(form: ConeForm, units: Floats) -> tuple[ConeForm, Floats]:
 
 
 def _pushed(form: ConeForm) -> Floats:
-    """The most that each variable was needed for, while pushing the bidders not yet seen far out."""
+    """The most that was needed of each variable, in pushing out the bidders not yet seen far."""
     probe, seen, pending = prober(form), np.zeros(form.width), np.ones(form.n, bool)
     for _ in range(max(_FEWEST_PUSHES, int(_PUSHED_ENTRIES / (form.A.nnz + 1_000)))):
         found = probe(pending.astype(float))

@@ -64,7 +64,7 @@ class Simplex(ScaledMaximiser):
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         kept, multipliers, doubtful = self._run(weights, len(self._columns), len(self._salts))
-        x = np.zeros((len(weights), self.form.width))
+        x: Floats = np.zeros((len(weights), self.form.width))
         x[:, self._columns] = kept
         x, z = self.scaling.restore(x, (self._signs.T @ multipliers.T).T)
         if not self._faithful:
