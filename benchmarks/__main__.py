@@ -6,7 +6,7 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-from kkt_auction.work import thread_count
+from kkt_auction.support.work import thread_count
 
 SUITES = ["engine", "startup", "models", "integrality", "flows", "scale", "reading"]
 

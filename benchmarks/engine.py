@@ -13,8 +13,9 @@ import numpy as np
 
 import kkt_auction as ka
 from benchmarks.harness import in_fresh_process, random_priors, timed
-from kkt_auction.arrays import Floats
-from kkt_auction.tables import payment_table, profile_probabilities
+from kkt_auction.bidders.profiles import profile_probabilities
+from kkt_auction.mechanism.payments import payment_table
+from kkt_auction.support.arrays import Floats
 
 ROWS = np.random.default_rng(0).uniform(0.2, 1, (5, 6))
 CAPACITIES = 0.4 * ROWS.sum(axis=1)

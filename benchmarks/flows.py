@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 import kkt_auction as ka
 from benchmarks.harness import timed
-from kkt_auction.arrays import Floats
-from kkt_auction.priors import draw_values
+from kkt_auction.bidders.priors import draw_values
+from kkt_auction.support.arrays import Floats
 
 VALUES = 20
 LOAD_SCALE = 16

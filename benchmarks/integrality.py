@@ -8,8 +8,8 @@ from time import perf_counter
 import networkx as nx
 import numpy as np
 
-from kkt_auction.arrays import Ints
 from kkt_auction.integrality import check_tu
+from kkt_auction.support.arrays import Ints
 
 
 def network_matrix(rows: int, columns: int, rng: np.random.Generator) -> Ints:

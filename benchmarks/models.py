@@ -10,7 +10,7 @@ import numpy as np
 
 import kkt_auction as ka
 from benchmarks.harness import in_fresh_process, random_priors, timed
-from kkt_auction.tables import profile_probabilities, profile_values
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values
 
 # A simplex's time varies a lot from one instance to the next; an interior-point method's does not.
 INSTANCES = {"HIGHS": 5, "CLARABEL": 1}

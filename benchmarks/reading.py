@@ -8,8 +8,8 @@ from time import perf_counter
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
-from kkt_auction.io.tables import read_table
+from kkt_auction.io.data_files import read_table
+from kkt_auction.support.arrays import Floats
 
 COLUMN = "actual_bid"
 COPIES = 10

@@ -5,11 +5,28 @@ if TYPE_CHECKING:
     from typing import Any
 
     from kkt_auction import domains
-    from kkt_auction.auction import Auction
+    from kkt_auction.api.auction import Auction
+    from kkt_auction.api.lottery import Lottery
+    from kkt_auction.api.model import Model
+    from kkt_auction.api.outcome import Outcome
+    from kkt_auction.api.problem import Problem
+    from kkt_auction.api.solution import Solution
+    from kkt_auction.bidders.priors import Prior
     from kkt_auction.checks.certificate import Certificate
     from kkt_auction.checks.incentives import Audit, audit
     from kkt_auction.domains import Domain
-    from kkt_auction.errors import (
+    from kkt_auction.integrality import Verdict, check_integrality, check_tu
+    from kkt_auction.io.data_files import read_table
+    from kkt_auction.io.exports import export
+    from kkt_auction.io.gaslib import read_gaslib
+    from kkt_auction.io.problem_files import load_problem
+    from kkt_auction.mechanism.sampling import Estimate
+    from kkt_auction.models.chain import single_item_chain
+    from kkt_auction.report import plots
+    from kkt_auction.report.page import write_report
+    from kkt_auction.studies.ascending import buy_in
+    from kkt_auction.studies.frontier import Frontier
+    from kkt_auction.support.errors import (
         AuctionError,
         AuctionWarning,
         InfeasibleError,
@@ -20,58 +37,45 @@ if TYPE_CHECKING:
         TooLargeError,
         UnboundedError,
     )
-    from kkt_auction.expectations.sampling import Estimate
-    from kkt_auction.frontier import Frontier, Lottery
-    from kkt_auction.integrality import Verdict, check_integrality, check_tu
-    from kkt_auction.io.exports import export
-    from kkt_auction.io.gaslib import read_gaslib
-    from kkt_auction.io.problem_files import load_problem
-    from kkt_auction.io.tables import read_table
-    from kkt_auction.models import Model, Solution, single_item_chain
-    from kkt_auction.networks.ascending import buy_in
-    from kkt_auction.outcomes import Outcome
-    from kkt_auction.priors import Prior
-    from kkt_auction.problem import Problem
-    from kkt_auction.report import plots
-    from kkt_auction.report.page import write_report
 
-__version__ = "0.1.0"
+    __version__: str
 
 # Every name is imported on first use. Start-up then does not wait for cvxpy or matplotlib, and
 # the command line is ready for Ctrl-C before numpy loads.
 _MODULES = {"domains": "domains", "plots": "report.plots"}
 _HOMES = {
-    "Auction": "auction",
-    "AuctionError": "errors",
-    "AuctionWarning": "errors",
+    "__version__": "support.version",
+    "Auction": "api.auction",
+    "AuctionError": "support.errors",
+    "AuctionWarning": "support.errors",
     "Audit": "checks.incentives",
     "Certificate": "checks.certificate",
     "Domain": "domains",
-    "Estimate": "expectations.sampling",
-    "Frontier": "frontier",
-    "InfeasibleError": "errors",
-    "InputError": "errors",
-    "Lottery": "frontier",
-    "Model": "models",
-    "NoMultipliersError": "errors",
-    "NotConvexError": "errors",
-    "Outcome": "outcomes",
-    "Prior": "priors",
-    "Problem": "problem",
-    "Solution": "models",
-    "SolverError": "errors",
-    "TooLargeError": "errors",
-    "UnboundedError": "errors",
+    "Estimate": "mechanism.sampling",
+    "Frontier": "studies.frontier",
+    "InfeasibleError": "support.errors",
+    "InputError": "support.errors",
+    "Lottery": "api.lottery",
+    "Model": "api.model",
+    "NoMultipliersError": "support.errors",
+    "NotConvexError": "support.errors",
+    "Outcome": "api.outcome",
+    "Prior": "bidders.priors",
+    "Problem": "api.problem",
+    "Solution": "api.solution",
+    "SolverError": "support.errors",
+    "TooLargeError": "support.errors",
+    "UnboundedError": "support.errors",
     "Verdict": "integrality",
     "audit": "checks.incentives",
-    "buy_in": "networks.ascending",
+    "buy_in": "studies.ascending",
     "check_integrality": "integrality",
     "check_tu": "integrality",
     "export": "io.exports",
     "load_problem": "io.problem_files",
     "read_gaslib": "io.gaslib",
-    "read_table": "io.tables",
-    "single_item_chain": "models",
+    "read_table": "io.data_files",
+    "single_item_chain": "models.chain",
     "write_report": "report.page",
 }
 

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints, Named
+from kkt_auction.bidders.priors import Prior
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
-from kkt_auction.plain_text import prints_anywhere
-from kkt_auction.priors import Prior
-from kkt_auction.summary import Summarised, Summary, Table
+from kkt_auction.support.arrays import Floats, Ints, Named
+from kkt_auction.support.plain_text import prints_anywhere
+from kkt_auction.support.rendering import Summarised, Summary, Table
 
 TRUTHFULNESS = "truthfulness"
 _ROUNDING = 1e-13  # where a residual this small occurs is not worth printing

@@ -12,19 +12,19 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats
+from kkt_auction.bidders.profiles import digits
 from kkt_auction.checks.certificate import Collector, Residual
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import PRIMAL
 from kkt_auction.cones.scaling import Scaling
-from kkt_auction.errors import SolverError, TooLargeError
-from kkt_auction.expectations.exact import MAX_SECONDS
-from kkt_auction.expectations.grid import digits
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
 from kkt_auction.solvers.clarabel import ConeProgram
 from kkt_auction.solvers.highs import LinearProgram
 from kkt_auction.solvers.milp import branch_and_bound
-from kkt_auction.work import track
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import SolverError, TooLargeError
+from kkt_auction.support.work import track
 
 _SETUP_SECONDS = 3e-3  # of each search, besides the solve
 
@@ -49,10 +49,10 @@ def worst_infeasibility(
             residuals = judge.infeasibility(allocations[part])
             found.note_kkt(form, {PRIMAL: residuals}, indices[part])
     else:
-        if len(allocations) * (_SETUP_SECONDS + maximiser.seconds) > MAX_SECONDS:
+        if len(allocations) * (_SETUP_SECONDS + maximiser.seconds) > limits.EXACT_SECONDS:
             raise TooLargeError(
                 f"Checking {len(allocations):,} distinct allocations against this domain would "
-                f"take longer than the limit of {MAX_SECONDS:g} s. Use coarser priors."
+                f"take longer than the limit of {limits.EXACT_SECONDS:g} s. Use coarser priors."
             )
         allocations = np.where(whole, np.round(allocations), allocations)
         for allocation, profile in track(

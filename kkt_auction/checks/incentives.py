@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, as_floats, as_number, product_of_lengths
+from kkt_auction.bidders.priors import Prior, named_priors, value_scales
+from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
 from kkt_auction.checks.feasibility import worst_infeasibility
 from kkt_auction.domains import Domain
-from kkt_auction.errors import InputError, TooLargeError, expect
-from kkt_auction.plain_text import prints_anywhere, verbatim
-from kkt_auction.priors import Prior, named_priors
-from kkt_auction.summary import Summarised, Summary
-from kkt_auction.tables import profile_probabilities
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, as_floats, as_number, product_of_lengths
+from kkt_auction.support.errors import InputError, TooLargeError, expect
+from kkt_auction.support.plain_text import prints_anywhere, verbatim
+from kkt_auction.support.rendering import Summarised, Summary
 
-MAX_MISREPORTS = 2 * 10**10
+_NOTHING = 1e-12  # a table with no larger allocation sells nothing, and holds a solver's noise
+_LEAST_SHARE = 1e-3  # of a unit: a bidder who wins less is judged as if it won this
 
 
 @prints_anywhere
@@ -118,8 +120,10 @@ def audit(
                 f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
                 "Give one prior per bidder."
             )
-    if misreport_count(listed) > MAX_MISREPORTS:
-        raise TooLargeError(f"There are over {MAX_MISREPORTS:,} misreports. Use coarser priors.")
+    if misreport_count(listed) > limits.AUDIT_MISREPORTS:
+        raise TooLargeError(
+            f"There are over {limits.AUDIT_MISREPORTS:,} misreports. Use coarser priors."
+        )
     shape = (*map(len, listed), len(listed))
     tables = []
     for what, table in (("allocation", allocation), ("payments", payments)):
@@ -131,7 +135,7 @@ def audit(
             )
         tables.append(array.reshape(shape))
     largest = float(np.abs(tables[0]).max())
-    unit = largest if largest > 1e-12 else 1.0  # else nothing is sold, and this is a solver's noise
+    unit = largest if largest > _NOTHING else 1.0
     lies = [
         [
             lie
@@ -162,12 +166,6 @@ def note_misreports(
         found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
 
 
-def value_scales(prior: Prior) -> Floats:
-    """The values, with 0 replaced by the next one so that it can be divided by."""
-    positive = prior.values[prior.values > 0]
-    return np.maximum(prior.values, positive[0] if len(positive) else 1)
-
-
 def _temptations(
     priors: Sequence[Prior],
     names: Sequence[str],
@@ -187,7 +185,7 @@ def _temptations(
         a, p = (
             np.moveaxis(t[..., i], i, 0).reshape(len(prior), -1) for t in (allocation, payments)
         )
-        scales = value_scales(prior) * max(np.abs(a).max(), 1e-3 * units[i])
+        scales = value_scales(prior) * max(np.abs(a).max(), _LEAST_SHARE * units[i])
         if interim:
             a, p = (t @ profile_probabilities(others).reshape(-1, 1) for t in (a, p))
         for k, value in enumerate(prior.values):

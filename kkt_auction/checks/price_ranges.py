@@ -7,21 +7,17 @@ stationarity, with κ_i = 0 wherever a_i > 0. Each price is minimised and maximi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats, Immutable, Named
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.scaling import scaled
-from kkt_auction.errors import InputError, SolverError
-from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
+from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, require_multipliers
 from kkt_auction.solvers.choose import choose_maximiser
 from kkt_auction.solvers.highs import LinearProgram
-
-if TYPE_CHECKING:
-    from kkt_auction.outcomes import Outcome
+from kkt_auction.support.arrays import Bools, Floats, Immutable, Named
+from kkt_auction.support.errors import InputError, SolverError
 
 _TIGHT = 1e-10  # a row with less relative slack holds with equality, and a smaller move is none
 _ROUNDING = 1e-12
@@ -39,14 +35,14 @@ class PriceRange(Immutable):
         return np.equal(self.low, self.high)
 
 
-def price_ranges(outcome: Outcome) -> Named[PriceRange]:
-    maximiser = outcome.problem.domain.maximiser
+def price_ranges(maximiser: Maximiser, given: Floats) -> Named[PriceRange]:
+    """At one profile of weights, which are −∞ for those who abstain."""
     require_multipliers(maximiser)
     if maximiser.form.cones:
         raise InputError("Price ranges need a linear domain. Use run(bids).prices for this one.")
-    if outcome.bids.ndim != 1:
+    if given.ndim != 1:
         raise InputError("Price ranges are for one profile. Give one bid per bidder.")
-    weights = maximiser.deter(outcome.weights[None])
+    weights = maximiser.deter(given[None])
     if maximiser.written is not maximiser.form:
         maximiser = choose_maximiser(maximiser.written)
     form, judge = maximiser.form, maximiser.judge
@@ -59,7 +55,7 @@ def price_ranges(outcome: Outcome) -> Named[PriceRange]:
     # The unknown is the move from the known dual, so 0 is feasible whatever the rounding.
     served = np.ones(form.width, bool)
     served[: form.n] = x[0, : form.n] > _ROUNDING * maximiser.least_units
-    unserved = np.flatnonzero(~served[: form.n] & np.isfinite(outcome.weights))
+    unserved = np.flatnonzero(~served[: form.n] & np.isfinite(given))
     columns = sp.csr_array(scaling.form.A[tight].T)
     signed = tight >= form.equalities
     room = np.append(

@@ -6,9 +6,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from kkt_auction import __version__
 from kkt_auction.cli import commands
-from kkt_auction.plain_text import fitted
+from kkt_auction.support.plain_text import fitted
+from kkt_auction.support.version import __version__
 
 
 def parse(argv: Sequence[str]) -> Namespace:

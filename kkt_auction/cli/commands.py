@@ -9,16 +9,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kkt_auction.api.auction import best_totals
+from kkt_auction.api.summaries import auction_summary, integrality_summary, prices_summary
 from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
-from kkt_auction.descriptions import auction_summary
-from kkt_auction.errors import InputError
 from kkt_auction.integrality import check_integrality
-from kkt_auction.io.atomic import require_suffix, write_atomically
 from kkt_auction.io.documents import document, to_json
 from kkt_auction.io.exports import export
-from kkt_auction.report.text import integrality_summary, prices_summary
-from kkt_auction.summary import Summary, printable
+from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.support.atomic import require_suffix, write_atomically
+from kkt_auction.support.errors import InputError
+from kkt_auction.support.rendering import Summary, printable, summary_of
 
 _ROWS = 60
 _TABLES = (".csv", ".json")
@@ -43,13 +44,14 @@ def solve(args: Namespace) -> int:
     if args.output:
         export(auction, args.output)
     with inputs.executor(args.scheduler) as executor:
-        estimate = (
+        totals = (
             auction.estimate(args.samples, args.seed, executor, relative_error=args.relative_error)
             if sampled
-            else auction._exact_or_estimate(executor, args.seed)
+            else best_totals(auction, executor, args.seed)
         )
     about = {"alpha": problem.alpha, "bidders": problem.names}
-    _show(args, estimate or auction, lambda: [auction_summary(auction, estimate)], **about)
+    result = totals if isinstance(totals, Estimate) else auction
+    _show(args, result, lambda: [auction_summary(auction, totals)], **about)
     return 0
 
 
@@ -83,10 +85,11 @@ def duals(args: Namespace) -> int:
         _show(args, auction.expected_prices())
         return 0
     outcome = auction.run(bids)
-    ranges = None if problem.domain.maximiser.form.cones else price_ranges(outcome)
+    maximiser = problem.domain.maximiser
+    ranges = None if maximiser.form.cones else price_ranges(maximiser, outcome.weights)
     listed = ranges and {name: asdict(found) for name, found in ranges.items()}
     _show(
-        args, outcome, lambda: [outcome._summary(), prices_summary(outcome, ranges)], ranges=listed
+        args, outcome, lambda: [summary_of(outcome), prices_summary(outcome, ranges)], ranges=listed
     )
     return 0
 
@@ -107,7 +110,7 @@ def explain(args: Namespace) -> int:
     explanation, certificate = outcome.explain(), auction.verify(outcome.bids)
     if args.output:
         _draw(args.output, "network", outcome, (8, 8))
-    summaries = [explanation._summary(), certificate._summary()]
+    summaries = [summary_of(explanation), summary_of(certificate)]
     _show(args, explanation, lambda: summaries, certificate=document(certificate))
     return int(not certificate.ok)
 
@@ -146,7 +149,7 @@ def _show(
     if args.json:
         print(to_json(document(result) | more), end="")
     else:
-        summaries = text() if text else [result._summary()]
+        summaries = text() if text else [summary_of(result)]
         print(*(summary.text(_ROWS) for summary in summaries), sep="\n\n")
 
 

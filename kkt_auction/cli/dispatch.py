@@ -8,11 +8,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from kkt_auction.audience import addressing
 from kkt_auction.cli.arguments import parse
-from kkt_auction.errors import AuctionError
-from kkt_auction.plain_text import fitted, verbatim
-from kkt_auction.summary import printable
+from kkt_auction.support.audience import addressing
+from kkt_auction.support.errors import AuctionError
+from kkt_auction.support.plain_text import fitted, verbatim
+from kkt_auction.support.rendering import printable
 
 
 def dispatch(argv: Sequence[str] | None) -> int:

@@ -12,16 +12,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
-from kkt_auction.errors import InputError
-from kkt_auction.io.atomic import require_suffix
-from kkt_auction.priors import draw_values
-from kkt_auction.problem import Problem
+from kkt_auction.api.problem import Problem
+from kkt_auction.bidders.priors import draw_values
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.atomic import require_suffix
+from kkt_auction.support.errors import InputError
 
 if TYPE_CHECKING:
-    from kkt_auction.models import Solution
-
-_CONNECT_SECONDS = 10
+    from kkt_auction.api.solution import Solution
 
 
 def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
@@ -63,7 +62,7 @@ def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | 
 
 def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
     """By the bidders' names if the table has a header, else by position."""
-    from kkt_auction.io.tables import read_table
+    from kkt_auction.io.data_files import read_table
 
     path = args.bids_file
     if args.output and args.output.resolve() == path.resolve():
@@ -114,14 +113,14 @@ def executor(address: str | None) -> Iterator[Executor | None]:
             '--scheduler needs Dask. Install it with: pip install "dask[distributed]"'
         ) from None
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
+        client = Client(address, timeout=limits.CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address}: {error}. Start one with `dask scheduler`."
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+            client.wait_for_workers(1, timeout=limits.CONNECT_SECONDS)
         except TimeoutError:
             raise InputError(
                 f"The scheduler has no workers. Start one with `dask worker {address}`."

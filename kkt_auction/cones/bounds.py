@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Sparse
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.support.arrays import Floats, Sparse
 
 _ROUNDS = 30  # each carries bounds one row further
 _STARTS = (1e100, 1e140)

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from kkt_auction.arrays import Bools, Ints
 from kkt_auction.cones.form import Cone, ConeForm, Readout, sum_and_difference, unused_name
 from kkt_auction.cones.written import named_constraints, restated, untangled, variables_of
-from kkt_auction.errors import AuctionError, InputError
-from kkt_auction.quiet import quietly
+from kkt_auction.support.arrays import Bools, Ints
+from kkt_auction.support.errors import AuctionError, InputError
+from kkt_auction.support.quiet import quietly
 
 _WITHOUT_DUALS = (cp.constraints.FiniteSet, cp.constraints.OpRelEntrConeQuad)
 

@@ -11,10 +11,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats, Sparse
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.support.arrays import Bools, Floats, Sparse
 
 _NEAR = 4  # binary orders of magnitude that make no difference to a solver
 _CORRECTIONS = 4

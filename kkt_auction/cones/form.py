@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats, Ints, Named, Sparse
+from kkt_auction.support.arrays import Bools, Floats, Ints, Named, Sparse
 
 # A coefficient may be a computed zero if it is this small next to its row's largest, and small in
 # itself. Whether it matters depends on how far its variable can go, so that alone decides nothing.

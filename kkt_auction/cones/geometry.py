@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import Cone
+from kkt_auction.support.arrays import Floats, Ints
 
 
 def triangle(cone: Cone) -> tuple[int, Ints, Ints, Floats]:

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from kkt_auction.arrays import Bools, Floats
 from kkt_auction.cones.form import Cone
 from kkt_auction.cones.geometry import triangle
+from kkt_auction.support.arrays import Bools, Floats
 
 _EXPONENTS = (-53.0, 1.0)  # distances are sought between these powers of two
 _HALVINGS = 9  # gives them to a few percent, which is all that a residual needs

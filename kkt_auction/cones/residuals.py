@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Bools, Floats, Ints, Sparse
 from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
 from kkt_auction.cones.membership import contains, distance, dual_distance
 from kkt_auction.cones.yardstick import Yardstick, yardstick
+from kkt_auction.support.arrays import TIE, Bools, Floats, Ints, Sparse
 
 PRIMAL = "primal feasibility"
 DUAL = "dual feasibility"
@@ -65,7 +65,8 @@ class Judge:
         least = np.where(hopeful, worth, np.inf).min(axis=1)
         least[np.isinf(least)] = 1
         sold = np.abs(weights * x[:, : self.form.n]).sum(axis=1)
-        return np.where(sold > _NOISE * least, sold + self.blur * least, least)
+        stake: Floats = np.where(sold > _NOISE * least, sold + self.blur * least, least)
+        return stake
 
     def infeasibility(self, x: Floats) -> Floats:
         """By profile: one residual per row, then one per bound a_i ≥ 0."""
@@ -153,7 +154,8 @@ class Judge:
         """By bidder, the size against which to judge these (profiles, n) allocations."""
         most = np.abs(np.nan_to_num(allocation)).max(axis=0, initial=0)
         sold = most.max() > _NOISE * self.sizes.min()
-        return np.maximum(most, self.blur * np.minimum(self.sizes, most.max() if sold else np.inf))
+        floor = self.blur * np.minimum(self.sizes, most.max() if sold else np.inf)
+        return np.asarray(np.maximum(most, floor))
 
     def error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
         """By profile, the largest KKT residual of a solver's answer; infinite for a broken one."""

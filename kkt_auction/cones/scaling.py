@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats, Sparse
 from kkt_auction.cones.form import (
     Cone,
     ConeForm,
@@ -21,6 +20,7 @@ from kkt_auction.cones.form import (
     with_entries,
 )
 from kkt_auction.cones.geometry import triangle
+from kkt_auction.support.arrays import Bools, Floats, Sparse
 
 #: A bound this many times its row's terms is out of reach.
 LOOSE = 2.0**12

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Judge
+from kkt_auction.support.arrays import Floats
 
 
 class TopSumJudge(Judge):

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from cvxpy.lin_ops import lin_utils
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from kkt_auction.arrays import Floats
-from kkt_auction.errors import InputError, NotConvexError
-from kkt_auction.quiet import quietly
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InputError, NotConvexError
+from kkt_auction.support.quiet import quietly
 
 _DENSE_SIDE = 2_000  # a larger sparse matrix is left to cvxpy, unless it is diagonal
 _FLAT = 1e-14  # of the largest eigenvalue: rounding, where the matrix is singular

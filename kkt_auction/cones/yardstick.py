@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats
 from kkt_auction.cones.bounds import entry_limits, extent
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.support.arrays import Bools, Floats
 
 _CANCELLING = 1e3  # terms seldom exceed their row's own bound by more
 _LOOSE = 1e4  # a bound this far above what a variable is needed for says nothing of its size

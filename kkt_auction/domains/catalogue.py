@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, Sparse, as_count, as_floats, counted
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.domains.domain import Domain, built
-from kkt_auction.errors import InputError, warn
 from kkt_auction.networks.tree import tree_network
 from kkt_auction.solvers.circulation import Circulation
 from kkt_auction.solvers.project import Project
 from kkt_auction.solvers.ranking import Positions, SingleItem, Units
+from kkt_auction.support.arrays import Floats, Sparse, as_count, as_floats, counted
+from kkt_auction.support.errors import InputError, warn
+
+_ROUNDING = 1e-13  # of a sum of rates
 
 
 def single_item(n: int) -> Domain:
@@ -50,7 +52,7 @@ def position(n: int, rates: ArrayLike) -> Domain:
         )
         totals = np.minimum(np.cumsum(np.pad(slots, (0, n - len(slots)))), np.arange(1, n + 1))
         whole = np.round(totals)  # 1.1 + … + 1.1 must be whole if it is meant to be
-        totals = np.where(np.isclose(totals, whole, rtol=1e-13, atol=0), whole, totals)
+        totals = np.where(np.isclose(totals, whole, rtol=_ROUNDING, atol=0), whole, totals)
         slots = np.trim_zeros(np.minimum.accumulate(np.diff(totals, prepend=0)), "b")
     return built(Positions(n, slots), counted(len(slots), "position"))
 

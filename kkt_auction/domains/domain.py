@@ -11,15 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
-from kkt_auction.errors import InputError
 from kkt_auction.networks.tree import TreeNetwork
-from kkt_auction.plain_text import prints_anywhere
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
-from kkt_auction.solvers.circulation import Circulation
-from kkt_auction.solvers.ranking import Positions, Ranking, WholeRanks
+from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
+from kkt_auction.support.errors import InputError
+from kkt_auction.support.plain_text import prints_anywhere
 
 _WHOLE = ", indivisible"
 
@@ -87,25 +85,24 @@ class Domain:
     def indivisible(self) -> Domain:
         """The same domain with whole allocations only."""
         source, description = self._source, f"{self.description.removesuffix(_WHOLE)}{_WHOLE}"
-        if isinstance(source, Ranking):
-            return self if self.is_indivisible else built(WholeRanks(source), description)
-        return built(self.form.with_whole_allocation(), description)
+        twin = None if isinstance(source, ConeForm) else source.whole()
+        return built(twin or self.form.with_whole_allocation(), description)
 
     def divisible(self) -> Domain:
         """The same domain with every integer and boolean variable free to take fractions."""
         if not self.is_indivisible:
             return self
-        source = self._source
-        relaxed = source.divisible if isinstance(source, WholeRanks) else self.form.relaxed()
-        return built(relaxed, self.description.removesuffix(_WHOLE))
+        return built(self._source.relaxed(), self.description.removesuffix(_WHOLE))
 
     @property
     def is_indivisible(self) -> bool:
         """Must some variable be whole?"""
         source = self._source
-        if isinstance(source, ConeForm):
-            return bool(source.integer.any())
-        return isinstance(source, WholeRanks)
+        return (
+            bool(source.integer.any())
+            if isinstance(source, ConeForm)
+            else source.relaxed() is not source
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -128,12 +125,12 @@ class Domain:
 
     @property
     def network(self) -> TreeNetwork | None:
-        return self._source.network if isinstance(self._source, Circulation) else None
+        return None if isinstance(self._source, ConeForm) else self._source.network
 
     @property
     def polymatroid_rates(self) -> Floats | None:
-        source = self.divisible()._source
-        return source.rates if isinstance(source, Positions) else None
+        source = self._source.relaxed()
+        return None if isinstance(source, ConeForm) or not source.polymatroid else source.rates
 
     def __repr__(self) -> str:
         return f"<Domain of {self.n:,} bidders: {self.description}>"

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-#: Methods price their operations so that a step is about a microsecond's work.
-DEFAULT_BUDGET = 4_000_000
-
 
 class OutOfWork(Exception):
     """The budget cannot pay for the next operation. Users see an undecided verdict instead."""

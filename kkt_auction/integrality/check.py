@@ -14,9 +14,7 @@ from typing import TYPE_CHECKING, NoReturn
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.arrays import Sparse, as_count, as_floats, count_text
-from kkt_auction.errors import InputError, TooLargeError
-from kkt_auction.integrality.budget import DEFAULT_BUDGET, Budget, OutOfWork
+from kkt_auction.integrality.budget import Budget, OutOfWork
 from kkt_auction.integrality.findings import Findings
 from kkt_auction.integrality.polymatroid import polymatroid_proof, position_verdicts
 from kkt_auction.integrality.system import Fractions, PositionSystem, System, canonical, system_of
@@ -27,14 +25,14 @@ from kkt_auction.integrality.verdicts import (
     VertexWitness,
     undecided,
 )
-from kkt_auction.plain_text import prints_anywhere
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Sparse, as_count, as_floats, count_text
+from kkt_auction.support.errors import InputError, TooLargeError
+from kkt_auction.support.plain_text import prints_anywhere
 
 if TYPE_CHECKING:
     from kkt_auction.cones.form import ConeForm
     from kkt_auction.domains import Domain
-
-#: `Integrality.rows` builds a dense matrix of at most this many entries.
-MOST_ENTRIES = 5_000_000
 
 
 @prints_anywhere
@@ -72,10 +70,10 @@ class Integrality:
         if chosen and max(chosen) >= height:
             raise InputError(f"A row's index must be below {count_text(height)}.")
         entries = width * (height if chosen is None else len(chosen))
-        if entries > MOST_ENTRIES:
+        if entries > limits.SYSTEM_ENTRIES:
             raise TooLargeError(
                 f"These rows have {count_text(entries)} entries, and the limit is "
-                f"{MOST_ENTRIES:,}. Ask for fewer at a time, with rows(indices)."
+                f"{limits.SYSTEM_ENTRIES:,}. Ask for fewer at a time, with rows(indices)."
             )
         return self._judged.rows(range(height) if chosen is None else chosen)
 
@@ -88,7 +86,9 @@ class Integrality:
         )
 
 
-def check_tu(G: ArrayLike | Sparse, *, budget: int = DEFAULT_BUDGET) -> Verdict[SubmatrixWitness]:
+def check_tu(
+    G: ArrayLike | Sparse, *, budget: int = limits.INTEGRALITY_STEPS
+) -> Verdict[SubmatrixWitness]:
     """Decide whether every square submatrix of G has determinant 0 or ±1.
 
     Parameters
@@ -108,7 +108,7 @@ def check_tu(G: ArrayLike | Sparse, *, budget: int = DEFAULT_BUDGET) -> Verdict[
     return _decide_tu(canonical(entries), steps)
 
 
-def check_integrality(domain: Domain, *, budget: int = DEFAULT_BUDGET) -> Integrality:
+def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS) -> Integrality:
     """Decide whether a domain's rows are TU and TDI, and whether its vertices are whole.
 
     Parameters

@@ -5,9 +5,9 @@ from __future__ import annotations
 import highspy
 import numpy as np
 
-from kkt_auction.arrays import Ints
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.system import System
+from kkt_auction.support.arrays import Ints
 
 
 class Guide:

@@ -10,7 +10,6 @@ from math import lcm
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.rationals import rational
 from kkt_auction.integrality.system import PositionSystem, System
@@ -20,6 +19,7 @@ from kkt_auction.integrality.verdicts import (
     Verdict,
     VertexWitness,
 )
+from kkt_auction.support.arrays import Floats
 
 
 def polymatroid_proof(system: System, budget: Budget) -> str | None:

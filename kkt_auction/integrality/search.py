@@ -12,7 +12,6 @@ from math import gcd
 import numpy as np
 from flint import fmpq
 
-from kkt_auction.arrays import Ints
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.exact import (
     ONE,
@@ -30,6 +29,7 @@ from kkt_auction.integrality.findings import Findings
 from kkt_auction.integrality.guide import Guide
 from kkt_auction.integrality.system import System
 from kkt_auction.integrality.verdicts import SubmatrixWitness
+from kkt_auction.support.arrays import Ints
 
 
 @dataclass(frozen=True)

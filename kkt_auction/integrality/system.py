@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from kkt_auction.arrays import Floats, Sparse
 from kkt_auction.integrality.rationals import rational
+from kkt_auction.support.arrays import Floats, Sparse
 
 if TYPE_CHECKING:
     from kkt_auction.cones.form import ConeForm

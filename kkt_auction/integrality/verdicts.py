@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Generic, Literal, NoReturn, TypeVar
 
-from kkt_auction.audience import advice
-from kkt_auction.plain_text import prints_anywhere
+from kkt_auction.support.audience import advice
+from kkt_auction.support.plain_text import prints_anywhere
 
 Witness_co = TypeVar("Witness_co", covariant=True)
 

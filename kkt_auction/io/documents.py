@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.auction import Auction
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.lottery import Lottery
+from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.summaries import TOTALS, indivisibility
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.descriptions import TOTALS, indivisibility
-from kkt_auction.expectations.prices import ExpectedPrices
-from kkt_auction.expectations.sampling import Estimate
-from kkt_auction.frontier import Frontier, Lottery
 from kkt_auction.integrality import Integrality
-from kkt_auction.networks.explanation import Explanation
-from kkt_auction.outcomes import Outcome
+from kkt_auction.mechanism.prices import ExpectedPrices
+from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.studies.explanation import Explanation
+from kkt_auction.studies.frontier import Frontier
 
 FORMAT = 1
 Document = dict[str, Any]

@@ -6,15 +6,15 @@ import csv
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kkt_auction.auction import Auction
-from kkt_auction.errors import InputError
-from kkt_auction.frontier import Frontier
-from kkt_auction.io.atomic import require_suffix, write_atomically
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.outcome import Outcome
 from kkt_auction.io.documents import document, to_json, with_tables
-from kkt_auction.outcomes import Outcome
+from kkt_auction.studies.frontier import Frontier
+from kkt_auction.support.atomic import require_suffix, write_atomically
+from kkt_auction.support.errors import InputError
 
 if TYPE_CHECKING:
-    from kkt_auction.models import Solution
+    from kkt_auction.api.solution import Solution
 
 
 def export(result: Auction | Solution | Outcome | Frontier, path: str | Path) -> None:

@@ -19,14 +19,14 @@ from xml.etree.ElementTree import Element, ParseError
 import networkx as nx
 from defusedxml import DefusedXmlException, ElementTree
 
-from kkt_auction.arrays import as_floats, as_number
 from kkt_auction.domains import Domain, tree_flow
-from kkt_auction.errors import InputError, suggestion
-from kkt_auction.io.text import quoted, read_bytes
+from kkt_auction.io.decoding import quoted, read_bytes
 from kkt_auction.networks.tree import Edge, Request
-from kkt_auction.plain_text import prints_anywhere
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import as_floats, as_number
+from kkt_auction.support.errors import InputError, suggestion
+from kkt_auction.support.plain_text import prints_anywhere
 
-MAX_BYTES = 50_000_000
 _UNITS = {"1000m_cube_per_hour": 1.0, "m_cube_per_hour": 1e-3, "m_cube_per_s": 3.6}
 _DUST = 1e-9  # flows this small next to the largest are rounding errors in the file
 _VIRTUAL = {"entry": "{} (supply)", "exit": "{} (offtake)"}
@@ -97,7 +97,9 @@ def read_gaslib(
 
 def _root(path: Path, tag: str) -> Element:
     try:
-        root: Element = ElementTree.fromstring(read_bytes(path, MAX_BYTES), forbid_dtd=True)
+        root: Element = ElementTree.fromstring(
+            read_bytes(path, limits.GASLIB_BYTES), forbid_dtd=True
+        )
     except DefusedXmlException:
         raise InputError(
             f"{path} declares a DTD or entities, which GasLib files never do. Remove the DOCTYPE."

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from kkt_auction.errors import InputError, warn
+from kkt_auction.io.decoding import Unusable, check_size, option, quoted, visible
 from kkt_auction.io.numbers import read_cell
-from kkt_auction.io.text import Unusable, check_size, option, quoted, visible
+from kkt_auction.support.errors import InputError, warn
 
 Row = tuple[str, ...]
 T = TypeVar("T")

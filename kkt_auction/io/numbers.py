@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
-from kkt_auction.errors import InputError, warn
-from kkt_auction.io.text import StoredNumber, Unusable, option, quoted
+from kkt_auction.io.decoding import StoredNumber, Unusable, option, quoted
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InputError, warn
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[£¤¥֏؋৳฿៛₠-⃀]|(?i:kr\.?|zł|kč|ft|lei|s?fr\.?|rs\.?|руб\.?|euros?|元|円"

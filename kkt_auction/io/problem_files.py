@@ -16,18 +16,17 @@ from typing import Any
 import numpy as np
 
 from kkt_auction import domains
-from kkt_auction.arrays import as_count
-from kkt_auction.audience import addressing
+from kkt_auction.api.problem import Problem
+from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
-from kkt_auction.errors import AuctionError, InputError, TooLargeError, suggestion
 from kkt_auction.io import schema
-from kkt_auction.io.tables import Table, read_table
-from kkt_auction.io.text import read_bytes, read_text
-from kkt_auction.priors import Prior
-from kkt_auction.problem import Problem
+from kkt_auction.io.data_files import Table, read_table
+from kkt_auction.io.decoding import read_bytes, read_text
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import as_count
+from kkt_auction.support.audience import addressing
+from kkt_auction.support.errors import AuctionError, InputError, TooLargeError, suggestion
 
-MAX_BYTES = 20_000_000
-MAX_BIDDERS = 1_000_000
 _NEED_N = (schema.Plain, schema.KUnit, schema.Position)  # the others know their own size
 
 
@@ -38,7 +37,7 @@ def load_problem(path: str | Path) -> Problem:
         return _run_python(path)
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path} is not a problem file. Give one that ends in .toml or .py.")
-    text = read_text(path, MAX_BYTES)
+    text = read_text(path, limits.PROBLEM_FILE_BYTES)
     with _blaming(str(path)), addressing("toml"):
         try:
             data = tomllib.loads(text)
@@ -53,7 +52,9 @@ def load_problem(path: str | Path) -> Problem:
 
 def mentioned_files(path: Path) -> set[Path]:
     """Whatever quoted text in a problem file could be the path of a table."""
-    quoted = re.findall(r"""["']([^"'\n\0]+\.(?:csv|json))["']""", read_text(path, MAX_BYTES), re.I)
+    quoted = re.findall(
+        r"""["']([^"'\n\0]+\.(?:csv|json))["']""", read_text(path, limits.PROBLEM_FILE_BYTES), re.I
+    )
     return {(path.parent / name).resolve() for name in quoted}
 
 
@@ -66,7 +67,7 @@ def _blaming(place: str) -> Iterator[None]:
 
 
 def _run_python(path: Path) -> Problem:
-    read_bytes(path, MAX_BYTES)  # for its errors
+    read_bytes(path, limits.PROBLEM_FILE_BYTES)  # for its errors
     folder = str(path.resolve().parent)
     sys.path.insert(0, folder)  # as when it runs as a script, it may import its neighbours
     try:
@@ -104,8 +105,10 @@ def _problem(file: schema.ProblemFile, folder: Path) -> Problem:
         0 if group.count == "rest" else as_count(group.count, f"{label}: count")
         for group, label in zip(file.bidders, labels, strict=True)
     ]
-    if sum(counts) > MAX_BIDDERS:
-        raise TooLargeError(f"There are {sum(counts):,} bidders; the limit is {MAX_BIDDERS:,}.")
+    if sum(counts) > limits.FILE_BIDDERS:
+        raise TooLargeError(
+            f"There are {sum(counts):,} bidders; the limit is {limits.FILE_BIDDERS:,}."
+        )
     with _blaming("domain"):
         domain = _domain(section, max(sum(counts), 1), folder)
     if 0 in counts:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from kkt_auction.errors import InputError, suggestion
+from kkt_auction.support.errors import InputError, suggestion
 
 FORMAT = 1
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kkt_auction.errors import InputError
-from kkt_auction.io.text import Covered, StoredNumber, Unusable, check_size, quoted, visible
+from kkt_auction.io.decoding import Covered, StoredNumber, Unusable, check_size, quoted, visible
+from kkt_auction.support.errors import InputError
 
 Cell = dict[str, Any]  # openpyxl's: row and column from 1, value, data_type
 _UNCOMPUTED = Unusable("a formula with no saved value. Open and save it in a spreadsheet")

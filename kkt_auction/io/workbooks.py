@@ -7,11 +7,11 @@ import warnings
 import zipfile
 from typing import Any
 
-from kkt_auction.errors import AuctionError, InputError, TooLargeError
+from kkt_auction.io.decoding import check_size, quoted
 from kkt_auction.io.sheets import sheet_rows
-from kkt_auction.io.text import check_size, quoted
+from kkt_auction.support import limits
+from kkt_auction.support.errors import AuctionError, InputError, TooLargeError
 
-MAX_UNPACKED_BYTES = 256 * 2**20
 _STRICT_NAME = re.compile(rb"://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
 
 
@@ -36,9 +36,9 @@ def _unpacked(data: bytes, label: str) -> io.BytesIO:
     stored = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(stored, "w") as target:
         parts = source.infolist()
-        if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
+        if sum(part.file_size for part in parts) > limits.UNPACKED_BYTES:
             raise TooLargeError(
-                f"{label} unpacks to more than {MAX_UNPACKED_BYTES:,} bytes. Save it as CSV."
+                f"{label} unpacks to more than {limits.UNPACKED_BYTES:,} bytes. Save it as CSV."
             )
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):

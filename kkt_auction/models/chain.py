@@ -14,11 +14,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Sparse, product_of_lengths
+from kkt_auction.bidders.priors import Prior, named_priors
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values, require_fit
 from kkt_auction.models.matrices import Matrices, steps
-from kkt_auction.models.model import require_model_size
-from kkt_auction.priors import Prior, named_priors
-from kkt_auction.tables import profile_probabilities, profile_values, require_fit
+from kkt_auction.models.program import require_model_size
+from kkt_auction.support.arrays import Floats, Sparse, product_of_lengths
 
 
 def single_item_chain(priors: Iterable[Prior] | Mapping[str, Prior]) -> dict[str, Any]:

@@ -18,10 +18,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Sparse, count_text
-from kkt_auction.errors import TooLargeError
-from kkt_auction.priors import Prior
-from kkt_auction.tables import MAX_ENTRIES, profile_probabilities
+from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.profiles import profile_probabilities
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Sparse, count_text
+from kkt_auction.support.errors import TooLargeError
 
 
 def steps(values: Floats) -> Sparse:
@@ -58,10 +59,10 @@ class Matrices:
     def C(self) -> Sparse:
         """Square, and the same under DSIC and BIC."""
         shape = tuple(map(len, self.priors))
-        if (entries := int(np.prod(shape)) * sum(shape) // 2) > MAX_ENTRIES:
+        if (entries := int(np.prod(shape)) * sum(shape) // 2) > limits.TABLE_ENTRIES:
             raise TooLargeError(
-                f"C would have {count_text(entries)} entries; the limit is {MAX_ENTRIES:,}. "
-                "Use coarser priors."
+                f"C would have {count_text(entries)} entries; the limit is "
+                f"{limits.TABLE_ENTRIES:,}. Use coarser priors."
             )
         by_bidder = Matrices(self.priors, interim=False).lift(
             lambda v: np.diag(v) - np.tri(len(v), k=-1) * np.diff(v, append=0)

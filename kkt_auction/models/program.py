@@ -10,49 +10,59 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats
-from kkt_auction.checks.incentives import value_scales
+from kkt_auction.bidders.priors import value_scales
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.cones.scaling import Scaling, scaled
+from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.matrices import Matrices
-from kkt_auction.tables import profile_probabilities, profile_values
-
-if TYPE_CHECKING:
-    from kkt_auction.problem import Problem
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, count_text
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import TooLargeError
 
 _FEWER_ROWS = (0, 1, 1)  # λ↓ has K entries along a bidder's axis; λ↑ and τ have K − 1
 
 
+def require_model_size(profiles: int, per_profile: int) -> None:
+    if profiles * per_profile > limits.MODEL_COEFFICIENTS:
+        instead = advice(python="Use problem.solve()", command_line="Drop --model")
+        raise TooLargeError(
+            f"A model of {count_text(profiles)} profiles would have over "
+            f"{limits.MODEL_COEFFICIENTS:,} coefficients, which is the limit. {instead}, which "
+            "reaches the same optimum profile by profile."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
-    problem: Problem
+    rule: Rule
     matrices: Matrices
 
     @property
     def domain(self) -> ConeForm:
-        return self.problem.domain.maximiser.written
+        return self.rule.maximiser.written
 
     @property
     def scaling(self) -> Scaling:
-        return self.problem.domain.maximiser.scaling
+        return self.rule.maximiser.scaling
 
     @cached_property
     def probability(self) -> Floats:
-        return profile_probabilities(self.problem.priors).ravel()
+        return profile_probabilities(self.rule.priors).ravel()
 
     @cached_property
     def values(self) -> Floats:
-        return profile_values([prior.values for prior in self.problem.priors])
+        return profile_values([prior.values for prior in self.rule.priors])
 
     def with_money(self, allocation: Floats) -> Floats:
         """(2, profiles, n): these sizes of allocations, and those of their payments."""
-        tops = np.array([value_scales(prior)[-1] for prior in self.problem.priors])
+        tops = np.array([value_scales(prior)[-1] for prior in self.rule.priors])
         return np.repeat(
             np.stack([allocation, allocation * tops])[:, None], len(self.probability), axis=1
         )
@@ -60,7 +70,7 @@ class Program:
     @cached_property
     def gradient(self) -> Floats:
         """(2, profiles, n): the objective's coefficients on allocations and on payments."""
-        alpha = self.problem.alpha
+        alpha = self.rule.alpha
         per_unit = np.stack([(1 - alpha) * self.values, np.full(self.values.shape, alpha)])
         gradient: Floats = per_unit * self.probability[:, None]
         return gradient

@@ -9,19 +9,21 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction import tables
-from kkt_auction.arrays import Floats
-from kkt_auction.audience import advice
+from kkt_auction.bidders.ironing import survival
+from kkt_auction.bidders.levels import Levels, bidder_levels, level_rows
+from kkt_auction.bidders.profiles import digits, profile_probabilities, profile_values
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.errors import InfeasibleError, InputError, SolverError, suggestion
-from kkt_auction.expectations.grid import digits
-from kkt_auction.ironing import survival
+from kkt_auction.mechanism.payments import payment_table
+from kkt_auction.models.answer import Answer, Extra
+from kkt_auction.models.certify import certify_answer
 from kkt_auction.models.program import Program
-from kkt_auction.models.solution import Extra, Solution
 from kkt_auction.models.stacking import Stack
-from kkt_auction.quiet import quietly
 from kkt_auction.solvers.highs import forget_inherited_threads
-from kkt_auction.weights import Levels, bidder_levels
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InfeasibleError, InputError, SolverError, suggestion, warn
+from kkt_auction.support.quiet import quietly
 
 # The certificate weighs each profile alike, which takes more than a solver's usual accuracy.
 _TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10}
@@ -37,21 +39,24 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
 }
-_RETRIED_ENTRIES = 5_000  # a larger model that was solved, however poorly, is not solved again
 
 
-def solve_program(
-    program: Program, ironed: bool, extra: Extra | None, solver: str | None
-) -> tuple[Solution, Certificate]:
-    """Solve GM2 if `ironed`, and else GM1."""
+def chosen_solver(program: Program, extra: Extra | None, solver: str | None) -> str:
     linear = not program.domain.cones and not (extra and extra.form.cones)
     name = str(solver or ("HIGHS" if linear else "CLARABEL")).upper()
     if name not in _ATTEMPTS and name not in (installed := cp.installed_solvers()):
         raise InputError(f"cvxpy has no installed solver {name!r}. {suggestion(name, installed)}")
+    return name
+
+
+def solve_program(
+    program: Program, ironed: bool, extra: Extra | None, name: str
+) -> tuple[Answer, Certificate]:
+    """Solve GM2 if `ironed`, and else GM1, with the solver of that name."""
     answers, failures = [], []
     for options in _ATTEMPTS.get(name, [{}]):
         try:
-            solution = (
+            answer = (
                 _solve_gm2(program, name, options)
                 if ironed
                 else _solve_gm1(program, extra, name, options)
@@ -59,14 +64,28 @@ def solve_program(
         except SolverError as error:
             failures.append(error)
             continue
-        certificate = solution.verify()
+        certificate = certify_answer(answer)
         worst = max(residual.value for residual in certificate.residuals.values())
-        answers.append((worst, solution, certificate))
-        if worst <= certificate.tolerance / 100 or program.values.size > _RETRIED_ENTRIES:
+        answers.append((worst, answer, certificate))
+        if worst <= certificate.tolerance / 100 or program.values.size > limits.RETRIED_ENTRIES:
             break
     if not answers:
         raise failures[0]
-    return min(answers, key=lambda answer: answer[0])[1:]
+    return min(answers, key=lambda tried: tried[0])[1:]
+
+
+def warn_if_failed(certificate: Certificate, solver: str, with_extras: bool) -> None:
+    if certificate.ok:
+        return
+    name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
+    worst = certificate.residuals[name]
+    unless = ", though without the extra constraints" if with_extras else ""
+    instead = advice(python="problem.solve()", command_line="the same command without --model")
+    warn(
+        f"{solver}'s solution fails its certificate: {name} is off by {worst.value:.1e} "
+        f"({worst.where}). One large program loses rare profiles and small values; {instead} gets "
+        f"each profile right{unless}."
+    )
 
 
 def _domain_stack(program: Program) -> tuple[Any, Any, Stack]:
@@ -87,7 +106,7 @@ def _interim_payments(program: Program) -> Any:
 
     BIC sees only their interim means, and the freedom that is left would make the program singular.
     """
-    sizes = [len(prior) for prior in program.problem.priors]
+    sizes = [len(prior) for prior in program.rule.priors]
     starts = np.cumsum([0, *sizes])
     own = digits(np.arange(len(program.probability)), sizes) + starts[:-1]
     return sp.eye_array(starts[-1], format="csr")[own.ravel()] @ cp.Variable(starts[-1])
@@ -95,8 +114,8 @@ def _interim_payments(program: Program) -> Any:
 
 def _solve_gm1(
     program: Program, extra: Extra | None, solver: str, options: dict[str, Any]
-) -> Solution:
-    priors, profiles = program.problem.priors, len(program.probability)
+) -> Answer:
+    priors, profiles = program.rule.priors, len(program.probability)
     shape = (*map(len, priors), len(priors))
     a, own, domain = _domain_stack(program)
     p = (
@@ -123,37 +142,37 @@ def _solve_gm1(
     )
     allocation, payments = u.reshape(2, *shape)
     if extra is None:  # α = 0 leaves payments free, and BIC fixes only their interim means
-        payments = tables.payment_table(priors, allocation)
+        payments = payment_table(priors, allocation)
     else:
         extra = replace(extra, own=added[0][0][0, u.size :], z=added[0][1][0])
     down, up, tau = program.multipliers(duals[0])
     x = np.hstack([_value(a, profiles), _value(own, profiles)])
     x, z = program.scaling.restore(x, domain.duals() * scale)
     own = x[:, len(priors) :]
-    return Solution("gm1", solver, allocation, payments, down, up, tau, program, own, z, extra)
+    return Answer(allocation, payments, down, up, tau, program, own, z, extra)
 
 
-def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Solution:
-    priors, profiles = program.problem.priors, len(program.probability)
-    bidders = bidder_levels(priors, program.problem.alpha, merge_negative=False)
+def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Answer:
+    priors, profiles = program.rule.priors, len(program.probability)
+    bidders = bidder_levels(priors, program.rule.alpha, merge_negative=False)
     a, own, domain = _domain_stack(program)
-    weights = tables.profile_values([bidder.ironed for bidder in bidders])
+    weights = profile_values([bidder.ironed for bidder in bidders])
     cost = weights * program.probability[:, None] * program.scaling.unit
     scale = np.abs(cost).mean() or 1.0
     _maximise((cost / scale).ravel() @ a, [domain], None, solver, options)
 
     # A solver breaks ties as it likes, which is not truthful. The mean over the profiles that
     # share their weights is as good, and is a function of the weights alone.
-    cell = tables.level_rows(bidders).ravel()
+    cell = level_rows(bidders).ravel()
     x = np.hstack([_value(a, profiles), _value(own, profiles)])
     x, z = program.scaling.restore(x, domain.duals() * scale)
     totals = np.zeros((cell.max() + 1, x.shape[1]))
     np.add.at(totals, cell, x)
     shares, own = np.hsplit((totals / np.bincount(cell)[:, None])[cell], [len(priors)])
     allocation = shares.reshape(*map(len, priors), -1)
-    payments = tables.payment_table(priors, allocation)
-    down, up, tau = _canonical_multipliers(bidders, program.problem.alpha)
-    return Solution("gm2", solver, allocation, payments, down, up, tau, program, own, z, None)
+    payments = payment_table(priors, allocation)
+    down, up, tau = _canonical_multipliers(bidders, program.rule.alpha)
+    return Answer(allocation, payments, down, up, tau, program, own, z, None)
 
 
 def _canonical_multipliers(bidders: tuple[Levels, ...], alpha: float) -> list[tuple[Floats, ...]]:
@@ -161,7 +180,7 @@ def _canonical_multipliers(bidders: tuple[Levels, ...], alpha: float) -> list[tu
     priors = [bidder.prior for bidder in bidders]
 
     def table(i: int, own: Floats) -> Floats:
-        others = tables.profile_probabilities(priors[:i] + priors[i + 1 :])
+        others = profile_probabilities(priors[:i] + priors[i + 1 :])
         return np.moveaxis(np.multiply.outer(own, others), 0, i)
 
     down = [alpha * np.append(1, survival(prior.probabilities)[:-1]) for prior in priors]

@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import Cone, ConeForm
 from kkt_auction.cones.geometry import triangle
+from kkt_auction.support.arrays import Floats, Ints
 
 
 class Stack:

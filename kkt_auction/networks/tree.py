@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Immutable, Ints, Sparse, as_floats
-from kkt_auction.audience import advice
-from kkt_auction.errors import InputError, suggestion
-from kkt_auction.plain_text import prints_anywhere
-
-MAX_DEMAND_RATIO = 1e9  # beyond it, rounding in the large flows would swamp the small ones
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Immutable, Ints, Sparse, as_floats
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InputError, suggestion
+from kkt_auction.support.plain_text import prints_anywhere
 
 
 @prints_anywhere
@@ -125,10 +124,10 @@ def tree_network(edges: Any, requests: Iterable[Any], positions: Any = None) -> 
         parents=np.array(parents),
         parent_edges=np.array(parent_edges),
     )
-    if network.demands.max() > MAX_DEMAND_RATIO * network.demands.min():
+    if network.demands.max() > limits.DEMAND_RATIO * network.demands.min():
         raise InputError(
-            f"The demand of request {network.demands.argmin()} is over {MAX_DEMAND_RATIO:g} times "
-            "smaller than the largest, and would be lost in rounding. Drop it."
+            f"The demand of request {network.demands.argmin()} is over {limits.DEMAND_RATIO:g} "
+            "times smaller than the largest, and would be lost in rounding. Drop it."
         )
     return network
 

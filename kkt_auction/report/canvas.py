@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kkt_auction.summary import printable
+from kkt_auction.support.rendering import printable
 
 MAIN, ACCENT, MUTED = "#1f5f9f", "#d1495b", "#8a8f98"
 _LONGEST_LABEL = 48

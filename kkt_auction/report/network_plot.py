@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from kkt_auction.arrays import Floats
-from kkt_auction.errors import expect
-from kkt_auction.networks.explanation import network_of
+from kkt_auction.api.outcome import Outcome
 from kkt_auction.networks.tree import TreeNetwork
-from kkt_auction.outcomes import Outcome
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
+from kkt_auction.studies.explanation import network_of
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import expect
 
 _NAMED_NODES = 25
 _PRICED_EDGES = 8

@@ -11,24 +11,25 @@ from typing import Any
 
 import jinja2
 
-from kkt_auction import __version__
-from kkt_auction.auction import Auction
-from kkt_auction.descriptions import auction_summary
-from kkt_auction.errors import expect
-from kkt_auction.frontier import trace_frontier
+from kkt_auction.api.auction import Auction, best_totals
+from kkt_auction.api.problem import Problem
+from kkt_auction.api.summaries import auction_summary, integrality_summary
+from kkt_auction.bidders.priors import draw_values
 from kkt_auction.integrality import check_integrality
-from kkt_auction.io.atomic import require_suffix, write_atomically
-from kkt_auction.plain_text import verbatim
-from kkt_auction.priors import draw_values
-from kkt_auction.problem import Problem
+from kkt_auction.mechanism.expectations import Expectations
+from kkt_auction.mechanism.rule import optimal_rule
 from kkt_auction.report import plots
 from kkt_auction.report.canvas import render
-from kkt_auction.report.text import integrality_summary
-from kkt_auction.summary import Summary, Table, printable
-from kkt_auction.work import track
+from kkt_auction.studies.frontier import trace_frontier
+from kkt_auction.support import limits
+from kkt_auction.support.atomic import require_suffix, write_atomically
+from kkt_auction.support.errors import expect
+from kkt_auction.support.plain_text import verbatim
+from kkt_auction.support.rendering import Summary, Table, printable, summary_of
+from kkt_auction.support.version import __version__
+from kkt_auction.support.work import track
 
 _ROWS = 50
-_FRONTIER_SECONDS = 10.0  # enough for a picture
 _PRIORS = 4  # distinct priors whose ironing is shown
 
 
@@ -62,17 +63,20 @@ def _picture(
 
 
 def _results(auction: Auction) -> list[Any]:
-    problem, estimate = auction.problem, auction._exact_or_estimate()
-    parts: list[Any] = [auction_summary(auction, estimate)]
-    if estimate is None:
+    problem, totals = auction.problem, best_totals(auction)
+    parts: list[Any] = [auction_summary(auction, totals)]
+    if isinstance(totals, Expectations):
         parts.append(_picture("Interim allocations", partial(plots.interim, auction)))
         parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
-    if len(problem.priors) > 1 and len(problem.priors) * auction._maximiser.seconds < 0.1:
+    if (
+        len(problem.priors) > 1
+        and len(problem.priors) * problem.domain.maximiser.seconds < limits.REPORT_MAP_SECONDS
+    ):
         parts.append(_picture("Allocation map", partial(plots.allocation_map, auction)))
         parts.append(_picture("Payment map", partial(plots.payment_map, auction)))
     if problem.domain.network is not None:
         outcome = auction.run(draw_values(problem.priors, 1, seed=0)[0])
-        explained = outcome.explain()._summary()
+        explained = summary_of(outcome.explain())
         parts.append(
             Summary("One profile drawn from the priors", explained.facts, explained.tables)
         )
@@ -108,17 +112,19 @@ def _ironing(auction: Auction) -> list[Any]:
 
 
 def _multipliers(auction: Auction) -> list[Any]:
-    if reason := auction._maximiser.no_multipliers:
+    if reason := auction.problem.domain.maximiser.no_multipliers:
         return [Summary("No multipliers", notes=[reason])]
-    prices = auction.expected_prices()._summary()
+    prices = summary_of(auction.expected_prices())
     return [prices, _picture("Expected prices", partial(plots.prices, auction))]
 
 
 def _checks(auction: Auction) -> list[Any]:
     verdicts = check_integrality(auction.problem.domain)
-    return [auction.verify()._summary(), integrality_summary(verdicts)]
+    return [summary_of(auction.verify()), integrality_summary(verdicts)]
 
 
 def _trade_off(auction: Auction) -> list[Any]:
-    frontier = trace_frontier(auction.problem, None, _FRONTIER_SECONDS)
-    return [_picture("The frontier", partial(plots.frontier, frontier)), frontier._summary()]
+    problem = auction.problem
+    rule = optimal_rule(problem.priors, problem.names, problem.alpha, problem.domain.maximiser)
+    frontier = trace_frontier(rule, None, limits.REPORT_FRONTIER_SECONDS)
+    return [_picture("The frontier", partial(plots.frontier, frontier)), summary_of(frontier)]

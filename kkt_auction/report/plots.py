@@ -5,14 +5,15 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from kkt_auction.arrays import Floats
-from kkt_auction.auction import Auction
-from kkt_auction.errors import InputError, expect
-from kkt_auction.frontier import Frontier
-from kkt_auction.outcomes import Outcome
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.frames import entry_columns
+from kkt_auction.api.outcome import Outcome
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label, legend
 from kkt_auction.report.network_plot import network
-from kkt_auction.tables import price_columns
+from kkt_auction.studies.frontier import Frontier
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InputError, expect
 
 __all__ = [
     "allocation_map",
@@ -107,7 +108,13 @@ def _map(
     if i == j:
         raise InputError("A map needs two different bidders. For one, plot its interim rule.")
     # Long priors are thinned, the more so the longer each profile takes.
-    most = int(np.clip((0.5 / auction._maximiser.seconds / len(priors)) ** 0.5, 4, 60))
+    most = int(
+        np.clip(
+            (limits.MAP_SECONDS / auction.problem.domain.maximiser.seconds / len(priors)) ** 0.5,
+            4,
+            60,
+        )
+    )
     own, other = (
         priors[k].values[np.unique(np.linspace(0, len(priors[k]) - 1, most).round().astype(int))]
         for k in (i, j)
@@ -175,7 +182,7 @@ def prices(result: Auction | Outcome, ax: Axes | None = None) -> Axes:
         names, heights = expected.labels, expected.price
         title = "Expected prices" + ("" if expected.samples is None else " (estimated)")
     else:
-        columns = price_columns(
+        columns = entry_columns(
             result.prices, len(np.atleast_2d(result.bids)), result.bids.ndim - 1
         )
         names, heights = tuple(columns), np.array([c.real.mean() for c in columns.values()])

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
-from kkt_auction.errors import NoMultipliersError, SolverError
+from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.errors import NoMultipliersError, SolverError
 
 WHOLE_VARIABLES = (
     "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
@@ -21,8 +23,6 @@ OUR_LIMIT = (
     "This is a limit of our numerical methods, and need not be a fault in the domain. Stating it "
     "in units that keep its numbers nearer to 1 may get round it."
 )
-_BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
-_BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
 
 
 class Maximiser(ABC):
@@ -45,6 +45,14 @@ class Maximiser(ABC):
     downward_closed: bool = False
     #: Why there are no multipliers, if there are none.
     no_multipliers: str | None = None
+    #: If sorting solves it, what each rank gets. Expectations then have a closed form.
+    rates: Floats | None = None
+    #: Are those rates positions, whose rows are every set of bidders?
+    polymatroid: bool = False
+    #: The network that it solves, if it is one.
+    network: TreeNetwork | None = None
+    #: Is its boundary curved, so that its answers change continuously with the weights?
+    curved: bool = False
     # For `deter`: which allocations count as nothing, and how often to raise the penalty.
     _zero: float = 0.0
     _penalty_rounds: int = 16
@@ -55,6 +63,14 @@ class Maximiser(ABC):
 
     def allocate(self, weights: Floats) -> Floats:
         return self.solve(weights)[0][:, : self.n]
+
+    def whole(self) -> Maximiser | None:
+        """Its twin with whole allocations only, if that has a closed form too."""
+        return None
+
+    def relaxed(self) -> Maximiser:
+        """The closed form that it is the whole twin of, or else itself."""
+        return self
 
     @property
     def written(self) -> ConeForm:
@@ -88,13 +104,13 @@ class Maximiser(ABC):
     @property
     def batch(self) -> int:
         """How many profiles to solve at a time."""
-        return max(1, min(int(_BATCH_SECONDS / self.seconds), _BATCH_ENTRIES // self.n))
+        return max(1, min(int(limits.BATCH_SECONDS / self.seconds), limits.BATCH_ENTRIES // self.n))
 
     def batches(self, count: int, with_rows: bool = False) -> Iterator[slice]:
         """Slices of `count` profiles; smaller ones if every row gets a multiplier."""
         size = self.batch
         if with_rows:
-            size = max(1, min(size, 8 * _BATCH_ENTRIES // sum(self.form.A.shape)))
+            size = max(1, min(size, 8 * limits.BATCH_ENTRIES // sum(self.form.A.shape)))
         return (slice(start, start + size) for start in range(0, count, size))
 
     def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:

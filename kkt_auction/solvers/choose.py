@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled
-from kkt_auction.errors import InfeasibleError, SolverError
 from kkt_auction.solvers import integer, simplex
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
 from kkt_auction.solvers.clarabel import deepest_point
@@ -17,6 +15,9 @@ from kkt_auction.solvers.conic import Conic
 from kkt_auction.solvers.highs import LinearProgram
 from kkt_auction.solvers.linear import Highs
 from kkt_auction.solvers.ranges import measured_units
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InfeasibleError, SolverError
 
 _THIN = 1e-8  # a set that misses its cones by less than this is thin, not empty
 _NEARLY_FEASIBLE = {False: 1e-8, True: 1e-5}  # by whether there are cones
@@ -29,15 +30,13 @@ def choose_maximiser(form: ConeForm) -> Maximiser:
     scaling = scaled(judge.meant, measured_units(judge.meant))
     point = _feasible_point(judge, scaling)
     if form.cones:
-        divisible: Highs | Conic = Conic(judge, scaling, bool(judge.is_interior(point[None])[0]))
-    else:
-        divisible = Highs(judge, scaling)
+        conic = Conic(judge, scaling, bool(judge.is_interior(point[None])[0]))
+        return integer.integer_maximiser(form, conic) if form.integer.any() else conic
+    linear = Highs(judge, scaling)
     if form.integer.any():
-        return integer.integer_maximiser(form, divisible)
-    small = form.width <= simplex.MAX_COLUMNS and len(form.b) <= simplex.MAX_ROWS
-    return (
-        simplex.Simplex(divisible, point) if small and isinstance(divisible, Highs) else divisible
-    )
+        return integer.integer_maximiser(form, linear)
+    small = form.width <= limits.SIMPLEX_COLUMNS and len(form.b) <= limits.SIMPLEX_ROWS
+    return simplex.Simplex(linear, point) if small else linear
 
 
 def _feasible_point(judge: Judge, scaling: Scaling) -> Floats:

@@ -11,15 +11,18 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import linear_form
-from kkt_auction.errors import SolverError
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.errors import SolverError
+
+_MARGIN = 1e-9  # keeps a weight that ties with its path's price out of the steady range
 
 
 class Circulation(Maximiser):
     method = "min-cost circulation"
+    network: TreeNetwork
 
     def __init__(self, network: TreeNetwork) -> None:
         self.n = n = len(network.requests)
@@ -65,8 +68,8 @@ class Circulation(Maximiser):
         """A bidder who wins in full keeps doing so while it can pay for its path."""
         finite = self.deter(weights)
         surplus = self._run(self._first_basis(), finite, with_prices=True)[1][:, : self.n]
-        steady: Floats = finite - (1 - 1e-9) * np.maximum(surplus, 0) * self.network.demands
-        return np.minimum(steady + 1e-9 * np.abs(finite), finite)
+        steady: Floats = finite - (1 - _MARGIN) * np.maximum(surplus, 0) * self.network.demands
+        return np.minimum(steady + _MARGIN * np.abs(finite), finite)
 
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
         basis = self._first_basis()

@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Floats, Ints
-from kkt_auction.jit import compiled
+from kkt_auction.support.arrays import TIE, Floats, Ints
+from kkt_auction.support.jit import compiled
 
 TAIL, HEAD = 0, 1  # rows of `ends`
 LOWER, UPPER, NUDGE = 0, 1, 2  # rows of `limits`

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.geometry import interior, triangle
+from kkt_auction.support.arrays import Floats
 
 #: Of a unit: what an interior-point method leaves to a bidder who gets nothing.
 UNSERVED = 1e-9

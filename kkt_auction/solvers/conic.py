@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings
 from kkt_auction.solvers.clarabel import UNSERVED, ConeProgram
 from kkt_auction.solvers.polish import can_polish, polish
 from kkt_auction.solvers.wide import solve_wide
+from kkt_auction.support.arrays import Floats, Ints
 
 #: Clarabel's settings, tried in turn on the profiles that still fail the check.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -37,6 +37,7 @@ _REFOCUS = (2.0**-10, 2.0**20)  # how far one profile's own units may stray from
 
 class Conic(ScaledMaximiser):
     method = "Clarabel"
+    curved = True
     # Where a_1 ≤ √a_0, a huge penalty would push a_0 below any threshold while a_1 stays above it.
     _zero, _penalty_rounds = UNSERVED, 4
 

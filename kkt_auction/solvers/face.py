@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Bools, Floats, Ints
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.solvers.highs import LinearProgram
+from kkt_auction.support.arrays import TIE, Bools, Floats, Ints
 
 _CLEAR = 1e-6  # a multiplier above this share of the round's objective is no artefact
 _ROUNDS = 30

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.form import ConeForm
+from kkt_auction.support.arrays import Floats, Ints
 
 # The thread count stays unset: HiGHS has one scheduler per process, and fails if two of its users
 # ask for different counts.

@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Floats
 from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import scaled
-from kkt_auction.errors import InfeasibleError, InputError, SolverError, TooLargeError
 from kkt_auction.solvers.base import (
     OUR_LIMIT,
     WHOLE_VARIABLES,
@@ -21,9 +19,10 @@ from kkt_auction.solvers.base import (
 from kkt_auction.solvers.clarabel import deepest_point
 from kkt_auction.solvers.milp import NO_POINT, Milp
 from kkt_auction.solvers.ranges import prober
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import TIE, Floats
+from kkt_auction.support.errors import InfeasibleError, InputError, SolverError, TooLargeError
 
-MAX_POINTS = 20_000
-_MAX_ENTRIES = 100_000  # of the dense rows, for listing points
 _ROUNDING = 1e-12
 _TOUCHING = 1e-9  # a point this far outside a cone is on its boundary
 _ALMOST_WHOLE = 1e-3  # a range this little short of a whole number may reach it
@@ -76,7 +75,7 @@ def _extend(points: Floats, ceiling: float) -> Floats:
 
 def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
     """All whole points, bidder by bidder, dropping starts that no ending can repair."""
-    if form.n * len(form.b) > _MAX_ENTRIES:
+    if form.n * len(form.b) > limits.LISTED_ENTRIES:
         return None
     faint = with_entries(form.A, np.abs(form.A.data) * form.faint()[0]) @ ceilings
     noise = np.minimum(faint, _ROUNDING * row_maxima(abs(form.A)))
@@ -87,14 +86,14 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
         # Points seldom get fewer, so this many again is the least for each bidder still to come.
         if (
             len(points) * (ceiling + 1) * (len(b) + form.n) * (form.n - known + 1)
-            > 2_000 * MAX_POINTS
+            > 2_000 * limits.LISTED_POINTS
         ):
             return None
         points = _extend(points, ceiling)
         least_rest = np.minimum(A[:, known:], 0) @ ceilings[known:]
         rounding = _ROUNDING * (points @ np.abs(A[:, :known]).T - least_rest)
         points = points[(points @ A[:, :known].T + least_rest <= b + rounding).all(axis=1)]
-        if len(points) > MAX_POINTS:
+        if len(points) > limits.LISTED_POINTS:
             return None
     return points
 
@@ -106,10 +105,11 @@ def _conic_points(judge: Judge, units: Floats, ceilings: Floats) -> Floats:
     points: Floats = np.zeros((1, form.width))
     for known, ceiling in enumerate(ceilings, start=1):
         tests += len(points) * (ceiling + 1)
-        if tests > MAX_POINTS:
+        if tests > limits.LISTED_POINTS:
             raise TooLargeError(
-                f"Listing this nonlinear domain's whole allocations takes over {MAX_POINTS:,} "
-                "feasibility tests, which is the limit. Make the constraints linear, or tighter."
+                "Listing this nonlinear domain's whole allocations takes over "
+                f"{limits.LISTED_POINTS:,} feasibility tests, which is the limit. "
+                "Make the constraints linear, or tighter."
             )
         fix, fitting = np.vstack([np.eye(known, form.width), -np.eye(known, form.width)]), []
         for start in _extend(points[:, : known - 1], ceiling):

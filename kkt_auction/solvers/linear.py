@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings, is_packing
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.wide import solve_wide
+from kkt_auction.support.arrays import Floats
 
 #: HiGHS's settings, tried in turn on the profiles that still fail the check.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (

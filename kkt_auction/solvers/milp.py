@@ -8,15 +8,15 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import TIE, Floats
 from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
-from kkt_auction.errors import InfeasibleError, SolverError
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, failure, is_packing
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.highs import LinearProgram
 from kkt_auction.solvers.wide import solve_wide
+from kkt_auction.support.arrays import TIE, Floats
+from kkt_auction.support.errors import InfeasibleError, SolverError
 
 NO_POINT = "The domain is empty: it contains no whole allocation. Loosen it, or allow fractions."
 _OPTIONS = {

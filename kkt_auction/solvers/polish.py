@@ -13,18 +13,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.geometry import boundary
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
 
-_MAX_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threads of its own
 _STEPS = 6
+_CONVERGED = 1e-9  # the step after one this short would be rounding
+_APEX = 1e7  # at a greater curvature, damping is lost in rounding
 _DAMPING = 1e-8  # keeps the system regular on flat faces and at degenerate corners
 
 
 def can_polish(form: ConeForm) -> bool:
     unknowns = form.width + form.n + form.linear_rows + len(form.cones)
-    return unknowns <= _MAX_UNKNOWNS and all(cone.kind != "psd" for cone in form.cones)
+    return unknowns <= limits.POLISHED_UNKNOWNS and all(cone.kind != "psd" for cone in form.cones)
 
 
 def polish(form: ConeForm, weights: Floats, x: Floats, z: Floats) -> tuple[Floats, Floats]:
@@ -45,7 +47,7 @@ def polish(form: ConeForm, weights: Floats, x: Floats, z: Floats) -> tuple[Float
             step_x, step_mu = _newton_step(form, cost[moving], x[moving], multipliers[moving])
             x[moving] += step_x
             multipliers[moving] += step_mu
-            moving = moving[np.abs(np.hstack([step_x, step_mu])).max(axis=1) > 1e-9]
+            moving = moving[np.abs(np.hstack([step_x, step_mu])).max(axis=1) > _CONVERGED]
             if not len(moving):
                 break
 
@@ -92,7 +94,7 @@ def _newton_step(form: ConeForm, cost: Floats, x: Floats, mu: Floats) -> tuple[F
     stationarity = cost + (mu[:, None, :] @ jacobian)[:, 0]
     residual = np.hstack([stationarity, np.where(active, h, mu)])
     broken = ~np.isfinite(system.sum(axis=(1, 2)) + residual.sum(axis=1))
-    broken |= np.abs(curvature).max(axis=(1, 2)) > 1e7  # an apex, where damping is lost in rounding
+    broken |= np.abs(curvature).max(axis=(1, 2)) > _APEX
     system[broken], residual[broken] = np.eye(size), 0
     step = np.linalg.solve(system, -residual[..., None])[..., 0]
     return step[:, :width], step[:, width:]

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import TIE, Floats
 from kkt_auction.cones.form import linear_form
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.support.arrays import TIE, Floats
 
 
 class Project(Maximiser):

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm, entry_rows
 from kkt_auction.cones.scaling import LOOSE, is_loose, scaled
-from kkt_auction.errors import UnboundedError
 from kkt_auction.solvers.base import is_packing
 from kkt_auction.solvers.clarabel import ConeProgram
 from kkt_auction.solvers.highs import LinearProgram
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.errors import UnboundedError
 
 _GROWTHS = 25  # of about LOOSE each; what still grows after them, past 1e80, has no limit
 _PASSES = 3

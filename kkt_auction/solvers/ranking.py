@@ -8,14 +8,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints, frozen
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.top_sums import TopSumJudge
-from kkt_auction.errors import TooLargeError
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
-
-MAX_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes some 300 bytes
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Ints, frozen
+from kkt_auction.support.errors import TooLargeError
 
 
 class Ranking(Maximiser):
@@ -23,6 +22,7 @@ class Ranking(Maximiser):
 
     method = "sorting"
     downward_closed = True
+    rates: Floats
 
     def __init__(self, rates: Floats) -> None:
         self.n, self.rates = len(rates), frozen(rates)
@@ -35,6 +35,9 @@ class Ranking(Maximiser):
     @abstractmethod
     def _rows(self) -> ConeForm:
         """Built on first use: running and exact expectations do without."""
+
+    def whole(self) -> Maximiser:
+        return WholeRanks(self)
 
     def allocate(self, weights: Floats) -> Floats:
         allocation = np.empty(weights.shape)
@@ -95,6 +98,8 @@ class Positions(Ranking):
     k·t_k + Σ_i u_ki ≤ R_k  with  u_ki ≥ a_i − t_k  and  u_ki ≥ 0, which takes n·slots variables.
     """
 
+    polymatroid = True
+
     def __init__(self, n: int, slots: Floats) -> None:
         super().__init__(np.pad(slots, (0, n - len(slots))))
         self._slots = len(slots)
@@ -110,11 +115,11 @@ class Positions(Ranking):
     @cached_property
     def written(self) -> ConeForm:
         n, tops = self.n, self._slots - 1
-        if n * tops > MAX_PAIRS:
+        if n * tops > limits.POSITION_PAIRS:
             raise TooLargeError(
                 f"This needs the constraints of {self._slots:,} positions among {n:,} bidders "
-                f"written out, and the limit is {MAX_PAIRS:,} pairs of the two. Leave out bidders "
-                "or slots."
+                f"written out, and the limit is {limits.POSITION_PAIRS:,} pairs of the two. "
+                "Leave out bidders or slots."
             )
         each_bidder = sp.kron(np.ones((tops, 1)), sp.eye_array(n))
         each_top = sp.kron(sp.eye_array(tops), np.ones((n, 1)))
@@ -148,6 +153,12 @@ class WholeRanks(Ranking):
     def __init__(self, divisible: Ranking) -> None:
         super().__init__(np.floor(divisible.rates))
         self.divisible = divisible
+
+    def whole(self) -> Maximiser:
+        return self
+
+    def relaxed(self) -> Maximiser:
+        return self.divisible
 
     def _rows(self) -> ConeForm:
         return self.divisible.form.with_whole_allocation()

@@ -6,12 +6,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Floats, Ints
 from kkt_auction.solvers.base import ScaledMaximiser, is_packing
 from kkt_auction.solvers.linear import Highs
+from kkt_auction.support.arrays import Floats, Ints
 
-MAX_COLUMNS = 100
-MAX_ROWS = 5_000
+_ZERO = 1e-12  # a pivot or a rate this small is rounding
+_TIGHT = 1e-9  # a row with less relative slack holds with equality
+_BOUND_NUDGE = 1e-4  # of a shared row's
 
 
 class Simplex(ScaledMaximiser):
@@ -103,11 +104,11 @@ def _independent(rows: Floats) -> Ints:
         return np.zeros(0, np.int64)
     triangular, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
     pivots = np.abs(np.diag(triangular))
-    return np.sort(order[: np.count_nonzero(pivots > 1e-12 * pivots[0])]).astype(np.int64)
+    return np.sort(order[: np.count_nonzero(pivots > _ZERO * pivots[0])]).astype(np.int64)
 
 
 def _is_tight(R: Floats, h: Floats, x: Floats) -> Ints:
-    return np.flatnonzero(h - R @ x <= 1e-9 * (np.abs(h) + np.abs(R).sum(axis=1)))
+    return np.flatnonzero(h - R @ x <= _TIGHT * (np.abs(h) + np.abs(R).sum(axis=1)))
 
 
 def _vertex_rows(R: Floats, h: Floats, x: Floats) -> Ints:
@@ -124,7 +125,7 @@ def _vertex_rows(R: Floats, h: Floats, x: Floats) -> Ints:
         direction = np.linalg.svd(np.vstack([R[basis], np.zeros(width)]))[2][-1]
         rates = R @ direction
         rates[tight] = 0
-        moving = np.flatnonzero(np.abs(rates) > 1e-12)
+        moving = np.flatnonzero(np.abs(rates) > _ZERO)
         if len(moving):
             steps = (h - R @ x)[moving] / rates[moving]
             x = x + steps[np.abs(steps).argmin()] * direction
@@ -137,7 +138,7 @@ def _nudges(R: Floats, h: Floats, start: Ints, generic: Floats) -> Floats:
     Shared rows are loosened far more than bounds. Where prices are not unique, this picks the
     low ones on shared rows, which is what loosening those rows would really gain.
     """
-    nudges = generic * np.where(np.count_nonzero(R, axis=1) > 1, 1, 1e-4)
+    nudges = generic * np.where(np.count_nonzero(R, axis=1) > 1, 1, _BOUND_NUDGE)
     vertex, shift = np.linalg.lstsq(R[start], np.column_stack([h, nudges])[start])[0].T
     degenerate = np.setdiff1d(_is_tight(R, h, vertex), start)
     nudges[degenerate] += np.maximum(R[degenerate] @ shift, 0)

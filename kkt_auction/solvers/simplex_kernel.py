@@ -15,8 +15,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.arrays import TIE, Bools, Floats, Ints
-from kkt_auction.jit import compiled
+from kkt_auction.support.arrays import TIE, Bools, Floats, Ints
+from kkt_auction.support.jit import compiled
 
 _CANCELLED = 1e-12  # a difference this small next to its terms is zero
 _SMALLEST_PIVOT = 1e-9

@@ -10,10 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kkt_auction.arrays import Floats
+from kkt_auction.support.arrays import Floats
 
 Solve = Callable[[Floats], tuple[Floats, Floats]]
 _WIDE = 1e5  # largest weight over smallest
+_EXACT_LOSS = 1e-12  # of the large weights: what rounding costs at a vertex
+_INEXACT_LOSS = (4e-15, 1e-9)  # the least and the most to allow a solver that only converges
 _GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
 
 
@@ -48,10 +50,10 @@ def solve_wide(
         narrow_x, narrow_z = solve_wide(solve, narrow, unit, error)
         excess_x, excess_z = solve_wide(solve, excess, unit, error)
         # On a curved boundary a loss of ε hides a move of √ε, so allow no more than the noise.
-        noise: Floats | float = 1e-12
+        noise: Floats | float = _EXACT_LOSS
         if error is not None:
             errors = error(narrow, narrow_x, narrow_z) + error(excess, excess_x, excess_z)
-            noise = np.clip(10 * errors, 4e-15, 1e-9)
+            noise = np.clip(10 * errors, *_INEXACT_LOSS)
         loss = (excess * (excess_x - narrow_x)[:, :n]).sum(axis=1)
         both = loss <= noise * np.abs(excess * unit).max(axis=1)
         x[pending[both]], z[pending[both]] = narrow_x[both], (narrow_z + excess_z)[both]

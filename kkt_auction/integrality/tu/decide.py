@@ -12,7 +12,6 @@ from itertools import cycle
 
 import numpy as np
 
-from kkt_auction.arrays import Sparse
 from kkt_auction.integrality.budget import Budget, OutOfWork
 from kkt_auction.integrality.rationals import rational
 from kkt_auction.integrality.tu.minors import (
@@ -24,6 +23,7 @@ from kkt_auction.integrality.tu.minors import (
 from kkt_auction.integrality.tu.network import is_network
 from kkt_auction.integrality.tu.pieces import Piece, split_one_sum, split_two_sum, stripped
 from kkt_auction.integrality.verdicts import SubmatrixWitness, Verdict, undecided
+from kkt_auction.support.arrays import Sparse
 
 _NETWORK = "a network matrix"
 _TRANSPOSE = "the transpose of a network matrix"

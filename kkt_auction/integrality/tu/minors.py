@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from kkt_auction.arrays import Ints, Sparse
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.tu.pieces import Piece, components
 from kkt_auction.integrality.verdicts import SubmatrixWitness
+from kkt_auction.support.arrays import Ints, Sparse
 
 
 def eliminate(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:

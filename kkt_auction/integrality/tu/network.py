@@ -20,9 +20,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.tu.pieces import components
+from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)

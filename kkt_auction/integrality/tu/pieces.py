@@ -16,8 +16,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from kkt_auction.arrays import Bools, Ints, Sparse
 from kkt_auction.integrality.budget import Budget
+from kkt_auction.support.arrays import Bools, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What users hold. Each class checks its arguments, calls down, caches and prints."""

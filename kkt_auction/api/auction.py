@@ -1,0 +1,275 @@
+"""The optimal auction, as users hold it."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from kkt_auction.api.frames import profile_frame
+from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.summaries import auction_summary, labels
+from kkt_auction.bidders.bids import checked_bids
+from kkt_auction.bidders.levels import Levels
+from kkt_auction.bidders.profiles import times_probability
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.optimality import (
+    can_certify_tables,
+    certify_awards,
+    certify_tables,
+    sample_bids,
+)
+from kkt_auction.checks.price_ranges import PriceRange, price_ranges
+from kkt_auction.mechanism import running, sampling, tables
+from kkt_auction.mechanism.expectations import (
+    Expectations,
+    exact_seconds,
+    expectations,
+    require_exact,
+    worth_keeping,
+)
+from kkt_auction.mechanism.payments import reserve_values
+from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.mechanism.wholeness import is_integral
+from kkt_auction.solvers.base import Maximiser, require_multipliers
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import (
+    Floats,
+    Immutable,
+    Named,
+    as_number,
+    frozen,
+)
+from kkt_auction.support.errors import TooLargeError
+from kkt_auction.support.rendering import Summarised, Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kkt_auction.api.problem import Problem
+
+
+@dataclass
+class _Kept:
+    """Costly results that several members share, whichever asks first."""
+
+    sweep: tables.Sweep | None = None
+    expectations: Expectations | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Auction(Immutable, Summarised):
+    """The result of `Problem.solve()`. Expectations and tables are computed on first use."""
+
+    problem: Problem
+    _bidders: tuple[Levels, ...]
+    _kept: _Kept = field(default_factory=_Kept, init=False)
+
+    # Ironing, by bidder and value
+
+    @cached_property
+    def virtual_values(self) -> tuple[Floats, ...]:
+        return tuple(bidder.virtual for bidder in self._bidders)
+
+    @cached_property
+    def ironed_values(self) -> tuple[Floats, ...]:
+        return tuple(bidder.ironed for bidder in self._bidders)
+
+    @cached_property
+    def tau(self) -> tuple[Floats, ...]:
+        """The ironing multipliers on the BIC scale; under DSIC, multiply by f(v_−i)."""
+        return tuple(bidder.tau for bidder in self._bidders)
+
+    @cached_property
+    def reserves(self) -> Floats:
+        """Each bidder's lowest winning value when alone; NaN if it cannot win alone."""
+        return frozen(reserve_values(self._rule))
+
+    # Single profiles
+
+    def run(self, bids: Any) -> Outcome:
+        """The outcome at one profile of bids, or at each row of a 2-D batch.
+
+        A bid counts as the next lower value of its prior, and one below the lowest abstains.
+        """
+        checked = checked_bids(bids, self.problem.names)
+        return Outcome(self.problem, checked, *running.run(self._rule, checked))
+
+    def price_ranges(self, bids: Any) -> Named[PriceRange]:
+        """The lowest and highest each price can be among all optimal duals. Linear domains only."""
+        return price_ranges(self._maximiser, self.run(bids).weights)
+
+    # Expectations
+
+    def expectations(
+        self, executor: Executor | None = None, max_seconds: float = limits.EXACT_SECONDS
+    ) -> Expectations:
+        """The exact expectations, refused at once if they would take one core over `max_seconds`.
+
+        Their chunks run on `executor`, if one is given.
+        """
+        max_seconds, kept = as_number(max_seconds, "max_seconds"), self._kept
+        if kept.expectations is None:
+            rule = self._rule
+            require_exact(rule, max_seconds)
+            swept = self._sweep() if executor is None and worth_keeping(rule) else kept.sweep
+            kept.expectations = expectations(rule, executor, swept)
+        return kept.expectations
+
+    @property
+    def objective(self) -> float:
+        return self.expectations().objective
+
+    @property
+    def revenue(self) -> float:
+        return self.expectations().revenue
+
+    @property
+    def welfare(self) -> float:
+        return self.expectations().welfare
+
+    @property
+    def interim_allocation(self) -> tuple[Floats, ...]:
+        return self.expectations().interim_allocation
+
+    @property
+    def interim_payments(self) -> tuple[Floats, ...]:
+        return self.expectations().interim_payments
+
+    def estimate(
+        self,
+        samples: int | None = None,
+        seed: int = 0,
+        executor: Executor | None = None,
+        *,
+        relative_error: float | None = None,
+    ) -> Estimate:
+        """Monte Carlo estimates with standard errors, for any domain at any size.
+
+        With `relative_error`, sample until every standard error is within that share of its
+        mean; `samples` is then the most to draw.
+        """
+        return sampling.estimate(self._rule, samples, seed, executor, relative_error)
+
+    def expected_prices(self) -> ExpectedPrices:
+        """What each constraint costs on average. Exact if that is quick, else a marked estimate."""
+        return self._expected_prices
+
+    @cached_property
+    def cost_of_indivisibility(self) -> float:
+        """The divisible optimum's objective less the indivisible one's."""
+        domain = self.problem.domain
+        twin = domain.divisible() if domain.is_indivisible else domain.indivisible()
+        gain = self.problem.replace(domain=twin).solve().objective - self.objective
+        return max(gain if domain.is_indivisible else -gain, 0.0)
+
+    def compare_with_vcg(self) -> pd.DataFrame:
+        """Revenue and welfare of this auction beside those of the efficient one (α = 0)."""
+        import pandas as pd
+
+        rows = {"this auction": self, "VCG": self.problem.replace(alpha=0).solve()}
+        return pd.DataFrame(
+            [(auction.revenue, auction.welfare) for auction in rows.values()],
+            index=list(rows),
+            columns=["revenue", "welfare"],
+        )
+
+    # Tables
+
+    @cached_property
+    def allocation(self) -> Floats:
+        tables.require_table(self._rule, len(self._bidders))
+        return tables.allocations(self._rule, self._sweep())
+
+    @cached_property
+    def payments(self) -> Floats:
+        tables.require_table(self._rule, len(self._bidders))
+        return tables.payments(self._rule, self._sweep())
+
+    @cached_property
+    def prices(self) -> Named[Floats]:
+        """By constraint, a table of its price."""
+        require_multipliers(self._maximiser)
+        return self._maximiser.form.prices(self._solutions[1])
+
+    @cached_property
+    def psi(self) -> Named[Floats]:
+        """The prices on the paper's scale: ψ(v) = f(v)·price."""
+        priors = self.problem.priors
+        return Named({name: times_probability(priors, p) for name, p in self.prices.items()})
+
+    @cached_property
+    def kappa(self) -> Floats:
+        """The multiplier of a ≥ 0, on the paper's scale."""
+        require_multipliers(self._maximiser)
+        return tables.kappa(self._rule, self._solutions[1])
+
+    @cached_property
+    def is_integral(self) -> bool:
+        """Is the allocation whole at every profile?"""
+        return is_integral(self._rule)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per profile: its probability, allocations, payments, and prices if they exist."""
+        prices = {} if self._maximiser.no_multipliers else {"price": self.prices}
+        by_bidder = {"allocation": self.allocation, "payment": self.payments}
+        return profile_frame(self.problem.priors, self.problem.names, by_bidder, prices)
+
+    # Checks
+
+    def verify(self, bids: Any = None) -> Certificate:
+        """Check the KKT conditions and every misreport, from the arrays.
+
+        With `bids`, check those profiles only. Past the table limit, check a sample.
+        """
+        rule = self._rule
+        if bids is None and can_certify_tables(rule):
+            return certify_tables(rule, self.allocation, self.payments, *self._solutions)
+        outcome = self.run(sample_bids(rule) if bids is None else bids)
+        awards = running.Awards(outcome.weights, outcome.allocation, outcome.payments)
+        return certify_awards(rule, outcome.bids, awards, drawn=bids is None)
+
+    # What the above share
+
+    @property
+    def _maximiser(self) -> Maximiser:
+        return self.problem.domain.maximiser
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self._bidders, self.problem.names, self.problem.alpha, self._maximiser)
+
+    def _sweep(self) -> tables.Sweep:
+        if self._kept.sweep is None:
+            self._kept.sweep = tables.sweep(self._rule)
+        return self._kept.sweep
+
+    @cached_property
+    def _solutions(self) -> tuple[Floats, Floats]:
+        return tables.solutions(self._rule)
+
+    @cached_property
+    def _expected_prices(self) -> ExpectedPrices:
+        require_multipliers(self._maximiser)
+        return expected_prices(self._rule, labels(self.problem))
+
+    def _summary(self) -> Summary:
+        seconds = exact_seconds(self._rule) if self._kept.expectations is None else 0
+        quick = seconds <= limits.PRINT_SECONDS
+        return auction_summary(self, self.expectations() if quick else None, seconds)
+
+
+def best_totals(
+    auction: Auction, executor: Executor | None = None, seed: int = 0
+) -> Expectations | Estimate:
+    """The exact expectations if they are within reach, and else an estimate."""
+    try:
+        return auction.expectations(executor)
+    except TooLargeError:
+        samples = sampling.affordable_samples(
+            auction.problem.domain.maximiser, limits.ESTIMATE_SECONDS
+        )
+        return auction.estimate(samples, seed, executor)

@@ -1,0 +1,72 @@
+"""Results as DataFrames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.profiles import profile_probabilities
+from kkt_auction.cones.form import entry_name
+from kkt_auction.support.arrays import Floats, Named, as_count
+from kkt_auction.support.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kkt_auction.models.answer import Answer
+
+
+def entry_columns(arrays: Named[Floats], rows: int, leading: int) -> dict[str, Floats]:
+    """One column per entry of each array, whose first `leading` axes run over profiles."""
+    columns = {}
+    for name, array in arrays.items():
+        for entry, column in enumerate(array.reshape(rows, array.size // max(rows, 1)).T):
+            columns[entry_name(name, entry, array.shape[leading:])] = column
+    return columns
+
+
+def labelled_frame(groups: Mapping[str, Mapping[str, Floats]], index: pd.Index) -> pd.DataFrame:
+    """Columns in two levels, so that `frame["payment"]["mill"]` is one of them."""
+    import pandas as pd
+
+    columns = {(group, name): column for group in groups for name, column in groups[group].items()}
+    return pd.DataFrame(columns, index=index)
+
+
+def profile_frame(
+    priors: Sequence[Prior],
+    names: Sequence[str],
+    by_bidder: Mapping[str, Floats],
+    by_constraint: Mapping[str, Named[Floats]],
+) -> pd.DataFrame:
+    """Tables as one DataFrame, with a row per profile, indexed by the bidders' values."""
+    import pandas as pd
+
+    index = pd.MultiIndex.from_product([prior.values for prior in priors], names=list(names))
+    groups = {"probability": {"": profile_probabilities(priors).ravel()}}
+    for group, table in by_bidder.items():
+        groups[group] = dict(zip(names, table.reshape(len(index), -1).T, strict=True))
+    for group, prices in by_constraint.items():
+        groups[group] = entry_columns(prices, len(index), len(priors))
+    return labelled_frame(groups, index)
+
+
+def multiplier_frame(answer: Answer, bidder: int) -> pd.DataFrame:
+    import pandas as pd
+
+    rule = answer.program.rule
+    if as_count(bidder, "bidder", least=0) >= len(rule.priors):
+        raise InputError(f"bidder must be an index below {len(rule.priors)}; got {bidder}.")
+    interim = answer.interim
+    axes = [bidder] if interim else list(range(len(rule.priors)))
+    index = pd.MultiIndex.from_product(
+        [rule.priors[i].values for i in axes], names=[rule.names[i] for i in axes]
+    )
+    padding = [(0, int(axis == bidder)) for axis in axes]
+    columns = {"lambda_down": answer.lambda_down[bidder].ravel()}
+    for name, family in (("lambda_up", answer.lambda_up), ("tau", answer.tau)):
+        columns[name] = np.pad(family[bidder], padding, constant_values=np.nan).ravel()
+    return pd.DataFrame(columns, index=index.get_level_values(0) if interim else index)

@@ -1,0 +1,49 @@
+"""A draw between optimal auctions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.outcome import Outcome
+from kkt_auction.support.arrays import as_count
+from kkt_auction.support.rendering import Summarised, Summary, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lottery(Summarised):
+    """Run `auctions[j]` with probability `probabilities[j]`. Truthful whichever is drawn."""
+
+    auctions: tuple[Auction, ...]
+    probabilities: tuple[float, ...]
+
+    @property
+    def revenue(self) -> float:
+        return float(np.dot(self.probabilities, [auction.revenue for auction in self.auctions]))
+
+    @property
+    def welfare(self) -> float:
+        return float(np.dot(self.probabilities, [auction.welfare for auction in self.auctions]))
+
+    def run(self, bids: Any, seed: int | None = None) -> Outcome:
+        """Draw an auction for each profile of bids, and run it."""
+        first, last = self.auctions[0].run(bids), self.auctions[-1].run(bids)
+        random = np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
+        drawn = random.random((*first.bids.shape[:-1], 1)) < self.probabilities[0]
+        weights, allocation, payments = (
+            np.where(drawn, getattr(first, name), getattr(last, name))
+            for name in ("weights", "allocation", "payments")
+        )
+        return Outcome(first.problem, first.bids, weights, allocation, payments)
+
+    def _summary(self) -> Summary:
+        pairs = zip(self.probabilities, self.auctions, strict=True)
+        rows = [(p, a.problem.alpha, a.revenue, a.welfare) for p, a in pairs]
+        return Summary(
+            "Lottery between optimal auctions",
+            facts=[("revenue", self.revenue), ("welfare", self.welfare)],
+            tables=[Table(("probability", "α", "revenue", "welfare"), rows)],
+        )

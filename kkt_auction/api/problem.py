@@ -1,0 +1,125 @@
+"""What the user states: priors, a domain, and a weight between revenue and welfare."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Literal
+
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.lottery import Lottery
+from kkt_auction.bidders.ironing import checked_alpha
+from kkt_auction.bidders.priors import Prior, named_priors
+from kkt_auction.domains import Domain
+from kkt_auction.mechanism.rule import Rule, optimal_rule
+from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import as_number, product_of_lengths
+from kkt_auction.support.errors import InputError, UnboundedError, warn
+from kkt_auction.support.plain_text import prints_anywhere
+
+if TYPE_CHECKING:
+    from kkt_auction.api.model import Model
+
+
+@prints_anywhere
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Problem:
+    """Maximise α·revenue + (1 − α)·welfare over truthful auctions.
+
+    Parameters
+    ----------
+    priors
+        One per bidder, as a list or as a dict by name. Bidders are independent.
+    domain
+        The allocations that are feasible at every profile.
+    alpha
+        1 for revenue, 0 for welfare, or anything between.
+    """
+
+    priors: tuple[Prior, ...]
+    names: tuple[str, ...]
+    domain: Domain
+    alpha: float
+
+    def __init__(
+        self, priors: Iterable[Prior] | Mapping[str, Prior], domain: Domain, alpha: float = 1
+    ) -> None:
+        names, listed = named_priors(priors)
+        if not isinstance(domain, Domain):
+            raise InputError(
+                f"domain must be a Domain, such as domains.single_item({len(listed)}); "
+                f"got {type(domain).__name__}."
+            )
+        if domain.n != len(listed):
+            raise InputError(
+                f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
+                "Give one prior per bidder."
+            )
+        vars(self).update(priors=listed, names=names, domain=domain, alpha=checked_alpha(alpha))
+
+    @property
+    def profiles(self) -> int:
+        """How many profiles of values there are."""
+        return product_of_lengths(self.priors)
+
+    def replace(self, *, domain: Domain | None = None, alpha: float | None = None) -> Problem:
+        """The same bidders with another domain or another α."""
+        return Problem(
+            dict(zip(self.names, self.priors, strict=True)),
+            self.domain if domain is None else domain,
+            self.alpha if alpha is None else alpha,
+        )
+
+    def solve(self) -> Auction:
+        """The optimal auction. This irons and compiles; results are computed on first use."""
+        return Auction(self, self._rule().bidders)
+
+    def gm1(self, truthfulness: Literal["dsic", "bic"] = "dsic") -> Model:
+        """The paper's general model: every allocation and payment, under incentive constraints."""
+        from kkt_auction.api.model import build_model
+
+        return build_model(self, self._rule, "gm1", truthfulness)
+
+    def gm2(self) -> Model:
+        """The paper's ironed virtual welfare maximisation, as one program over all profiles."""
+        from kkt_auction.api.model import build_model
+
+        return build_model(self, self._rule, "gm2", "dsic")
+
+    def frontier(self, tolerance: float | None = None) -> Frontier:
+        """The auctions that no other beats in both revenue and welfare, by rising α.
+
+        By default a linear domain gets its exact corners, and a nonlinear or very large one gets
+        points within a relative `tolerance` of 1e-4.
+        """
+        if tolerance is not None and as_number(tolerance, "tolerance") <= 0:
+            raise InputError(f"tolerance must be positive; got {tolerance}.")
+        frontier = trace_frontier(self._rule(), tolerance, limits.FRONTIER_SECONDS)
+        if tolerance is not None and frontier.tolerance > tolerance:
+            warn(f"At this size the frontier reached a tolerance of {frontier.tolerance:.1e} only.")
+        return frontier
+
+    def with_revenue_floor(self, floor: float) -> Lottery:
+        """The auction with the most welfare among those that earn at least `floor`."""
+        floor = as_number(floor, "The revenue floor")
+        solved = cache(lambda alpha: self.replace(alpha=alpha).solve())
+        chances = best_above_floor(
+            lambda alpha: Point(alpha, solved(alpha).revenue, solved(alpha).welfare), floor
+        )
+        return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
+
+    def _rule(self) -> Rule:
+        try:
+            maximiser = self.domain.maximiser
+        except UnboundedError as error:
+            raise UnboundedError.of(error.bidder, self.names[error.bidder]) from None
+        if maximiser.no_multipliers and not self.domain.is_indivisible:
+            warn(maximiser.no_multipliers)
+        return optimal_rule(self.priors, self.names, self.alpha, maximiser)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Problem: {self.domain.n:,} bidders, {self.domain.description}, α = {self.alpha:g}>"
+        )

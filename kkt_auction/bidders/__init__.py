@@ -1,0 +1,1 @@
+"""From priors to weights: ironing, levels, bids and profiles."""

@@ -1,0 +1,151 @@
+"""From a scipy distribution to finitely many values, with each draw rounded down to one of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.support.arrays import Floats, as_floats
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InputError, warn
+
+#: A lower end is computed as loc + scale·a, which can miss 0 by this share of the terms' size.
+_ROUNDING = 16 * np.finfo(np.float64).eps
+#: This many integers can be asked for their probabilities in well under a second.
+_MOST_LISTED = 2**20
+#: Rounding a tail of this probability down to one value is worth a warning.
+_NOTABLE_TAIL = 0.01
+#: Where the quantile function is sampled: evenly, and then far into the tail.
+_LEVELS = np.append(np.arange(1024) / 1024, 1 - 2.0 ** -np.arange(10.25, 24, 0.25))
+
+
+def rounded_down(frozen: Any, points: int) -> tuple[Floats, Floats]:
+    """At most `points` values and their probabilities, from either of scipy's interfaces."""
+    from scipy import stats
+
+    try:
+        quantile, above = _quantile(frozen), _above(frozen)
+        lowest = as_floats(frozen.support()[0], "The distribution's lower end", 0, finite=False)
+    except (AttributeError, TypeError):
+        raise InputError(
+            "Expected a frozen scipy distribution, such as scipy.stats.expon(scale=3); "
+            f"got {type(frozen).__name__}."
+        ) from None
+    if lowest == -np.inf:
+        raise _negative(-np.inf)
+
+    family = getattr(frozen, "dist", frozen)
+    loc = _loc(frozen)
+    with np.errstate(all="ignore"):  # scipy takes logarithms and quotients at the support's ends
+        if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):
+            values, masses = _from_atoms(family.xk + loc, family.pk, points)
+            typical = np.median(family.xk + loc)
+        elif isinstance(family, stats.rv_discrete) or _is_discrete_variable(frozen):
+            # scipy finds an atom by subtracting loc again, which can miss the integer.
+            integers, masses = _from_integers(_without_loc(frozen), points)
+            values, typical = integers + loc, 0
+        else:
+            values = _grid(quantile, float(lowest), points)
+            masses, typical = _masses(above(values[1:])), quantile(0.5)
+    if values[0] < -_ROUNDING * max(abs(loc), typical):
+        raise _negative(values[0])
+    return np.maximum(values, 0), masses
+
+
+def _negative(lowest: float) -> InputError:
+    return InputError(
+        f"The distribution reaches down to {lowest:g}, but values cannot be negative. "
+        + advice(
+            python="Truncate it at 0, for example with scipy.stats.truncnorm.",
+            command_line='Choose one that starts at 0, such as name = "truncnorm" with '
+            "a = −loc/scale and b = inf.",
+        )
+    )
+
+
+def _quantile(frozen: Any) -> Any:
+    return getattr(frozen, "ppf", None) or frozen.icdf
+
+
+def _above(frozen: Any) -> Any:
+    return getattr(frozen, "sf", None) or frozen.ccdf
+
+
+def _is_discrete_variable(frozen: Any) -> bool:
+    """In the newer interface continuous variables have a `pmf` too, and the class is private."""
+    return any(kind.__name__ == "DiscreteDistribution" for kind in type(frozen).__mro__)
+
+
+def _loc(frozen: Any) -> float:
+    if not hasattr(frozen, "dist"):
+        return float(getattr(frozen, "loc", 0))
+    after_shapes = frozen.args[frozen.dist.numargs :]
+    return float(after_shapes[0] if after_shapes else frozen.kwds.get("loc", 0))
+
+
+def _without_loc(frozen: Any) -> Any:
+    if not hasattr(frozen, "dist"):
+        return frozen
+    shapes = {name: value for name, value in frozen.kwds.items() if name != "loc"}
+    return frozen.dist(*frozen.args[: frozen.dist.numargs], **shapes)
+
+
+def _from_atoms(values: Floats, masses: Floats, points: int) -> tuple[Floats, Floats]:
+    """Rising atoms, kept as they are if they fit."""
+    values, masses = values[masses > 0], masses[masses > 0] / masses.sum()
+    if len(values) <= points:
+        return values, masses
+    below = np.cumsum(masses)[:-1]
+    grid = _grid(lambda levels: values[np.searchsorted(below, levels)], values[0], points)
+    return grid, np.add.reduceat(masses, np.searchsorted(values, grid))
+
+
+def _from_integers(frozen: Any, points: int) -> tuple[Floats, Floats]:
+    first, last = map(float, frozen.support())
+    most = max(points, _MOST_LISTED)
+    if last - first >= most and not _cdf_is_a_sum(frozen):
+        grid = _grid(_quantile(frozen), first, points)
+        return grid, _masses(_above(frozen)(grid[1:] - 1))
+
+    integers = first + np.arange(min(last - first + 1, most))
+    masses = frozen.pmf(integers)
+    # Far out, a formula overflows, or leaves numbers too small for ironing to divide by.
+    masses = np.where(np.isfinite(masses) & (masses >= np.finfo(np.float64).tiny), masses, 0)
+    if integers[-1] < last and not np.isclose(tail := 1 - masses.sum(), 0):
+        masses[-1] += max(tail, 0)
+        if tail > _NOTABLE_TAIL:
+            warn(
+                f"The distribution has no formula for its tail, so the {tail:.0%} of draws that "
+                f"lie over {most:,} above its lower end were rounded down to there."
+            )
+    if not np.isclose(masses.sum(), 1):
+        raise InputError(
+            f"The distribution's probabilities sum to {masses.sum():.10g}, not 1. Correct its pmf."
+        )
+    return _from_atoms(integers, masses, points)
+
+
+def _cdf_is_a_sum(frozen: Any) -> bool:
+    """Without a formula, scipy adds up every atom for each quantile: hours for a heavy tail."""
+    from scipy import stats
+
+    return getattr(type(getattr(frozen, "dist", frozen)), "_cdf", None) is stats.rv_discrete._cdf
+
+
+def _masses(at_least: Floats) -> Floats:
+    """The probability of each value, given P(X ≥ v) for all but the lowest."""
+    masses: Floats = np.maximum(-np.diff(at_least, prepend=1, append=0), 0)
+    return masses
+
+
+def _grid(quantile: Callable[[Floats], Floats], lowest: float, points: int) -> Floats:
+    """Rounding down loses least when points lie as densely as the root of the density."""
+    pilot = as_floats(np.append(lowest, quantile(_LEVELS[1:])), "The distribution's quantiles")
+    if len(np.unique(pilot)) <= min(points, len(pilot) // 2):  # a few atoms hold nearly everything
+        return np.unique(pilot)
+    loss = np.append(0, np.cumsum(np.sqrt(np.diff(_LEVELS) * np.maximum(np.diff(pilot), 0))))
+    share = (_LEVELS + _LEVELS[-1] * loss / loss[-1]) / 2
+    chosen = np.interp(np.arange(1, points) / points, share, _LEVELS)
+    return np.unique(np.append(lowest, quantile(chosen) if points > 1 else []))

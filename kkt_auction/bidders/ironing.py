@@ -1,0 +1,114 @@
+"""Virtual values and their ironing.
+
+For values v_1 < … < v_K with probabilities f_k, let Δ_k = v_{k+1} − v_k and S_k = P(v > v_k):
+
+    φ_k = v_k − α Δ_k S_k / f_k            the generalized virtual value
+    φ̃   = argmin Σ f (x − φ)², x rising    the ironed value
+    τ_k = Σ_{l≤k} f_l (φ_l − φ̃_l) ≥ 0      the multiplier of a_k ≤ a_{k+1}
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from kkt_auction.support.arrays import TIE, Floats, Immutable, as_number, frozen
+from kkt_auction.support.errors import InputError
+
+_ROUNDING = 1e-15  # of a value, after a few operations
+_MOST_NOISE = 1e-9  # of a virtual value's terms, however the odds magnify rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Ironing(Immutable):
+    """Ironed values φ̃ (length K) and their multipliers τ (length K − 1)."""
+
+    values: Floats
+    tau: Floats
+    virtual: Floats = field(repr=False)
+    noise: Floats = field(repr=False)  # how far rounding may have moved each value
+
+    @property
+    def intervals(self) -> tuple[tuple[int, int], ...]:
+        """Each run of equal φ̃, as (first, last) indices, both included."""
+        edges = np.flatnonzero(np.diff(self.values, prepend=-np.inf, append=np.inf)).tolist()
+        return tuple((first, end - 1) for first, end in pairwise(edges) if end - first > 1)
+
+
+def checked_alpha(alpha: float) -> float:
+    alpha = as_number(alpha, "alpha")
+    if not 0 <= alpha <= 1:
+        raise InputError(f"alpha must be in [0, 1] (0 is welfare, 1 is revenue); got {alpha:g}.")
+    return alpha
+
+
+def survival(probabilities: Floats) -> Floats:
+    """S_k, summed from the top and in extended precision so that small tails stay accurate."""
+    above = np.zeros(len(probabilities))
+    above[:-1] = probabilities[:0:-1].cumsum(dtype=np.longdouble)[::-1]
+    return above
+
+
+def virtual_values(values: Floats, probabilities: Floats, alpha: float) -> Floats:
+    return frozen(_virtual_values_and_noise(values, probabilities, alpha)[0])
+
+
+def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Floats, Floats]:
+    following = np.concatenate((v[1:], v[-1:]))
+    with np.errstate(over="ignore", invalid="ignore"):
+        odds = alpha * survival(f) / f
+        rent = (following - v) * odds
+        # Δ inherits the rounding of both its ends, and the odds magnify it.
+        noise = np.minimum(_ROUNDING * (v + following * odds), _MOST_NOISE * (v + rent))
+    if not np.isfinite(rent).all():
+        raise InputError(
+            f"The probability {f[~np.isfinite(rent)][0]:g} is so small that its virtual value "
+            "overflows. Drop that point."
+        )
+    phi = v - rent
+    return np.where(np.abs(phi) <= noise, 0.0, phi), noise
+
+
+def iron(values: Floats, probabilities: Floats, alpha: float) -> Ironing:
+    phi, noise = _virtual_values_and_noise(values, probabilities, alpha)
+    ironed = phi
+    if (phi[1:] < phi[:-1]).any():
+        from scipy.optimize import isotonic_regression  # slow to import; regular priors skip it
+
+        fit = isotonic_regression(phi, weights=probabilities)
+        pooled_noise = np.add.reduceat(probabilities * noise, fit.blocks[:-1]) / fit.weights
+        ironed, noise = fit.x, pooled_noise.repeat(fit.blocks[1:] - fit.blocks[:-1])
+    ironed = merge_near_ties(ironed, noise)
+
+    # τ is exactly 0 between intervals, so rounding is not carried from one into the next.
+    totals = np.cumsum(probabilities * (phi - ironed))[:-1]
+    last_rise = np.maximum.accumulate(
+        np.where(ironed[1:] > ironed[:-1], np.arange(len(totals)), -1)
+    )
+    tau = np.maximum(totals - np.where(last_rise < 0, 0, totals[last_rise]), 0)
+    return Ironing(ironed, tau, phi, noise)
+
+
+def merge_near_ties(weights: Floats, noise: Floats) -> Floats:
+    """Make weights that differ by rounding alone, from each other or from 0, exactly equal."""
+    with_zero = np.concatenate((weights, [0.0]))
+    order = with_zero.argsort(kind="stable")
+    rising, error = with_zero[order], np.concatenate((noise, [0.0]))[order]
+    gaps = rising[1:] - rising[:-1]
+    apart = gaps > np.maximum(error[1:] + error[:-1], TIE * np.abs(rising[1:]))
+    if not gaps[~apart].any():
+        return weights
+    starts = np.append(True, apart)
+    group = np.cumsum(starts) - 1
+    most_accurate = np.lexsort((error, group))[starts]
+    shared, least_error = rising[most_accurate][group], error[most_accurate][group]
+    with_zero[order] = shared
+    # One rough weight can chain together others that are apart, as in units 1e15 times smaller.
+    allowed = np.maximum(error + least_error, TIE * np.bincount(group)[group] * np.abs(rising))
+    far = np.abs(rising - shared) > allowed
+    far &= order < len(weights)
+    if far.any():
+        with_zero[order[far]] = merge_near_ties(rising[far], error[far])
+    return with_zero[:-1]

@@ -1,0 +1,186 @@
+"""The certificate of `Problem.solve()`.
+
+GM1's KKT system splits in three. The ironing must be optimal for each bidder, the allocation
+must maximise the ironed weights at each profile, and the downward incentive constraints must be
+tight, which is the payment formula. On top of that, no misreport may pay.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kkt_auction.bidders.bids import value_indices
+from kkt_auction.bidders.levels import Levels, weights_at
+from kkt_auction.bidders.priors import draw_values, value_scales
+from kkt_auction.bidders.profiles import digits, fits, profile_values
+from kkt_auction.checks.certificate import TRUTHFULNESS, Certificate, Collector
+from kkt_auction.checks.incentives import misreport_count, note_misreports
+from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
+from kkt_auction.mechanism.payments import payment_table, payments_along
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.running import Awards
+from kkt_auction.solvers.base import Maximiser
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Ints, count_text, counted, product_of_lengths
+from kkt_auction.support.errors import InputError
+
+_CARRIED = 1e-6  # τ is a running sum, so the mass below a value has this much say in its rounding
+
+
+def can_certify_tables(rule: Rule) -> bool:
+    return (
+        fits(rule.priors, sum(rule.maximiser.form.A.shape))
+        and misreport_count(rule.priors) <= limits.VERIFY_MISREPORTS
+        and rule.sweep_seconds <= limits.VERIFY_TABLES_SECONDS
+    )
+
+
+def certify_tables(
+    rule: Rule, allocation: Floats, payments: Floats, x: Floats, z: Floats
+) -> Certificate:
+    found = Collector(rule.priors, rule.names)
+    with np.errstate(invalid="ignore"):  # NaN fails the certificate
+        _check_tables(found, rule, allocation, payments, x, z)
+    scope = f"every profile ({count_text(product_of_lengths(rule.priors))}) and every misreport"
+    return _certificate(found, rule, scope, sampled=False)
+
+
+def certify_awards(rule: Rule, bids: Floats, awards: Awards, drawn: bool) -> Certificate:
+    """At given bids, or at those `drawn` by `sample_bids`."""
+    found, count = Collector(rule.priors, rule.names), len(np.atleast_2d(bids))
+    if not count:
+        raise InputError("There are no bids to verify. Give at least one profile.")
+    seconds = limits.VERIFY_SAMPLE_SECONDS if drawn else limits.VERIFY_BIDS_SECONDS
+    tried = _check_awards(found, rule, bids, awards, seconds)
+    scope = counted(count, "given profile")
+    if drawn:
+        scope = (
+            f"a sample of {count:,} of the {counted(product_of_lengths(rule.priors), 'profile')}"
+        )
+    scope += f", and every misreport for {tried:,} of the {bids.size:,} bids there"
+    return _certificate(found, rule, scope, sampled=drawn or tried < bids.size)
+
+
+def _certificate(found: Collector, rule: Rule, scope: str, sampled: bool) -> Certificate:
+    _check_ironing(found, rule.bidders)
+    notes = []
+    if rule.maximiser.no_multipliers:
+        notes.append(
+            "This domain has no multipliers, so the gap is not a proof: each allocation was only "
+            "compared with a second solve, and with those of the other profiles checked."
+        )
+    return Certificate(
+        found.residuals(), 10 * rule.maximiser.tolerance, scope, sampled, tuple(notes)
+    )
+
+
+def _check_ironing(found: Collector, bidders: Sequence[Levels]) -> None:
+    """f(φ − φ̃) = τ_k − τ_{k−1} with τ ≥ 0, φ̃ rising, and τ = 0 wherever it rises."""
+    for bidder, name in dict(zip(bidders[::-1], found.names[::-1], strict=True)).items():
+        prior, tau, where = bidder.prior, bidder.tau, f"the ironing of {name!r}"
+        size = value_scales(prior) + np.abs(bidder.virtual) + np.abs(bidder.ironed)
+        mass = prior.probabilities * size
+        padded = np.pad(tau, 1)
+        balance = prior.probabilities * (bidder.virtual - bidder.ironed) - np.diff(padded)
+        rises, pair = np.diff(bidder.ironed), np.minimum(mass[1:], mass[:-1])
+        residuals = {
+            PRIMAL: -rises / size[1:],
+            DUAL: -tau / pair,
+            STATIONARITY: np.abs(balance) / (mass + _CARRIED * np.cumsum(mass)),
+            SLACKNESS: np.where(rises != 0, tau / pair, 0),
+        }
+        for condition, values in residuals.items():
+            found.note(condition, values.max(initial=0), where)
+
+
+def _check_profiles(
+    found: Collector,
+    maximiser: Maximiser,
+    indices: Ints,
+    weights: Floats,
+    allocation: Floats,
+    x: Floats,
+    z: Floats,
+) -> None:
+    """The KKT conditions of each profile's own problem, for the allocation as it was reported."""
+    form, judge = maximiser.form, maximiser.judge
+    reported = np.hstack([allocation, x[:, form.n :]])
+    if not maximiser.no_multipliers:
+        found.note_kkt(form, judge.residuals(weights, reported, z), indices)
+        return
+    found.note_kkt(form, {PRIMAL: judge.infeasibility(reported)}, indices)
+    fractions = np.abs(reported - np.round(reported)) * form.integer
+    found.note_array(PRIMAL, fractions, lambda _: "a variable that must be whole", indices)
+    best = (weights * x[:, : form.n]).sum(axis=1)
+    for rival in np.unique(allocation, axis=0)[: limits.VERIFY_RIVALS]:
+        best = np.maximum(best, weights @ rival)
+    gap = (best - (weights * allocation).sum(axis=1)) / judge.stake(weights, reported)
+    found.note_kkt(form, {GAP: gap[:, None]}, indices)
+
+
+def _check_tables(
+    found: Collector, rule: Rule, allocation: Floats, payments: Floats, x: Floats, z: Floats
+) -> None:
+    priors, maximiser, count = rule.priors, rule.maximiser, product_of_lengths(rule.priors)
+    flat, x, z = (table.reshape(count, -1) for table in (allocation, x, z))
+    excess = np.abs(payments - payment_table(priors, allocation)).reshape(count, -1)
+    units = maximiser.judge.scales(flat)
+    excess /= profile_values([value_scales(prior) for prior in priors]) * units
+    for part in maximiser.batches(count, with_rows=True):
+        indices = digits(np.arange(*part.indices(count)), allocation.shape[:-1])
+        weights = weights_at(rule.bidders, indices)
+        _check_profiles(found, maximiser, indices, weights, flat[part], x[part], z[part])
+        found.note_array(
+            SLACKNESS, excess[part], lambda i: f"payment of {found.names[i]!r}", indices
+        )
+    note_misreports(found, allocation, payments, units, interim=False)
+
+
+def sample_bids(rule: Rule) -> Floats:
+    """Half from the prior, and half uniform over the values so that rare ones are met."""
+    priors = rule.priors
+    seconds = rule.maximiser.seconds * (1 + 4 * len(priors)) + 2e-7 * rule.maximiser.form.A.nnz
+    half = int(np.clip(limits.VERIFY_SAMPLE_SECONDS / seconds, 2, limits.VERIFY_PROFILES)) // 2
+    return np.vstack([draw_values(priors, half, 0), draw_values(priors, half, 1, evenly=True)])
+
+
+def _check_awards(
+    found: Collector, rule: Rule, bids: Floats, awards: Awards, allowed: float
+) -> int:
+    """Check these profiles, and all misreports for as many bids as time allows; say how many."""
+    maximiser, bidders = rule.maximiser, rule.bidders
+    weights, allocation, payments = map(np.atleast_2d, awards)
+    indices = value_indices(bidders, bids)
+    finite = maximiser.deter(weights)
+    for part in maximiser.batches(len(finite), with_rows=True):
+        x, z = maximiser.solve(finite[part])
+        _check_profiles(found, maximiser, indices[part], finite[part], allocation[part], x, z)
+
+    # Winners first: theirs are the payments that can be wrong.
+    shuffled = np.random.default_rng(0).permutation(weights.size)
+    queue = shuffled[np.argsort(allocation.ravel()[shuffled] <= 0, kind="stable")]
+    seconds = np.cumsum([len(bidders[i]) * maximiser.seconds + 1e-4 for i in queue % len(bidders)])
+    tried = max(1, int(np.searchsorted(seconds, allowed)))
+    rows, who = np.divmod(np.sort(queue[:tried]), len(bidders))
+    sizes = [len(bidders[i]) for i in who]
+    own = np.concatenate([bidders[i].weights for i in who])
+    responses = maximiser.respond(weights, np.repeat(rows, sizes), np.repeat(who, sizes), own)
+    most = np.abs(allocation).max(axis=0)
+    np.fmax.at(most, np.repeat(who, sizes), responses)
+    units = maximiser.judge.scales(most[None])
+    for row, i, shares in zip(rows, who, np.split(responses, np.cumsum(sizes)[:-1]), strict=True):
+        bidder, k = bidders[i], indices[row, i]
+        value, scales = np.atleast_2d(bids)[row, i], value_scales(bidder.prior) * units[i]
+        shares = shares[bidder.of_value]
+        owed = payments_along(bidder.prior.values, shares)
+        utility = value * allocation[row, i] - payments[row, i]
+        gains = (value * shares - owed - utility) / np.maximum(scales, abs(value) * units[i])
+        name, scale = found.names[i], scales[max(k, 0)]
+        found.note(
+            TRUTHFULNESS, max(gains.max(), -utility / scale), f"a lie by {name!r}", indices[row]
+        )
+        excess = abs(payments[row, i] - (owed[k] if k >= 0 else 0)) / scale
+        found.note(SLACKNESS, excess, f"payment of {name!r}", indices[row])
+    return tried

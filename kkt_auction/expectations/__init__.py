@@ -1,1 +1,0 @@
-"""Expected revenue and welfare: by streaming, by order statistics, or by sampling."""

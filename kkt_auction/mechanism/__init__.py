@@ -1,0 +1,1 @@
+"""A `Rule`, and plain functions of it: running, payments, tables and expectations."""

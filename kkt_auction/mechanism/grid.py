@@ -1,0 +1,90 @@
+"""Every distinct weight vector, once, in chunks of bounded size.
+
+In C order the last bidders change fastest. As many of them as fit in a batch form the *inner*
+block, which is the same in every chunk; a chunk pairs it with a few settings of the *outer* ones.
+"""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from kkt_auction.bidders.profiles import digits
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.work import run_chunks
+
+
+class Grid:
+    """Holds arrays only, and is what gets sent to workers."""
+
+    def __init__(self, rule: Rule) -> None:
+        maximiser, bidders = rule.maximiser, rule.bidders
+        self.maximiser = maximiser
+        self.sizes = [len(bidder) for bidder in bidders]
+        self.count = math.prod(self.sizes)
+        self.offsets = np.cumsum([0, *self.sizes])
+        self.weights = np.concatenate([bidder.weights for bidder in bidders])
+        self.probabilities = np.concatenate([bidder.probabilities for bidder in bidders])
+        self.outer, self.block = len(bidders), 1
+        while self.outer and self.block * self.sizes[self.outer - 1] <= min(maximiser.batch, 2048):
+            self.outer -= 1
+            self.block *= self.sizes[self.outer]
+        self.inner = digits(np.arange(self.block), self.sizes[self.outer :])
+        self.inner += self.offsets[self.outer : -1]
+        self.step = maximiser.batch // self.block * self.block
+        self.chunks = range(-(-self.count // self.step))
+
+    def span(self, chunk: int) -> slice:
+        return slice(chunk * self.step, min((chunk + 1) * self.step, self.count))
+
+    def _outer_levels(self, chunk: int) -> Ints:
+        span = self.span(chunk)
+        settings = np.arange(span.start // self.block, span.stop // self.block)
+        levels: Ints = digits(settings, self.sizes[: self.outer]) + self.offsets[: self.outer]
+        return levels
+
+    def chunk_weights(self, chunk: int) -> Floats:
+        outer = self.weights[self._outer_levels(chunk)]
+        weights = np.empty((len(outer), self.block, len(self.sizes)))
+        weights[:] = np.pad(self.weights[self.inner], ((0, 0), (self.outer, 0)))
+        for bidder in range(self.outer):
+            weights[:, :, bidder] = outer[:, [bidder]]
+        return weights.reshape(-1, len(self.sizes))
+
+    def chunk_probabilities(self, chunk: int) -> tuple[Floats, Floats]:
+        """f(v) over the chunk is the outer product of these two."""
+        outer, inner = self.probabilities[self._outer_levels(chunk)], self.probabilities[self.inner]
+        return outer.prod(axis=1), inner.prod(axis=1)
+
+    def chunk_mass(self, table: Floats | None, chunk: int) -> Floats:
+        """Σ f(v) a_i(v) over the chunk, by bidder and level. Also fills `table`, if given."""
+        allocation = self.maximiser.allocate(self.chunk_weights(chunk)).T
+        if table is None:
+            allocation = np.ascontiguousarray(allocation)
+        else:
+            table[:, self.span(chunk)] = allocation
+            allocation = table[:, self.span(chunk)]
+        outer = self._outer_levels(chunk)
+        f_outer, f_inner = self.chunk_probabilities(chunk)
+        shares = allocation.reshape(len(self.sizes), len(outer), self.block)
+        masses = (
+            np.einsum("ios,s->io", shares[: self.outer], f_inner) * f_outer,
+            np.einsum("ios,o->is", shares[self.outer :], f_outer) * f_inner,
+        )
+        levels = np.append(outer.T, self.inner.T)
+        return np.bincount(levels, np.append(*masses), len(self.weights)).astype(float)
+
+
+def interim_by_sweep(
+    grid: Grid, executor: Executor | None = None, table: Floats | None = None
+) -> list[Floats]:
+    """Each bidder's interim allocation by level. `table`, of shape (n, count), is filled too."""
+    maximiser, mass = grid.maximiser, np.zeros(len(grid.weights))
+    work, seconds = partial(grid.chunk_mass, table), grid.step * maximiser.sweep_seconds
+    for part in run_chunks(work, grid.chunks, "Solving", maximiser.threaded, executor, seconds):
+        mass += part
+    return np.split(mass / grid.probabilities, grid.offsets[1:-1])

@@ -1,0 +1,91 @@
+"""Importance sampling of profiles, so that a rare value of huge size is met often enough.
+
+Plain sampling would seldom meet it, and report error bars far too small. So half of the samples
+come from the prior, and in the other half one bidder is given a level from a *size class* (levels
+whose |φ| or value lie within a factor of two), every class being equally likely. Each sample has
+the weight W, the ratio of the prior to this mixture, which is at most 2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kkt_auction.bidders.levels import Levels
+from kkt_auction.support.arrays import Floats, Ints
+
+
+class Mixture:
+    """All bidders' levels in flat arrays. Bidders with the same prior are of one *kind*."""
+
+    def __init__(self, bidders: Sequence[Levels], downward_closed: bool) -> None:
+        distinct = list(dict.fromkeys(bidders))
+        kinds = {bidder: kind for kind, bidder in enumerate(distinct)}
+        self.kind = np.array([kinds[bidder] for bidder in bidders])
+        sizes = [len(bidder) for bidder in distinct]
+        self.last = np.cumsum(sizes)[self.kind] - 1
+        self.level_kind = np.repeat(np.arange(len(distinct)), sizes)
+        self.weights = np.concatenate([bidder.weights for bidder in distinct])
+        self.earnings = np.hstack([_mean_earnings(bidder) for bidder in distinct])
+        self.cumulative = self.level_kind + np.minimum(
+            np.concatenate([np.cumsum(bidder.probabilities) for bidder in distinct]), 1
+        )
+        self.copies = np.bincount(self.kind)
+        self.by_kind = np.argsort(self.kind, kind="stable")
+
+        mass = np.concatenate([bidder.probabilities for bidder in distinct])
+        mass *= self.copies[self.level_kind]
+        magnitude = np.abs(self.earnings).max(axis=0)
+        if downward_closed:
+            magnitude[self.weights < 0] = 0
+        size_class = _size_classes(magnitude, mass)
+        class_mass = np.bincount(size_class, mass)
+        self.boost = 1 / (len(class_mass) * class_mass[size_class])
+        self.tilted = np.cumsum(mass * self.boost)
+
+    def draw(self, random: np.random.Generator, count: int) -> tuple[Ints, Floats]:
+        """(count, n) places in the flat arrays, and each sample's W."""
+        draws = self.kind + random.random((count, len(self.kind)))
+        levels = np.minimum(np.searchsorted(self.cumulative, draws, "right"), self.last)
+
+        rows = np.flatnonzero(random.random(count) < 0.5)
+        level = np.searchsorted(self.tilted, random.random(len(rows)) * self.tilted[-1])
+        kind = self.level_kind[level]
+        place = (np.cumsum(self.copies) - self.copies)[kind] + random.integers(self.copies[kind])
+        levels[rows, self.by_kind[place]] = level
+
+        return levels, 2 / (1 + self.boost[levels].sum(axis=1))
+
+
+def _size_classes(magnitude: Floats, mass: Floats) -> Ints:
+    """One class per octave. Whatever most profiles reach anyway shares the lowest."""
+    falling = np.argsort(-magnitude)
+    common = falling[np.argmax(np.cumsum(mass[falling]) >= 0.5)]
+    octaves = np.log2(np.maximum(magnitude, max(float(magnitude[common]), 1e-300)))
+    return np.unique(np.ceil(octaves - octaves[common]), return_inverse=True)[1]
+
+
+def _mean_earnings(bidder: Levels) -> Floats:
+    """By level, the mean φ and the mean value. The allocation is constant on a level."""
+    prior = bidder.prior
+    totals = [
+        np.bincount(bidder.of_value, prior.probabilities * earned)
+        for earned in (prior.virtual_values(), prior.values)
+    ]
+    return np.array(totals) / bidder.probabilities
+
+
+def moments(weight: Floats, y: Floats) -> Floats:
+    """Σ W, Σ W², Σ W y, Σ W² y and Σ W² y², for each row of y. They add up over chunks."""
+    y = weight * y
+    sums = (weight.sum(), (weight**2).sum(), y.sum(1), (weight * y).sum(1), (y**2).sum(1))
+    return np.stack(np.broadcast_arrays(*sums))
+
+
+def mean_and_stderr(sums: Floats, samples: int) -> tuple[Floats, Floats]:
+    weight, weight_squared, total, cross, squares = sums
+    mean = total / weight
+    spread = np.maximum(squares - 2 * mean * cross + mean**2 * weight_squared, 0)
+    # The extra mean² stands for one outcome not yet seen, so no estimate ever looks exact.
+    return mean, np.sqrt((spread + mean**2) * samples / (samples - 1)) / weight

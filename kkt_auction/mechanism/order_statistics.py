@@ -1,0 +1,131 @@
+"""Interim allocations on a ranking domain, without enumeration.
+
+An *event* is one level of one bidder. List the events by priority: falling weight, then index.
+At an event, each other bidder j is ahead with the probability q_j of its earlier events, so the
+number ahead has the generating function Π_j (1 − q_j + q_j x), and the share is the rates averaged
+over it.
+
+Dividing a bidder's own factor out of a running product would be unstable, and fails on underflow.
+Instead we halve the list recursively, and on the way down multiply in the factor of each bidder
+that has no event left in the range. That is O(E log E) multiplications, of non-negative numbers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kkt_auction.bidders.ironing import survival
+from kkt_auction.bidders.levels import Levels
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.work import run_chunks
+
+_INTERPRETED_SECONDS = 3e-5  # below this, plain Python is quicker than loading compiled code
+
+
+def _bonus(rates: Floats) -> Floats:
+    """What each rank gets above the last one; only these ranks need tracking."""
+    bonus: Floats = rates[rates > rates[-1]] - rates[-1]
+    return bonus
+
+
+def seconds_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> float:
+    events = sum(len(bidder) for bidder in bidders)
+    return events * math.log2(2 * len(bidders)) * (2e-8 + 1e-9 * len(_bonus(rates)))
+
+
+def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
+    """Each bidder's interim allocation by level."""
+    sizes = np.array([len(bidder) for bidder in bidders])
+    ends = np.cumsum(sizes)
+    weights = np.concatenate([bidder.weights for bidder in bidders])
+    shares = np.where(weights >= 0, rates[-1], 0.0)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= 0)]
+    bonus, events = _bonus(rates), len(order)
+    if not events or not len(bonus):
+        return np.split(shares, ends[:-1])
+
+    factors = {bidder: _factors(bidder.probabilities) for bidder in set(bidders)}
+    chances = np.ascontiguousarray(np.concatenate([factors[bidder] for bidder in bidders])[order])
+    turn = np.full(len(weights) + 1, events)
+    turn[order] = np.arange(events)
+    earlier, later = turn[order + 1], turn[order - 1]  # the same bidder's neighbouring events
+    earlier[np.isin(order, ends - 1)] = -1
+    later[np.isin(order, ends - sizes)] = events
+
+    kernel, seconds = _expected_bonus, seconds_by_ranks(rates, bidders)
+    if seconds > _INTERPRETED_SECONDS:
+        from kkt_auction.support.jit import compiled
+
+        kernel = compiled(kernel)
+    step = -(-events // math.ceil(seconds / limits.RANKING_CHUNK_SECONDS))
+
+    def work(start: int) -> Floats:
+        return kernel(chances, earlier, later, bonus, start, min(start + step, events))
+
+    shares[order] += np.concatenate(list(run_chunks(work, range(0, events, step), "Ranking", True)))
+    return np.split(shares, ends[:-1])
+
+
+def _factors(probabilities: Floats) -> Floats:
+    """By level: the chances of being behind and ahead before its event, then after it."""
+    above, below = survival(probabilities), survival(probabilities[::-1])[::-1]
+    return np.array([below + probabilities, above, below, above + probabilities]).T
+
+
+def _expected_bonus(
+    chances: Floats, earlier: Ints, later: Ints, bonus: Floats, start: int, stop: int
+) -> Floats:
+    """The expected bonus at events `start` to `stop`."""
+    ranks = len(bonus)
+    result = np.zeros(stop - start)
+    # One stack entry per depth: the range, the enclosing range, and the distribution of the
+    # number ahead among bidders with no event in the range. Entry 0 is a spare zero.
+    ranges = np.zeros((66, 5), np.int64)
+    counts = np.zeros((66, ranks + 1))
+    counts[0, 1] = 1.0
+    ranges[0, 0], ranges[0, 1], ranges[0, 3], ranges[0, 4] = start, stop, len(earlier), 1
+    top = 1
+    while top:
+        top -= 1
+        low, high, outer_low, outer_high, depth = ranges[top]
+        now = counts[depth]
+        for rank in range(ranks + 1):
+            now[rank] = counts[depth - 1, rank]
+        first, last = 1, ranks  # outside these, the distribution is zero
+        while last > 1 and now[last] == 0:
+            last -= 1
+        for place in range(outer_low, outer_high - (high - low)):
+            event = place if place < low else place + high - low
+            if event < low and later[event] >= high:
+                behind, ahead = chances[event, 2], chances[event, 3]
+            elif event >= high and earlier[event] < outer_low:
+                behind, ahead = chances[event, 0], chances[event, 1]
+            else:
+                continue
+            last = min(last + 1, ranks)
+            for rank in range(last, first - 1, -1):
+                now[rank] = now[rank] * behind + now[rank - 1] * ahead
+            while first <= last and now[first] < 1e-300:  # subnormal numbers are very slow
+                now[first] = 0.0
+                first += 1
+            while first <= last and now[last] < 1e-300:
+                now[last] = 0.0
+                last -= 1
+            if first > last:
+                break
+        if first > last:
+            continue
+        if high - low == 1:
+            for rank in range(first, last + 1):
+                result[low - start] += now[rank] * bonus[rank - 1]
+            continue
+        middle = (low + high) // 2
+        for half in range(2):
+            ranges[top, 0], ranges[top, 1] = (middle, high) if half else (low, middle)
+            ranges[top, 2], ranges[top, 3], ranges[top, 4] = low, high, depth + 1
+            top += 1
+    return result

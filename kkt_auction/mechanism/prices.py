@@ -1,0 +1,115 @@
+"""What each constraint costs on average."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.cones.form import entry_name
+from kkt_auction.mechanism.grid import Grid
+from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.sampling import affordable_samples
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Immutable
+from kkt_auction.support.rendering import Summarised, Summary, Table
+from kkt_auction.support.work import track
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExpectedPrices(Immutable, Summarised):
+    """One entry per scalar constraint, the costliest first.
+
+    `price` is the gain in the objective per unit of loosening. `rent`, the price times the bound,
+    does not depend on units: loosening by 1% gains about 1% of it. `binding` is the probability
+    that the price is not zero. For an estimate, `samples` is set and `stderr` is that of `price`.
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[str, ...]  # the names, with the edge or bidder where that is known
+    price: Floats
+    rent: Floats
+    binding: Floats
+    stderr: Floats | None
+    samples: int | None
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        columns = {"price": self.price, "rent": self.rent, "binding": self.binding}
+        if self.stderr is not None:
+            columns["stderr"] = self.stderr
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="constraint"))
+
+    def _summary(self) -> Summary:
+        header = ["constraint", "expected price", "rent (price × bound)", "probability of a price"]
+        columns = [self.labels, self.price, self.rent, self.binding]
+        title = "Expected prices"
+        if self.stderr is not None:
+            title += f", estimated from {self.samples:,} sampled profiles"
+            header.insert(2, "standard error")
+            columns.insert(2, self.stderr)
+        note = "By falling rent: loosening a constraint by 1% gains about 1% of its rent."
+        return Summary(
+            title, tables=[Table(header, list(zip(*columns, strict=True)))], notes=[note]
+        )
+
+
+def expected_prices(rule: Rule, meanings: Mapping[str, str]) -> ExpectedPrices:
+    maximiser, form = rule.maximiser, rule.maximiser.form
+    names = [
+        entry_name(name, entry, price.shape)
+        for name, price in form.named.items()
+        for entry in range(math.prod(price.shape))
+    ]
+    to_price = sp.csr_array(sp.vstack([price.matrix for price in form.named.values()])).real
+    rows = (to_price != 0).astype(float)
+    reading = 5e-8 * sum(form.A.shape)
+    exact = rule.weight_vectors <= limits.EXACT_PRICES_SECONDS / (maximiser.sweep_seconds + reading)
+    samples = (
+        None if exact else affordable_samples(maximiser, limits.SAMPLED_PRICES_SECONDS, reading)
+    )
+
+    sums, rent, binding = np.zeros((5, len(names))), np.zeros(len(names)), np.zeros(len(names))
+    for weights, f in _weighted_profiles(rule, samples):
+        x, z = maximiser.solve(weights)
+        force = maximiser.judge.price_shares(weights, x, z)
+        sums += moments(f, to_price @ z.T)
+        rent += rows @ (form.b * (f @ z))
+        binding += (rows @ force.T > 10 * maximiser.tolerance) @ f
+    price, stderr = mean_and_stderr(sums, samples or 2)
+    unknown = np.concatenate([[not p.known] * math.prod(p.shape) for p in form.named.values()])
+    for column in (price, stderr, rent, binding):
+        column[unknown.astype(bool)] = np.nan
+    order = np.lexsort((-np.abs(price), -np.abs(rent)))
+    ranked = tuple(names[entry] for entry in order)
+    rent, binding = (rent / sums[0])[order], (binding / sums[0])[order]
+    labels = tuple(meanings.get(name, name) for name in ranked)
+    return ExpectedPrices(
+        ranked, labels, price[order], rent, binding, stderr[order] if samples else None, samples
+    )
+
+
+def _weighted_profiles(rule: Rule, samples: int | None) -> Iterator[tuple[Floats, Floats]]:
+    """Batches of all weights with their probabilities, or of a sample with its own weights."""
+    maximiser = rule.maximiser
+    if samples is None:
+        grid = Grid(rule)
+        for chunk in track(grid.chunks, len(grid.chunks), "Pricing"):
+            weights, f = grid.chunk_weights(chunk), np.outer(*grid.chunk_probabilities(chunk))
+            for part in maximiser.batches(f.size, with_rows=True):
+                yield weights[part], f.ravel()[part]
+        return
+    mixture, random = Mixture(rule.bidders, maximiser.downward_closed), np.random.default_rng(0)
+    parts = list(maximiser.batches(samples, with_rows=True))
+    for part in track(parts, len(parts), "Pricing"):
+        levels, weight = mixture.draw(random, len(range(samples)[part]))
+        yield mixture.weights[levels], weight

@@ -1,0 +1,128 @@
+"""Monte Carlo estimates, with one solve per sample.
+
+Revenue is E Σ φ_i a_i, with φ the virtual value at α = 1, so no payments are needed.
+Chunks have a fixed size and a random stream each, so a seed gives one answer wherever they run.
+"""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.base import Maximiser
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, as_count, as_number
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InputError, TooLargeError, warn
+from kkt_auction.support.plain_text import prints_anywhere
+from kkt_auction.support.work import run_chunks
+
+DEFAULT_SAMPLES = 10_000
+_FIRST_ROUND = 2_000  # fewer samples would give too rough a standard error to stop on
+
+
+@prints_anywhere
+@dataclass(frozen=True)
+class Estimated:
+    """A sample mean with its standard error."""
+
+    mean: float
+    stderr: float
+
+    def __str__(self) -> str:
+        return f"{self.mean:.6g} ± {self.stderr:.2g}"
+
+
+@prints_anywhere
+@dataclass(frozen=True)
+class Estimate:
+    objective: Estimated
+    revenue: Estimated
+    welfare: Estimated
+    samples: int
+    seed: int
+
+    def __str__(self) -> str:
+        return (
+            f"Estimate from {self.samples:,} samples, ± one standard error: objective "
+            f"{self.objective}, revenue {self.revenue}, welfare {self.welfare}"
+        )
+
+
+def _chunk_moments(
+    maximiser: Maximiser,
+    mixture: Mixture,
+    alpha: float,
+    seed: int,
+    size: int,
+    samples: int,
+    chunk: int,
+) -> Floats:
+    random = np.random.default_rng([seed, chunk])
+    levels, weight = mixture.draw(random, min(size, samples - chunk * size))
+    allocation = maximiser.allocate(mixture.weights[levels])
+    revenue, welfare = (mixture.earnings[:, levels] * allocation).sum(axis=2)
+    return moments(weight, np.stack([alpha * revenue + (1 - alpha) * welfare, revenue, welfare]))
+
+
+def _summarise(sums: Floats, samples: int, seed: int) -> Estimate:
+    mean, stderr = mean_and_stderr(sums, samples)
+    objective, revenue, welfare = map(Estimated, mean.tolist(), stderr.tolist())
+    return Estimate(objective, revenue, welfare, samples, seed)
+
+
+def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
+    """How many samples to draw when the user has not said."""
+    each = maximiser.seconds + 6e-8 * maximiser.n + extra_each  # drawing takes time too
+    return int(np.clip(seconds / each, 100, 100_000))
+
+
+def estimate(
+    rule: Rule,
+    samples: int | None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    relative_error: float | None = None,
+) -> Estimate:
+    maximiser, bidders, alpha = rule.maximiser, rule.bidders, rule.alpha
+    seed = as_count(seed, "seed", least=0)
+    if relative_error is not None and as_number(relative_error, "relative_error") <= 0:
+        name = advice(python="relative_error", command_line="--relative-error")
+        raise InputError(f"{name} must be positive; got {relative_error}.")
+    if samples is None:
+        samples = DEFAULT_SAMPLES if relative_error is None else limits.SAMPLES_TOWARDS_TARGET
+    samples = as_count(samples, "samples", least=2)
+    if samples > limits.SAMPLES:
+        raise TooLargeError(f"The limit is {limits.SAMPLES:,} samples. Ask for fewer.")
+
+    mixture, size = Mixture(bidders, maximiser.downward_closed), min(maximiser.batch, 4096)
+    work = partial(_chunk_moments, maximiser, mixture, alpha, seed, size, samples)
+    sums, done, seconds = np.zeros((5, 3)), 0, size * maximiser.seconds
+    wanted = samples if relative_error is None else min(samples, _FIRST_ROUND)
+    while True:
+        chunks = range(done, math.ceil(wanted / size))
+        for part in run_chunks(work, chunks, "Sampling", maximiser.threaded, executor, seconds):
+            sums += part
+        done = chunks.stop
+        result = _summarise(sums, min(samples, done * size), seed)
+        if relative_error is None:
+            return result
+        parts = (result.objective, result.revenue, result.welfare)
+        error = max(part.stderr / abs(part.mean) if part.mean else 0 for part in parts)
+        if error <= relative_error:
+            return result
+        if result.samples == samples:
+            warn(
+                f"After {samples:,} samples the relative error is {error:.2g}, not yet "
+                f"{relative_error:g}. "
+                + advice(python="Allow more samples.", command_line="Allow more with --samples.")
+            )
+            return result
+        growth = min(1.1 * (error / relative_error) ** 2, 16)
+        wanted = min(samples, math.ceil(result.samples * growth))

@@ -1,0 +1,89 @@
+"""A rule's tables over all profiles. Each distinct weight vector is solved once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kkt_auction.bidders.levels import Levels, level_rows
+from kkt_auction.bidders.profiles import profile_values, require_fit, times_probability
+from kkt_auction.mechanism.grid import Grid, interim_by_sweep
+from kkt_auction.mechanism.payments import payments_along
+from kkt_auction.mechanism.rule import Rule, require_sweep
+from kkt_auction.support.arrays import Floats, frozen
+from kkt_auction.support.audience import advice
+from kkt_auction.support.work import run_chunks
+
+_THREADED_ENTRIES = 50_000  # a shorter row is filled before a thread has started
+
+
+def _spread(bidders: Sequence[Levels], by_level: Floats) -> Floats:
+    """A table with one entry per bidder, from an (n, profiles of levels) array.
+
+    Its memory holds one bidder after another, which is several times quicker to fill.
+    """
+    shape = [len(bidder.prior) for bidder in bidders]
+    table = by_level
+    if by_level.shape[1] < math.prod(shape):
+        table = np.take(by_level, level_rows(bidders), axis=1)
+    return np.moveaxis(frozen(table.reshape(len(bidders), *shape)), 0, -1)
+
+
+def require_table(rule: Rule, per_profile: int) -> None:
+    require_fit(rule.priors, per_profile)
+    require_sweep(
+        rule,
+        advice(
+            python="Use run(bids) for the profiles you need, and estimate().",
+            command_line="Drop --output, and use `kkt-auction run` for the profiles you need.",
+        ),
+    )
+
+
+class Sweep(NamedTuple):
+    interim: list[Floats]  # by bidder and level
+    shares: Floats  # (n, weight vectors): the allocations that those came from
+
+
+def sweep(rule: Rule) -> Sweep:
+    shares = np.empty((len(rule.bidders), rule.weight_vectors))
+    return Sweep(interim_by_sweep(Grid(rule), table=shares), shares)
+
+
+def allocations(rule: Rule, swept: Sweep) -> Floats:
+    return _spread(rule.bidders, swept.shares)
+
+
+def payments(rule: Rule, swept: Sweep) -> Floats:
+    shares, paid = swept.shares.reshape(-1, *map(len, rule.bidders)), np.empty(swept.shares.shape)
+
+    def fill(i: int) -> None:
+        paid[i] = payments_along(rule.bidders[i].entry_values, shares[i], i).ravel()
+
+    list(run_chunks(fill, range(len(paid)), "Tabulating", rule.weight_vectors > _THREADED_ENTRIES))
+    return _spread(rule.bidders, paid)
+
+
+def solutions(rule: Rule) -> tuple[Floats, Floats]:
+    """Tables of x and z."""
+    maximiser = rule.maximiser
+    require_table(rule, sum(maximiser.form.A.shape))
+    grid, rows = Grid(rule), level_rows(rule.bidders)
+    parts = run_chunks(
+        lambda chunk: maximiser.solve(grid.chunk_weights(chunk)),
+        grid.chunks,
+        "Pricing",
+        maximiser.threaded,
+    )
+    xs, zs = zip(*parts, strict=True)
+    return np.concatenate(xs)[rows], np.concatenate(zs)[rows]
+
+
+def kappa(rule: Rule, z: Floats) -> Floats:
+    """The multiplier of a ≥ 0 on the paper's scale, from the table of z."""
+    weights = profile_values([bidder.ironed for bidder in rule.bidders])
+    by_profile = rule.maximiser.form.kappa(weights, z.reshape(len(weights), -1))
+    return times_probability(rule.priors, by_profile.reshape(*z.shape[:-1], -1))

@@ -1,0 +1,41 @@
+"""Does a rule hand out whole units at every profile?"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kkt_auction.bidders.bids import value_indices
+from kkt_auction.bidders.levels import weights_at
+from kkt_auction.bidders.priors import draw_values
+from kkt_auction.mechanism.grid import Grid
+from kkt_auction.mechanism.rule import Rule, require_sweep
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.audience import advice
+
+_PROBES = 256  # a few profiles usually show a fraction if there is one, however large the problem
+
+
+def is_integral(rule: Rule) -> bool:
+    maximiser, bidders = rule.maximiser, rule.bidders
+    if maximiser.rates is not None:  # at the top values, every rank that can be is filled
+        return _is_whole(maximiser.rates[: sum(b.weights[-1] >= 0 for b in bidders)], 0)
+    if maximiser.form.integer[: maximiser.n].all():
+        return True
+    size = min(maximiser.batch, _PROBES, rule.weight_vectors)
+    probe = value_indices(bidders, draw_values(rule.priors, size, 0, evenly=True))
+    if not _is_whole(maximiser.allocate(weights_at(bidders, probe)), maximiser.tolerance):
+        return False
+    require_sweep(
+        rule,
+        advice(
+            python="Use check_integrality(domain), which needs no profiles.",
+            command_line="Use `kkt-auction check`, which needs no profiles.",
+        ),
+    )
+    grid = Grid(rule)
+    chunks = (maximiser.allocate(grid.chunk_weights(chunk)) for chunk in grid.chunks)
+    return all(_is_whole(allocation, maximiser.tolerance) for allocation in chunks)
+
+
+def _is_whole(allocation: Floats, tolerance: float) -> bool:
+    return bool(np.allclose(allocation, np.round(allocation), rtol=0, atol=tolerance))

@@ -1,0 +1,111 @@
+"""The user's extra constraints: compiled for the solver, and evaluated by cvxpy at its answer.
+
+Whatever went wrong in compiling them, the evaluation sees the constraints that were meant.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.checks.certificate import Residual
+from kkt_auction.cones.compiler import compile_constraints
+from kkt_auction.cones.form import entry_name
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.written import named_constraints, untangled, variables_of
+from kkt_auction.models.answer import Answer, Extra
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InputError
+from kkt_auction.support.quiet import quietly
+
+#: For the other cones cvxpy would solve a program of its own. Their compiled rows are checked.
+_DIRECT = tuple(
+    getattr(cp.constraints, name)
+    for name in ("Inequality", "Equality", "NonNeg", "Zero", "SOC", "PSD")
+)
+_NUDGE = 1e-7  # of a size: takes a solver's −1e-10 back to where roots and logarithms are defined
+_VALUES_IN_USE = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """cvxpy objects: the constraints by name, the model's two variables, and the others by id."""
+
+    named: Mapping[str, Any]
+    leading: Sequence[Any]
+    own: Mapping[str, Any]
+
+
+def checked_extras(extra: Any, leading: Sequence[Any]) -> Written:
+    named = untangled(leading, named_constraints(extra, "extra"))
+    own = {str(v.id): v for v in variables_of(named.values()) if not any(v is u for u in leading)}
+    for name, constraint in named.items():
+        for variable in constraint.variables():
+            if variable.name() in ("allocation", "payments") and str(variable.id) in own:
+                raise InputError(
+                    f"Constraint {name!r} is written on another model's variables. Keep the "
+                    "model in a name, and use its allocation and payments."
+                )
+    return Written(named, leading, own)
+
+
+def compile_extras(written: Written) -> Extra:
+    form = compile_constraints(written.leading, written.leading[0].size, written.named, written.own)
+    if form.integer.any():
+        raise InputError("Extra constraints must be convex; drop their integer variables.")
+    return Extra(replace(form, n=0))
+
+
+def with_evaluation(answer: Answer, written: Written) -> Answer:
+    """Each violation is relative to the constraint's sides, and to how far they can move.
+
+    The variables are left at the solution's values.
+    """
+    named, leading, own = written.named, written.leading, written.own
+    extra, program = answer.extra, answer.program
+    assert extra is not None
+    allocation = answer.allocation.reshape(program.values.shape)
+    given = program.with_money(Judge(program.domain, 1.0).scales(allocation)).ravel()
+    point = np.concatenate([np.maximum(allocation, 0).ravel(), answer.payments.ravel(), extra.own])
+    move = Judge(extra.form, sizes=given).yardstick.sizes * np.random.default_rng(0).random(
+        len(point)
+    )
+    checked = {
+        name: item for name, item in named.items() if isinstance(item, _DIRECT) and item.size
+    }
+
+    def evaluate(u: Floats) -> dict[str, tuple[Floats, list[Floats]]]:
+        for variable, table in zip(leading, np.split(u[: len(given)], 2), strict=True):
+            variable.save_value(table.reshape(allocation.shape))
+        for name, value in extra.form.values(u).items():
+            own[name].save_value(np.array(value))
+        return {name: _sides(constraint) for name, constraint in checked.items()}
+
+    with _VALUES_IN_USE, quietly(), np.errstate(all="ignore"):
+        far, near, here = (evaluate(point + share * move) for share in (1, _NUDGE, 0))
+        worst = Residual(0.0, "")
+        for name in checked:
+            violation = np.fmin(here[name][0], near[name][0])
+            size: Any = np.finfo(float).tiny
+            for side, moved in zip(near[name][1], far[name][1], strict=True):
+                terms = np.fmax(np.abs(side), np.nan_to_num(np.abs(moved - side), posinf=0))
+                by_entry = isinstance(checked[name], _DIRECT[:4])
+                size = size + (terms if by_entry else terms.max())
+            relative = np.where(violation > 0, violation / size, violation)
+            relative = np.nan_to_num(relative, nan=np.inf)
+            if relative.max() > worst.value:
+                entry = entry_name(name, int(relative.argmax()), relative.shape)
+                worst = Residual(float(relative.max()), f"extra constraint {entry!r}")
+    return replace(answer, extra=replace(extra, evaluated=worst))
+
+
+def _sides(constraint: Any) -> tuple[Floats, list[Floats]]:
+    values = [constraint.residual, *(argument.value for argument in constraint.args)]
+    violation, *sides = (np.asarray(v.toarray() if sp.issparse(v) else v) for v in values)
+    return violation, sides

@@ -1,0 +1,101 @@
+"""The paper's ascending buy-in procedure, for study. It is feasible, but not always optimal.
+
+While some edge is asked for more than it has, take the one with the most competition, raise its
+price until the poorest bidder on it has spent its budget, and let that bidder drop out. Those who
+remain win in full; those who dropped out, the last first, take what is left.
+
+We charge each raise rather than the edge's whole price, and give a dropped bidder the least that
+is left along its whole path. A price, once raised, never falls, which is why the optimum can be
+missed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kkt_auction.studies.explanation import network_of
+from kkt_auction.support.arrays import TIE, Floats, Immutable, as_floats
+from kkt_auction.support.errors import InputError
+from kkt_auction.support.rendering import Summarised, Summary, Table
+
+if TYPE_CHECKING:
+    from kkt_auction.domains import Domain
+
+_ROUNDING = 1e-9  # a smaller shortfall is none
+
+
+@dataclass(frozen=True)
+class Round:
+    """η of edge number `edge` rose by `buy_in`, and the bidders `dropped` had nothing left."""
+
+    edge: int
+    buy_in: float
+    dropped: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BuyIn(Immutable, Summarised):
+    """`value` is w·a for the procedure's allocation, and `optimum` the most that is possible."""
+
+    allocation: Floats
+    rounds: tuple[Round, ...]
+    value: float
+    optimum: float
+
+    @property
+    def optimal(self) -> bool:
+        return self.value >= self.optimum * (1 - _ROUNDING)
+
+    @property
+    def shortfall(self) -> float:
+        return 0.0 if self.optimal else self.optimum - self.value
+
+    def _summary(self) -> Summary:
+        rows = [(r.edge, r.buy_in, ", ".join(map(str, r.dropped))) for r in self.rounds]
+        verdict = "optimal" if self.optimal else f"short of the optimum by {self.shortfall:.6g}"
+        return Summary(
+            f"Ascending buy-in: {verdict}",
+            facts=[("value", self.value), ("optimum", self.optimum)],
+            tables=[Table(("edge", "buy-in", "bidders who drop out"), rows)],
+        )
+
+
+def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
+    """Run the procedure on a `tree_flow` domain, with budgets such as `outcome.weights`."""
+    network = network_of(domain)
+    given = as_floats(weights, "weights", ndim=1, finite=False)
+    if len(given) != domain.n or np.isposinf(given).any():
+        raise InputError(f"Give one finite weight for each of the {domain.n} requests.")
+    if not domain.maximiser.downward_closed:
+        raise InputError(
+            "The buy-in procedure has no rule for flows that cancel, and some requests here cross "
+            "an edge in opposite directions. Use Problem.solve()."
+        )
+    backwards = network.paths.sum(axis=1) < 0
+    capacities = np.where(backwards, network.reverse_capacities, network.capacities)
+    usage = abs(network.paths).toarray() * network.demands / capacities[:, None]  # d_i / c_e
+    values = np.maximum(given, 0)
+    budgets, active = values.copy(), given >= 0
+    rounds: list[Round] = []
+    while (competition := usage @ active).max() > 1 + TIE:
+        edge = int(np.argmax(competition))
+        rivals = np.flatnonzero(active & (usage[edge] > 0))
+        raised = float((budgets[rivals] / usage[edge, rivals]).min())
+        budgets[rivals] -= raised * usage[edge, rivals]
+        dropped = rivals[budgets[rivals] <= TIE * values[rivals]]
+        active[dropped] = False
+        rounds.append(Round(edge, raised, tuple(dropped.tolist())))
+
+    allocation = active.astype(float)
+    left = 1 - usage @ allocation
+    for bidder in (bidder for past in reversed(rounds) for bidder in past.dropped):
+        path = usage[:, bidder] > 0
+        room = np.where(left[path] > TIE, left[path], 0) / usage[path, bidder]
+        allocation[bidder] = min(1, room.min())
+        left -= allocation[bidder] * usage[:, bidder]
+    best = domain.maximiser.allocate(np.where(given >= 0, values, -1)[None])[0]
+    return BuyIn(allocation, tuple(rounds), float(values @ allocation), float(values @ best))

@@ -1,0 +1,190 @@
+"""The trade-off between revenue and welfare.
+
+Each α gives a point of the frontier, and the line α·revenue + (1 − α)·welfare that supports it.
+Between two known points, solve at the α whose line is parallel to their chord: either a new point
+lies beyond the chord, or the chord is an edge. The optimal value is convex in α, which bounds what
+an unexplored chord can still hide.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from kkt_auction.mechanism.expectations import exact_seconds, expectations
+from kkt_auction.mechanism.rule import Rule, optimal_rule
+from kkt_auction.mechanism.sampling import affordable_samples, estimate
+from kkt_auction.support.arrays import Floats, Immutable, counted
+from kkt_auction.support.errors import InfeasibleError
+from kkt_auction.support.rendering import Summarised, Summary, Table
+from kkt_auction.support.work import track
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_ROUNDING = 1e-12  # of the highest welfare, in an exact sum
+_CONIC_NOISE = 1e-9  # the same on a curved domain
+_CONIC_TOLERANCE = 1e-4  # a curved frontier has no corners, so the search must stop somewhere
+_FLOOR_NOISE = 1e-11  # a revenue this close to the floor meets it
+_FEWEST_SOLVES = 6
+_SAMPLED_ALPHAS = 11
+
+
+class Point(NamedTuple):
+    alpha: float
+    revenue: float
+    welfare: float
+
+    def value(self, alpha: float) -> float:
+        return alpha * self.revenue + (1 - alpha) * self.welfare
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier(Immutable, Summarised):
+    """Points by rising α; solving at `alpha[j]` gives point j.
+
+    If `exact`, they are all the corners. Otherwise the best of them is, at every α, within
+    `tolerance` times the highest welfare of the optimum. If they were sampled, `stderr` holds the
+    standard errors of revenue and welfare, and `tolerance` includes two of them.
+    """
+
+    alpha: Floats
+    revenue: Floats
+    welfare: Floats
+    exact: bool
+    tolerance: float
+    stderr: Floats | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        columns = {"revenue": self.revenue, "welfare": self.welfare}
+        if self.stderr is not None:
+            columns["revenue_stderr"], columns["welfare_stderr"] = self.stderr.T
+        return pd.DataFrame(columns, index=pd.Index(self.alpha, name="alpha"))
+
+    def _summary(self) -> Summary:
+        kind = (
+            "exact corner" if self.exact else "point" if self.stderr is None else "estimated point"
+        )
+        title = f"Revenue-welfare frontier: {counted(len(self.alpha), kind)}"
+        if not self.exact:
+            title += f", within a relative {self.tolerance:.1e}"
+        columns = {"α": self.alpha, "revenue": self.revenue, "welfare": self.welfare}
+        if self.stderr is not None:
+            columns["± revenue"], columns["± welfare"] = self.stderr.T
+        return Summary(
+            title, tables=[Table(list(columns), list(zip(*columns.values(), strict=True)))]
+        )
+
+
+def _chord(low: Point, high: Point) -> tuple[float, float]:
+    """The α that is parallel to the chord, and the most that solving there could gain."""
+    lost, gained = low.welfare - high.welfare, high.revenue - low.revenue
+    if lost <= 0 or gained <= 0 or high.alpha <= low.alpha:
+        return low.alpha, 0.0
+    alpha = min(max(lost / (lost + gained), low.alpha), high.alpha)
+    ends = (low.value(low.alpha), high.value(high.alpha))
+    return alpha, float(np.interp(alpha, (low.alpha, high.alpha), ends)) - low.value(alpha)
+
+
+def _corners(points: list[Point], noise: float) -> list[Point]:
+    """Drop points that another dominates, as ties at α = 0 and 1 cause, or that lie on an edge."""
+    kept: list[Point] = []
+    for point in sorted(points):
+        if (
+            kept
+            and point.revenue <= kept[-1].revenue + noise
+            and point.welfare <= kept[-1].welfare + noise
+        ):
+            continue
+        while kept and kept[-1].welfare <= point.welfare + noise:
+            kept.pop()
+        while len(kept) > 1:
+            alpha = _chord(kept[-2], point)[0]
+            if kept[-1].value(alpha) > point.value(alpha) + noise:
+                break
+            kept.pop()
+        kept.append(point)
+    return kept
+
+
+def _point(rule: Rule, alpha: float) -> Point:
+    found = expectations(_at(rule, alpha))
+    return Point(alpha, found.revenue, found.welfare)
+
+
+def _at(rule: Rule, alpha: float) -> Rule:
+    return optimal_rule(rule.priors, rule.names, alpha, rule.maximiser)
+
+
+def trace_frontier(rule: Rule, tolerance: float | None, seconds: float) -> Frontier:
+    """Search for about `seconds`, by the cost formulas."""
+    overhead = 1e-3 + sum(1e-4 + 3e-7 * len(prior) for prior in rule.priors)
+    # α = 0 has the most distinct weights, so it costs the most.
+    solves = int(seconds / (exact_seconds(_at(rule, 0)) + overhead))
+    if solves < _FEWEST_SOLVES:
+        return _sampled_frontier(rule, seconds)
+    curved, points = rule.maximiser.curved, [_point(rule, 0.0), _point(rule, 1.0)]
+    scale = points[0].welfare or 1.0
+    noise = scale * (_CONIC_NOISE if curved else _ROUNDING)
+    target = max(noise, scale * (tolerance or (_CONIC_TOLERANCE if curved else 0)))
+
+    chords = [(-_chord(*points)[1], points[0], points[1])]
+    for _ in track(range(solves), solves, "Tracing the frontier"):
+        if not chords or -chords[0][0] <= target:
+            break
+        low, high = heapq.heappop(chords)[1:]
+        alpha = _chord(low, high)[0]
+        new = _point(rule, alpha)
+        if new.value(alpha) > low.value(alpha) + noise:
+            points.append(new)
+            for pair in ((low, new), (new, high)):
+                heapq.heappush(chords, (-_chord(*pair)[1], *pair))
+    hidden = max(-chords[0][0] if chords else 0, noise)
+    exact = not curved and hidden <= noise
+    alphas, revenues, welfares = np.array(_corners(points, noise)).T
+    return Frontier(alphas, revenues, welfares, exact, 0.0 if exact else hidden / scale)
+
+
+def _sampled_frontier(rule: Rule, seconds: float) -> Frontier:
+    samples = affordable_samples(rule.maximiser, seconds / 4 / _SAMPLED_ALPHAS)
+    errors = {}
+    for alpha in track(np.linspace(0, 1, _SAMPLED_ALPHAS).tolist(), _SAMPLED_ALPHAS, "Sampling"):
+        found = estimate(_at(rule, alpha), samples)
+        point = Point(alpha, found.revenue.mean, found.welfare.mean)
+        errors[point] = (found.revenue.stderr, found.welfare.stderr)
+    points = _corners(list(errors), 0)
+    hidden = max(_chord(*pair)[1] for pair in itertools.pairwise(errors))
+    stderr = np.array([errors[point] for point in points])
+    alphas, revenues, welfares = np.array(points).T
+    tolerance = float((max(hidden, 0) + 2 * stderr.max()) / (welfares.max() or 1))
+    return Frontier(alphas, revenues, welfares, False, tolerance, stderr)
+
+
+def best_above_floor(point: Callable[[float], Point], floor: float) -> dict[float, float]:
+    """The lottery with the most welfare that earns `floor`: by α, its probability."""
+    low, high = point(0.0), point(1.0)
+    noise = _FLOOR_NOISE * low.welfare
+    if floor > high.revenue + noise:
+        raise InfeasibleError(
+            f"No truthful auction earns {floor:.10g}: the most is {high.revenue:.10g}. "
+            "Lower the floor."
+        )
+    if floor <= low.revenue + noise:
+        return {low.alpha: 1.0}
+    while (chord := _chord(low, high))[1] > noise:
+        new = point(chord[0])
+        if new.value(new.alpha) <= low.value(new.alpha) + noise:
+            break
+        low, high = (low, new) if new.revenue >= floor - noise else (new, high)
+    if floor >= high.revenue - noise or high.welfare >= low.welfare - noise:
+        return {high.alpha: 1.0}
+    share = (floor - low.revenue) / (high.revenue - low.revenue)
+    return {low.alpha: 1 - share, high.alpha: share}

@@ -1,0 +1,1 @@
+"""What every folder uses: errors, arrays, limits, chunks of work, numba, and rendering."""

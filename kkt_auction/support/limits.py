@@ -1,0 +1,66 @@
+"""Every limit on time and size. The manual's page on large problems lists those that users meet.
+
+Seconds are those of the cost formulas, for one core, and never of a clock. So a request is refused
+on every machine or on none.
+"""
+
+# Time
+EXACT_SECONDS = 600.0  # an exact sum, a table, or an audit's feasibility
+PRINT_SECONDS = 3.0  # printing computes nothing that takes longer
+ESTIMATE_SECONDS = 10.0  # the estimate that stands in for an exact sum
+EXACT_PRICES_SECONDS = 20.0
+SAMPLED_PRICES_SECONDS = 2.0
+FRONTIER_SECONDS = 60.0
+REPORT_FRONTIER_SECONDS = 10.0  # enough for a picture
+MAP_SECONDS = 0.5  # a picture over two bidders' values is thinned to this
+REPORT_MAP_SECONDS = 0.1  # the report has no maps if one outcome takes longer
+VERIFY_TABLES_SECONDS = 60.0  # past it, the certificate checks a sample
+VERIFY_SAMPLE_SECONDS = 2.0
+VERIFY_BIDS_SECONDS = 30.0  # the misreports at given bids
+CONNECT_SECONDS = 10  # to a cluster; this one is by the clock
+
+# The pace of work
+BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
+TASK_SECONDS = 0.2  # chunks are bundled up to this, so that sending them costs little
+RANKING_CHUNK_SECONDS = 0.25
+QUIET_SECONDS = 1.0  # shorter work gets no progress bar
+BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
+KEPT_ENTRIES = 2**23  # an exact sum this small keeps its allocations, in case tables follow
+
+# Problems
+PRIOR_POINTS = 10_000_000
+TABLE_ENTRIES = 50_000_000  # 400 MB
+TABLE_AXES = 32  # bidders; numpy's broadcasting stops there
+SAMPLES = 10**10
+SAMPLES_TOWARDS_TARGET = 10**8  # unless the user allows more
+DEMAND_RATIO = 1e9  # on a tree; beyond it, rounding in the large flows would swamp the small ones
+POSITION_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes some 300 bytes
+
+# Which method takes a domain
+SIMPLEX_COLUMNS = 100
+SIMPLEX_ROWS = 5_000
+POLISHED_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threads of its own
+LISTED_POINTS = 20_000  # whole allocations
+LISTED_ENTRIES = 100_000  # of the dense rows, for listing them
+
+# Checks
+VERIFY_MISREPORTS = 2 * 10**9  # past it, the certificate checks a sample
+VERIFY_PROFILES = 1_000  # of that sample
+VERIFY_RIVALS = 2_000  # distinct allocations to compare against where there are no multipliers
+AUDIT_MISREPORTS = 2 * 10**10
+INTEGRALITY_STEPS = 4_000_000  # unless the user gives a budget
+SYSTEM_ENTRIES = 5_000_000  # of the rows that a verdict hands out at once
+
+# The full programs
+MODEL_COEFFICIENTS = 20_000_000
+RETRIED_ENTRIES = 5_000  # a larger model that was solved, however poorly, is not solved again
+IRONED_VALUES = 3_000  # ironing from the duals is a dense least-squares problem
+
+# Files
+PROBLEM_FILE_BYTES = 20_000_000
+FILE_BIDDERS = 1_000_000
+GASLIB_BYTES = 50_000_000
+DATA_FILE_BYTES = 128 * 2**20
+DATA_FILE_ROWS = 5_000_000
+DATA_FILE_CELLS = 30_000_000
+UNPACKED_BYTES = 256 * 2**20  # of a workbook
