@@ -38,8 +38,6 @@ if TYPE_CHECKING:
         UnboundedError,
     )
 
-    __version__: str
-
 # Every name is imported on first use. Start-up then does not wait for cvxpy or matplotlib, and
 # the command line is ready for Ctrl-C before numpy loads.
 _MODULES = {"domains": "domains", "plots": "report.plots"}

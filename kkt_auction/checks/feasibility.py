@@ -7,6 +7,7 @@ the allocation sticks out, checked by asking the domain how far it goes that way
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,18 +15,20 @@ import scipy.sparse as sp
 
 from kkt_auction.bidders.profiles import digits
 from kkt_auction.checks.certificate import Collector, Residual
+from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import PRIMAL
-from kkt_auction.cones.scaling import Scaling
+from kkt_auction.cones.scaling import LOOSE, Scaling, scaled
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
 from kkt_auction.solvers.clarabel import ConeProgram
 from kkt_auction.solvers.highs import LinearProgram
-from kkt_auction.solvers.milp import branch_and_bound
+from kkt_auction.solvers.milp import branch_and_bound, without_big_m
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import SolverError, TooLargeError
 from kkt_auction.support.work import track
 
+_NEIGHBOURHOOD = 16  # times the largest allocation: the nearest point is no farther out
 _SETUP_SECONDS = 3e-3  # of each search, besides the solve
 
 
@@ -54,11 +57,12 @@ def worst_infeasibility(
                 f"Checking {len(allocations):,} distinct allocations against this domain would "
                 f"take longer than the limit of {limits.EXACT_SECONDS:g} s. Use coarser priors."
             )
+        sizes = maximiser.judge.scales(allocations)
         allocations = np.where(whole, np.round(allocations), allocations)
         for allocation, profile in track(
             zip(allocations, indices, strict=True), len(indices), "Auditing"
         ):
-            distance, row = _distance(maximiser, allocation, tolerance)
+            distance, row = _distance(maximiser, allocation, sizes, tolerance)
             found.note(
                 PRIMAL,
                 distance,
@@ -69,11 +73,12 @@ def worst_infeasibility(
     return worst if worst.value > tolerance else None
 
 
-def _distance(maximiser: Maximiser, a: Floats, tolerance: float) -> tuple[float, int | None]:
+def _distance(
+    maximiser: Maximiser, a: Floats, sizes: Floats, tolerance: float
+) -> tuple[float, int | None]:
     """How far `a` is from the domain, relative to the bidders' sizes, and the row at fault."""
     judge, form, n = maximiser.judge, maximiser.form, maximiser.n
-    sizes = np.maximum(np.abs(a), np.minimum(judge.sizes, maximiser.least_units))
-    for scaling in fallback_scalings(judge.meant, maximiser.scaling):
+    for scaling in _scalings(maximiser, sizes):
         x, z, direction = _nearest(scaling, a, sizes)
         if not judge.is_feasible(x[None], 10 * maximiser.tolerance)[0]:
             continue
@@ -86,6 +91,18 @@ def _distance(maximiser: Maximiser, a: Floats, tolerance: float) -> tuple[float,
         if excess > distance / 2 * (np.abs(direction) @ sizes):
             return distance, _culprit(maximiser, direction, a, x, z)
     raise SolverError(f"No method could tell whether {a} is feasible. {OUR_LIMIT}")
+
+
+def _scalings(maximiser: Maximiser, sizes: Floats) -> Iterator[Scaling]:
+    """A table that uses a tiny part of the domain is best seen in units of its own."""
+    judge, form, n = maximiser.judge, maximiser.judge.meant, maximiser.n
+    if (sizes < maximiser.scaling.unit / LOOSE).any():
+        extent = judge.yardstick.extent.copy()
+        extent[0, :n] = np.minimum(extent[0, :n], _NEIGHBOURHOOD * sizes)
+        near = without_big_m(form, extent)
+        units = np.pad(sizes, (0, form.width - n), constant_values=np.nan)
+        yield scaled(near, fitted_units(near, units), trim=False)
+    yield from fallback_scalings(form, maximiser.scaling)
 
 
 def _culprit(

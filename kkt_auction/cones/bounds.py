@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.support.arrays import Floats, Sparse
 
 _ROUNDS = 30  # each carries bounds one row further
@@ -53,7 +54,7 @@ def _narrowed(form: ConeForm, found: Floats, likely: Floats | None) -> Floats:
 def entry_limits(form: ConeForm, known: Floats, likely: Floats | None) -> Floats:
     """(2, entries): the extent that each entry's row leaves to that entry's variable."""
     A, rows, b = form.A, entry_rows(form.A), form.b
-    faint, unanchored = form.faint()
+    faint, unanchored, _ = form.suspects
     if likely is not None:
         b = np.where(unanchored & (np.bincount(rows, faint, len(b)) > 0), 0, b)
     size, positive = np.abs(A.data), A.data > 0

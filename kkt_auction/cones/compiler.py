@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-from kkt_auction.cones.form import Cone, ConeForm, Readout, sum_and_difference, unused_name
+from kkt_auction.cones.form import Cone, ConeForm, Readout, unused_name
+from kkt_auction.cones.rows import sum_and_difference
 from kkt_auction.cones.written import named_constraints, restated, untangled, variables_of
 from kkt_auction.support.arrays import Bools, Ints
 from kkt_auction.support.errors import AuctionError, InputError

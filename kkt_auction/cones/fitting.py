@@ -11,9 +11,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.support.arrays import Bools, Floats, Sparse
 
 _NEAR = 4  # binary orders of magnitude that make no difference to a solver
@@ -22,44 +23,31 @@ _REWEIGHTINGS = 4
 _ITERATIONS = 200
 
 
+@np.errstate(over="ignore")  # a bound may be the largest float
 def fitted_units(form: ConeForm, known: Floats) -> Floats:
     """`known` has NaN for each unit that is to be guessed."""
-    known = given = np.where(form.integer, 1.0, known)
+    first = bool(np.isnan(known).all())
+    known = np.where(form.integer, 1.0, known)
     units = _fit(form, known)
     for _ in range(_CORRECTIONS):
-        corrected = _corrected(form, units, np.isnan(known))
+        corrected = _corrected(form, units, np.isnan(known), first)
         if (corrected == units).all():
             break
         known = np.where(corrected != units, corrected, known)
         units = _fit(form, known)
-    return np.where(np.isnan(given), _by_faint_entries(form, units), units)
+    return units
 
 
-def _by_faint_entries(form: ConeForm, units: Floats) -> Floats:
-    """A variable that only faint entries tie to others gets the unit at which a row notices it."""
-    A, rows, faint = abs(form.A), entry_rows(form.A), form.faint()[0]
-    shared = (np.diff(A.indptr) > 1)[rows]
-    tied = np.bincount(A.indices, (shared | (rows >= form.linear_rows)) & ~faint, form.width) > 0
-    if not (faint & ~tied[A.indices]).any():
-        return units
-    terms = row_maxima(with_entries(A, A.data * units[A.indices] * (shared & ~faint)))
-    levels = np.maximum(terms, np.abs(form.b))[rows]
-    limits = (levels > 0) & (shared | (form.A.data > 0) | (A.indices >= form.n))
-    noticed = np.full(form.width, np.inf)
-    np.minimum.at(noticed, A.indices[limits], (levels / A.data)[limits])
-    return np.where(
-        ~tied & (np.bincount(A.indices, faint, form.width) > 0) & np.isfinite(noticed),
-        noticed,
-        units,
-    )
-
-
-def _corrected(form: ConeForm, units: Floats, free: Bools) -> Floats:
+def _corrected(form: ConeForm, units: Floats, free: Bools, first: bool) -> Floats:
+    """Terms that can cancel are held to their bound only in the `first` guess, before any solve."""
     A, rows, place = form.A, entry_rows(form.A), np.arange(len(form.b))
-    faint, unanchored = form.faint()
-    alone = np.bincount(rows, ~faint & (A.data < 0), len(form.b)) == 0  # no term makes room
+    faint, unanchored, drowned = form.suspects
+    makes_room = ~faint & ((A.data < 0) | (form.column_bounds()[0] < 0)[A.indices])
+    alone = np.bincount(rows, makes_room, len(form.b)) == 0
+    alone |= np.diff(A.indptr) == 1
     noisy = np.bincount(rows, faint, len(form.b)) > 0
-    bounding = (place < form.linear_rows) & (form.b != 0) & (~unanchored | (alone & ~noisy))
+    bounding = np.where(unanchored, alone & ~noisy & ((form.b > 0) | ~drowned), alone | first)
+    bounding &= (place < form.linear_rows) & (form.b != 0)
     demanding = (
         (place < form.linear_rows) & ~unanchored & ((form.b < 0) | (place < form.equalities))
     )
@@ -80,7 +68,7 @@ def _corrected(form: ConeForm, units: Floats, free: Bools) -> Floats:
 
 def _fit(form: ConeForm, known: Floats) -> Floats:
     """The constants in cones take part, as a last column whose unit is 1."""
-    real = ~form.faint()[0]
+    real = ~form.suspects.entries
     constant = form.linear_rows + np.flatnonzero(form.b[form.linear_rows :])
     rows = np.append(entry_rows(form.A)[real], constant)
     columns = np.append(form.A.indices[real], np.full(len(constant), form.width))

@@ -10,16 +10,15 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
 
+from kkt_auction.cones.noise import Suspects, suspects
 from kkt_auction.support.arrays import Bools, Floats, Ints, Named, Sparse
 
-# A coefficient may be a computed zero if it is this small next to its row's largest, and small in
-# itself. Whether it matters depends on how far its variable can go, so that alone decides nothing.
-_FAINT_SHARE, _FAINT_SIZE = 1e-12, 1e-3
 _CANCELLED = 1e-13  # a difference this small next to its terms is zero
 
 
@@ -92,10 +91,27 @@ class ConeForm:
             pooled[..., rows] = by_row[..., rows].max(axis=-1, keepdims=True)
         return pooled
 
-    def faint(self) -> tuple[Bools, Bools]:
-        """Which of A's stored entries, and which bounds, may be rounding noise in place of 0."""
-        limit = np.minimum(_FAINT_SHARE * row_maxima(abs(self.A)), _FAINT_SIZE)
-        return np.abs(self.A.data) <= limit[entry_rows(self.A)], np.abs(self.b) <= limit
+    @cached_property
+    def suspects(self) -> Suspects:
+        return suspects(self.A, self.b, self.linear_rows, self.integer)
+
+    def column_bounds(self) -> tuple[Floats, Floats, Ints]:
+        """From a ≥ 0 and the linear rows with one variable: each variable's lower and upper bound,
+        and (2, width) the rows that they come from, or −1."""
+        A, bounds = self.A, np.full((2, self.width), np.inf)  # of −x and of x
+        bounds[0, : self.n] = 0
+        sources = np.full((2, self.width), -1)
+        single = np.flatnonzero(np.diff(A.indptr[: self.linear_rows + 1]) == 1)
+        columns, entries = A.indices[A.indptr[single]], A.data[A.indptr[single]]
+        for side, sign in enumerate((-1, 1)):
+            with np.errstate(over="ignore"):
+                limits = sign * self.b[single] / entries
+            applies = (sign * entries > 0) | (single < self.equalities)
+            np.minimum.at(bounds[side], columns[applies], limits[applies])
+            tightest = applies & (limits == bounds[side, columns])
+            bounded, first = np.unique(columns[tightest], return_index=True)
+            sources[side, bounded] = single[tightest][first]
+        return 0.0 - bounds[0], bounds[1], sources
 
     def kappa(self, weights: Floats, z: Floats) -> Floats:
         """The multiplier of a ≥ 0 that stationarity implies, without rounding noise."""
@@ -151,32 +167,6 @@ class ConeForm:
         infinite = np.isposinf(self.b)
         infinite[: self.equalities] = infinite[self.linear_rows :] = False
         return self.take(np.flatnonzero(~infinite), self.equalities) if infinite.any() else self
-
-
-def entry_rows(A: Sparse) -> Ints:
-    """The row of each stored entry of a CSR array."""
-    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
-
-
-def with_entries(A: Sparse, data: Floats) -> Sparse:
-    """A CSR array with the same pattern and other entries."""
-    return sp.csr_array((data, A.indices.copy(), A.indptr.copy()), shape=A.shape)
-
-
-def row_maxima(A: Sparse) -> Floats:
-    """Of a CSR array with no negative entry; 0 for an empty row."""
-    maxima, filled = np.zeros(A.shape[0]), np.diff(A.indptr) > 0
-    maxima[filled] = np.maximum.reduceat(A.data, A.indptr[:-1][filled])
-    return maxima
-
-
-def sum_and_difference(size: int, first: Ints, factor: float) -> Sparse:
-    """For each r in `first`, rows r and r + 1 become their sum and difference, times `factor`."""
-    diagonal = np.ones(size)
-    diagonal[first], diagonal[first + 1] = factor, -factor
-    places = (np.r_[first, first + 1], np.r_[first + 1, first])
-    across = sp.csr_array((np.full(2 * len(first), factor), places), shape=(size, size))
-    return sp.csr_array(sp.diags_array(diagonal) + across)
 
 
 def _read(

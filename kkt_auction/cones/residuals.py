@@ -12,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.membership import contains, distance, dual_distance
+from kkt_auction.cones.rows import row_maxima, with_entries
 from kkt_auction.cones.yardstick import Yardstick, yardstick
 from kkt_auction.support.arrays import TIE, Bools, Floats, Ints, Sparse
 
@@ -29,6 +30,7 @@ SHARP, BLURRED = 1e-3, 0.1
 #: Terms count up to this many times their natural size.
 OVERSIZE = 1e4
 _EXACT_TERMS = 1e-6  # the say of terms that carry rounding error only
+_NEGLIGIBLE = 1e-12  # of a row's largest term
 _ROOM = 1e-8  # a point with less room than this in a cone is not inside it
 _NEARLY_FEASIBLE = 1e-5
 _NOISE = 1e-6  # of a natural size: what a solver may leave where nothing is sold
@@ -57,6 +59,12 @@ class Judge:
     def meant(self) -> ConeForm:
         """The form without the rows and columns that are nothing but rounding noise."""
         return self.yardstick.meant
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest value that each variable's own rows allow."""
+        lower, upper, _ = self.meant.column_bounds()
+        return lower, np.maximum(lower, upper)
 
     def stake(self, weights: Floats, x: Floats) -> Floats:
         """By profile, the value that is at stake. A hopeless bidder adds nothing to it."""
@@ -105,9 +113,7 @@ class Judge:
         plausible = OVERSIZE * (stake + np.abs(weights) @ self.sizes[:, None])
 
         # An imbalance in a column costs that much for each unit that its variable can move.
-        reach = np.maximum(self.yardstick.sizes * self._stretch(x), np.abs(x))
-        largest = np.abs(a).max(axis=1, keepdims=True, initial=0)
-        reach[:, :n] = np.maximum(reach[:, :n], np.minimum(self.yardstick.extent[0, :n], largest))
+        reach = np.maximum(self._reach(x), np.abs(x))
         gradient = (self.meant.A.T @ z.T).T
         gradient[:, :n] -= kappa + weights
         terms = (
@@ -214,9 +220,7 @@ class Judge:
         counted, bound, span = np.abs(x), np.abs(form.b), self._span(x)
         lost = np.zeros((len(x), len(form.b)))
         if len(own := self._own):
-            counted[:, own] = np.minimum(
-                counted[:, own], OVERSIZE * self.yardstick.sizes[own] * self._stretch(x)
-            )
+            counted[:, own] = np.minimum(counted[:, own], OVERSIZE * self._reach(x)[:, own])
             if (excess := np.abs(x) - counted).any():
                 lost = np.finfo(float).eps * (self._entries @ excess.T).T
         size = bound + (self._entries @ counted.T).T
@@ -227,23 +231,35 @@ class Judge:
             rounding = np.minimum(_EXACT_TERMS * size, OVERSIZE * self._levels)
             size, x = np.where(self._mixed, left + rounding, size), x * ~form.integer
         size += self.blur * np.minimum(self._floors, self._norms * span) + _TINY
-        return slack - (form.A @ x.T).T, size, lost
+        slack = slack - (form.A @ x.T).T
+        if self._noise.nnz:  # what may be a computed zero, and is negligible, is forgiven
+            excused = np.minimum((self._noise @ np.abs(x).T).T, _NEGLIGIBLE * self._levels)
+            slack -= np.clip(slack, -excused, excused)
+        return slack, size, lost
 
     def _span(self, x: Floats) -> Floats:
         """By profile, the largest number in x, which rounding is small next to; if any is sold."""
         sold = x[:, : self.form.n].any(axis=1, keepdims=True) & (self._given is None)
         return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY)
 
-    def _stretch(self, x: Floats) -> Floats:
-        """By profile, how many times the allocation exceeds its yardstick, if it does."""
-        stretch: Floats = (np.abs(x[:, : self.form.n]) / self.sizes).max(
-            axis=1, keepdims=True, initial=1
-        )
-        return stretch
+    def _reach(self, x: Floats) -> Floats:
+        """How far each variable can move. In case of doubt, the largest allocation decides."""
+        found, a = self.yardstick, np.abs(x[:, : self.form.n])
+        doubted = np.minimum(found.reach[: self.form.n], a.max(axis=1, keepdims=True, initial=0))
+        stretch = (doubted / self.sizes).max(axis=1, keepdims=True, initial=1)
+        beyond = (a / found.reach[: self.form.n]).max(axis=1, keepdims=True, initial=1)
+        reach: Floats = np.minimum(found.sizes * stretch, found.reach) * beyond
+        return reach
 
     @cached_property
     def _entries(self) -> Sparse:
         return abs(self.form.A)
+
+    @cached_property
+    def _noise(self) -> Sparse:
+        noise = with_entries(self._entries, self._entries.data * self.form.suspects.entries)
+        noise.eliminate_zeros()
+        return noise
 
     @cached_property
     def _norms(self) -> Floats:
@@ -265,7 +281,7 @@ class Judge:
     def _levels(self) -> Floats:
         """By row, its largest continuous term at natural sizes; or else its smallest whole step."""
         A, sizes = self._entries, self.yardstick.sizes * ~self.form.integer
-        real = A.data * ~self.form.faint()[0]
+        real = A.data * ~self.form.suspects.entries
         if not self.form.integer.any():
             return row_maxima(with_entries(A, A.data * sizes[A.indices]))
         levels = row_maxima(with_entries(A, real * sizes[A.indices]))
@@ -275,4 +291,4 @@ class Judge:
     @cached_property
     def _floors(self) -> Floats:
         """A row with a bound of its own needs no stand-in."""
-        return np.where(self.form.faint()[1] | self._mixed, self._levels, 0)
+        return np.where(self.form.suspects.bounds | self._mixed, self._levels, 0)

@@ -11,15 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import (
-    Cone,
-    ConeForm,
-    entry_rows,
-    row_maxima,
-    sum_and_difference,
-    with_entries,
-)
+from kkt_auction.cones.form import Cone, ConeForm
 from kkt_auction.cones.geometry import triangle
+from kkt_auction.cones.rows import entry_rows, row_maxima, sum_and_difference, with_entries
 from kkt_auction.support.arrays import Bools, Floats, Sparse
 
 #: A bound this many times its row's terms is out of reach.
@@ -54,7 +48,7 @@ def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
     units = power_of_two(units)
     terms = np.abs(form.A.data) * units[form.A.indices]
     levels = np.maximum(row_maxima(with_entries(form.A, terms)), np.abs(form.b))
-    noise = trim & form.faint()[0] & (terms <= _NEGLIGIBLE * levels[entry_rows(form.A)])
+    noise = trim & form.suspects.entries & (terms <= _NEGLIGIBLE * levels[entry_rows(form.A)])
     loose = trim & is_loose(form, units)
     return _restated(form, units, _row_transform(form, levels), noise, loose)
 

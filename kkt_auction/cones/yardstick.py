@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.bounds import entry_limits, extent
-from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import mean_exponents
+from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.support.arrays import Bools, Floats
 
 _CANCELLING = 1e3  # terms seldom exceed their row's own bound by more
@@ -30,17 +31,19 @@ _LARGEST_EXPONENT = 200.0  # keeps exp() finite
 @dataclass(frozen=True, eq=False)
 class Yardstick:
     sizes: Floats  # by column, positive and finite
+    reach: Floats  # by column: the same, but erring on the large side where the rows leave doubt
     extent: Floats  # (2, width): proved limits above and below 0
     void: Bools  # by row: is it rounding noise through and through, where 0 ≤ 0 was meant?
     meant: ConeForm  # without those rows, and without variables that only noise ties to the rest
 
 
+@np.errstate(over="ignore")  # a bound may be the largest float
 def yardstick(form: ConeForm, given: Floats | None = None) -> Yardstick:
     """`given` holds the sizes of the first columns, where the caller knows them."""
     none = np.zeros(len(form.b), bool)
     if given is not None and len(given) == form.width:
-        return Yardstick(given, np.full((2, form.width), np.inf), none, form)
-    sizes, limits = _measure(form, given)
+        return Yardstick(given, given, np.full((2, form.width), np.inf), none, form)
+    sizes, reach, limits = _measure(form, given)
     void, noise = _all_noise(form, sizes)
     if noise.any():
         A = with_entries(form.A, np.where(noise, 0, form.A.data))
@@ -49,7 +52,7 @@ def yardstick(form: ConeForm, given: Floats | None = None) -> Yardstick:
         found = Yardstick(*_measure(meant, given), void, meant)
         if (abs(form.A[void]) @ found.sizes <= _UNSEEN).all():
             return found
-    return Yardstick(sizes, limits, none, form)
+    return Yardstick(sizes, reach, limits, none, form)
 
 
 def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
@@ -58,7 +61,7 @@ def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
     They look just like real ones in a tiny unit. But noise is known to be about if other rows have
     terms that are negligible over their variables' range, and then its level is known too.
     """
-    A, rows, faint = abs(form.A), entry_rows(form.A), form.faint()[0]
+    A, rows, faint = abs(form.A), entry_rows(form.A), form.suspects.entries
     terms = A.data * sizes[A.indices]
     proved = faint & (terms <= _NEGLIGIBLE * row_maxima(with_entries(A, terms * ~faint))[rows])
     largest = row_maxima(A)
@@ -66,7 +69,7 @@ def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
     level = _NOISE_SPREAD * A.data[proved].max(initial=0)
     void = (largest > 0) & (np.maximum(largest, np.abs(form.b)) <= min(level, _NOISE))
     void[form.linear_rows :] = False
-    noise = faint & (shares <= _NOISE_SPREAD * shares[proved].max(initial=0))
+    noise = shares <= min(_NOISE_SPREAD * shares[proved].max(initial=0), _NEGLIGIBLE)
     if noise.any():
         noise &= ~_tied_to_bidders(form, ~noise & ~void[rows])[A.indices]
     return void, void[rows] | noise
@@ -84,10 +87,10 @@ def _tied_to_bidders(form: ConeForm, entries: Bools) -> Bools:
     return np.isin(parts, parts[: form.n])
 
 
-def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats]:
-    """Sizes, and the proved extent."""
+def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats, Floats]:
+    """Sizes, reach and extent."""
     linear = np.arange(len(form.b)) < form.linear_rows
-    likely = np.where(linear & ~form.faint()[1], _CANCELLING * np.abs(form.b), np.inf)
+    likely = np.where(linear & ~form.suspects.bounds, _CANCELLING * np.abs(form.b), np.inf)
     guess = extent(form, likely)
     limits = guess.max(axis=0)
     # A variable that is held at 0 gets the size that its other rows would allow it.
@@ -98,23 +101,38 @@ def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats]:
         allowed = np.where(held[form.A.indices] & (by_entry > 0), by_entry, np.inf).min(axis=0)
         np.minimum.at(limits, form.A.indices, allowed)
 
-    sizes = np.full(form.width, np.inf)
-    if given is None:
-        sizes[: form.n] = limits[: form.n]
-    else:
-        sizes[: len(given)] = given
-    sizes = _spread(form, sizes, limits, with_faint=False)
-    sizes = _spread(form, sizes, limits, with_faint=True)
+    proved = extent(form)
+    sizes = _completed(form, limits[: form.n] if given is None else given, limits)
+    if given is not None:
+        return sizes, sizes, proved
+
+    # Terms may exceed a small bound by far, and then only what is proved is safe.
+    farthest = proved.max(axis=0)
+    roomiest = np.zeros(form.width)
+    anchored = np.isfinite(likely)[entry_rows(form.A)] & ~form.suspects.entries
+    room = likely[entry_rows(form.A)] / np.abs(form.A.data)
+    np.maximum.at(roomiest, form.A.indices[anchored], room[anchored])
+    large = np.maximum(np.where(np.isinf(farthest), roomiest, farthest), sizes)[: form.n]
+    if (large <= 2 * sizes[: form.n]).all():
+        return sizes, sizes, proved
+    return sizes, np.maximum(_completed(form, large, np.maximum(farthest, sizes)), sizes), proved
+
+
+def _completed(form: ConeForm, first: Floats, limits: Floats) -> Floats:
+    """A size for every variable, from those of the first few; any of them may be infinite."""
+    sizes = np.pad(first, (0, form.width - len(first)), constant_values=np.inf)
+    for with_faint in (False, True):
+        sizes = _spread(form, sizes, limits, with_faint)
     sizes = _spread(form, np.where(np.isinf(sizes), limits, sizes), limits, with_faint=True)
     sizes[np.isinf(sizes)] = 1  # nothing limits them, and they touch nothing that is limited
     sizes[form.integer] = np.maximum(sizes[form.integer], 1)
-    return sizes, extent(form)
+    return sizes
 
 
 def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> Floats:
     """Give each variable of infinite size the size at which it balances its sized neighbours."""
     A, rows, sizes = form.A, entry_rows(form.A), sizes.copy()
-    entries = np.where(with_faint | ~form.faint()[0], np.abs(A.data), 0)
+    entries = np.where(with_faint | ~form.suspects.entries, np.abs(A.data), 0)
     must_be_met = (form.b < 0) | (np.arange(len(form.b)) < form.equalities)
     must_be_met[form.linear_rows :] = True
     constants = np.where(must_be_met, np.abs(form.b), 0)

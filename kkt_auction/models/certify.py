@@ -15,8 +15,9 @@ from kkt_auction.bidders.priors import value_scales
 from kkt_auction.bidders.profiles import digits, profile_values
 from kkt_auction.checks.certificate import Certificate, Collector
 from kkt_auction.checks.incentives import note_misreports
-from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Judge
+from kkt_auction.cones.rows import row_maxima, with_entries
 from kkt_auction.models import duals
 from kkt_auction.models.answer import CAVEATS, Answer
 from kkt_auction.support import limits

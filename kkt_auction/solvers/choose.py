@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from kkt_auction.cones.fitting import fitted_units
@@ -26,6 +28,17 @@ _SHOWN = 10
 
 
 def choose_maximiser(form: ConeForm) -> Maximiser:
+    try:
+        return _maximiser(form)
+    except (InfeasibleError, SolverError):
+        # Computed bounds that were meant to be 0 can clash by their rounding alone.
+        noise = form.suspects.drowned & (form.b != 0)
+        if not noise.any():
+            raise
+    return _maximiser(replace(form, b=np.where(noise, 0, form.b)))
+
+
+def _maximiser(form: ConeForm) -> Maximiser:
     judge = Judge(form.relaxed())
     scaling = scaled(judge.meant, measured_units(judge.meant))
     point = _feasible_point(judge, scaling)

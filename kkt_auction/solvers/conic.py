@@ -127,6 +127,7 @@ class _Best:
         unserved = (weights <= 0) | (a < UNSERVED).all(axis=1, keepdims=True)
         a[a <= np.where(unserved, UNSERVED, _ROUNDING)] = 0
         x, z = scaling.restore(x, z)
+        x = np.clip(x, *self._judge.bounds)  # so that a user's logarithm or root is defined
         error = self._judge.error(weights, x, z)
         better = error < self.error[rows]
         self.x[rows[better]], self.z[rows[better]] = x[better], z[better]

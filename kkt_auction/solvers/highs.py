@@ -56,7 +56,9 @@ class LinearProgram:
         self.general = np.flatnonzero(np.diff(form.A.indptr) != 1)
         self.A = A = form.A[self.general]
         self.transpose = A.T.tocsr()
-        lower, upper, self._bounding_rows = _column_bounds(form)
+        lower, upper, self._bounding_rows = form.column_bounds()
+        crossed = (lower > upper) & (lower - upper <= _CROSSED * np.maximum(np.abs(lower), 1))
+        upper[crossed] = lower[crossed]
         bound = form.b[self.general]
         floor = np.where(self.general < form.equalities, bound, -np.inf)
         self.lower, self.upper = np.append(lower, floor), np.append(upper, bound)
@@ -107,22 +109,3 @@ class LinearProgram:
             places[first:].tolist(), lower[first:], upper[first:], strict=True
         ):
             self.highs.changeRowBounds(place - self.form.width, low, high)
-
-
-def _column_bounds(form: ConeForm) -> tuple[Floats, Floats, Ints]:
-    """Lower and upper bounds, and (2, width) the rows that they come from, or −1."""
-    bounds = np.full((2, form.width), np.inf)  # of −x and of x
-    bounds[0, : form.n] = 0
-    sources = np.full((2, form.width), -1)
-    single = np.flatnonzero(np.diff(form.A.indptr) == 1)
-    columns, entries = form.A.indices[form.A.indptr[single]], form.A.data[form.A.indptr[single]]
-    for side, sign in enumerate((-1, 1)):
-        limits = sign * form.b[single] / entries
-        applies = (sign * entries > 0) | (single < form.equalities)
-        np.minimum.at(bounds[side], columns[applies], limits[applies])
-        tightest = applies & (limits == bounds[side, columns])
-        bounded, first = np.unique(columns[tightest], return_index=True)
-        sources[side, bounded] = single[tightest][first]
-    lower, upper = 0.0 - bounds[0], bounds[1]
-    crossed = (lower > upper) & (lower - upper <= _CROSSED * np.abs(lower))
-    return lower, np.where(crossed, lower, upper), sources

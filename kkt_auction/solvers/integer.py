@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.cones.form import ConeForm, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.rows import row_maxima, with_entries
 from kkt_auction.cones.scaling import scaled
 from kkt_auction.solvers.base import (
     OUR_LIMIT,
@@ -77,7 +78,7 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
     """All whole points, bidder by bidder, dropping starts that no ending can repair."""
     if form.n * len(form.b) > limits.LISTED_ENTRIES:
         return None
-    faint = with_entries(form.A, np.abs(form.A.data) * form.faint()[0]) @ ceilings
+    faint = with_entries(form.A, np.abs(form.A.data) * form.suspects.entries) @ ceilings
     noise = np.minimum(faint, _ROUNDING * row_maxima(abs(form.A)))
     A, twins = form.A.toarray(), slice(form.equalities)
     A, b = np.vstack([A, -A[twins]]), np.append(form.b + noise, (noise - form.b)[twins])

@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import ConeForm, entry_rows, row_maxima, with_entries
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, failure, is_packing
 from kkt_auction.solvers.face import Face
@@ -53,7 +54,7 @@ class Milp(Maximiser):
         self.seconds = 0.02 + 1e-4 * self.form.A.nnz
         extent = judge.yardstick.extent.copy()
         extent[0, : self.n] = ceilings
-        tight = _without_big_m(judge.meant, extent)
+        tight = without_big_m(judge.meant, extent)
         units = np.where(tight.integer, np.maximum(units, 1), units)
         self._scalings = [
             _counting(scaled(tight, units)),
@@ -161,7 +162,7 @@ def _counting(scaling: Scaling) -> Scaling:
     return replace(scaling, form=replace(scaling.form, A=A), units=units)
 
 
-def _without_big_m(form: ConeForm, extent: Floats) -> ConeForm:
+def without_big_m(form: ConeForm, extent: Floats) -> ConeForm:
     """The same whole points, with each big-M cut down to what switches its row off.
 
     Otherwise a variable that is whole only to a solver's tolerance would open the row.

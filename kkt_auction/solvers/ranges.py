@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.fitting import fitted_units
-from kkt_auction.cones.form import ConeForm, entry_rows
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.rows import entry_rows
 from kkt_auction.cones.scaling import LOOSE, is_loose, scaled
 from kkt_auction.solvers.base import is_packing
 from kkt_auction.solvers.clarabel import ConeProgram
@@ -89,7 +90,7 @@ def prober(form: ConeForm) -> Callable[[Floats], Probe]:
 def _packing_ranges(form: ConeForm) -> Floats:
     """A bidder goes farthest alone. NaN for one that can get nothing."""
     A, rows = form.A, entry_rows(form.A)
-    faint, unanchored = form.faint()
+    faint, unanchored, _ = form.suspects
     real = ~(faint & unanchored[rows]) & (A.data > 0)
     ranges = np.full(form.n, np.inf)
     np.minimum.at(ranges, A.indices[real], form.b[rows[real]] / A.data[real])

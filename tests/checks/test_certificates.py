@@ -208,3 +208,13 @@ def test_variables_in_intersections_frames_and_json(tmp_path, whole):
     ka.export(outcome, tmp_path / "outcome.json")
     stored = json.loads((tmp_path / "outcome.json").read_text())
     assert stored["variables"]["flow"] == pytest.approx([3, 4])
+
+
+def test_an_audit_judges_a_table_on_its_own_scale():
+    def either(a):
+        on = cp.Variable(2, boolean=True)
+        return [a <= 1e9 * on, cp.sum(on) <= 1]
+
+    priors, domain = [ka.Prior([1], [1])] * 2, ka.Domain(2, either)
+    verdicts = [ka.audit(priors, [a], [a], domain=domain).feasible for a in ([1, 0], [1, 1])]
+    assert verdicts == [True, False]

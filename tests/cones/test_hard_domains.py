@@ -292,3 +292,59 @@ def test_a_variable_that_only_noise_ties_to_the_rest():
     rows = np.array([[1, 2e-17, -3e-17], [1, 1, -4e-17]])
     outcome = outcome_at([5, 4], lambda a: [rows @ cp.hstack([a, cp.Variable()]) <= [1, 3]])
     assert_allclose(outcome.allocation, [1, 2])
+
+
+@given(randoms)
+def test_noise_in_a_closed_row_among_bidders_of_different_units(random):
+    n = int(random.integers(3, 7))
+    incidence = np.eye(n)
+    incidence[[random.integers(i) for i in range(1, n)], range(1, n)] = -1
+    paths, capacity = np.linalg.pinv(incidence), random.integers(1, 9, n).astype(float)
+    capacity[random.integers(1, n)] = 0
+    units, weights = 10.0 ** random.integers(-6, 7, n), random.integers(1, 4, n)
+    outcome = outcome_at(weights / units, lambda a: [(paths / units) @ a <= capacity])
+    best = direct(weights, lambda a: {"rows": paths.round() @ a <= capacity})
+    assert weights @ (outcome.allocation / units) == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("small", [1e6 * (0.1 + 0.2 - 0.3), 1e-9, 1e-6, -3e-11])
+@pytest.mark.parametrize("ball", [False, True])
+def test_a_small_bound_says_nothing_of_a_bidders_range(small, ball):
+    def constraints(a):
+        bought = cp.Variable(nonneg=True)
+        return [a[1] <= bought + small, cp.norm(a) <= 5e6 if ball else a <= [3e6, 4e6]]
+
+    auction = ka.Problem(certain([3, 4]), ka.Domain(2, constraints)).solve()
+    assert_allclose(auction.allocation.ravel(), [3e6, 4e6], rtol=1e-7)
+    assert auction.verify().ok
+    # Nor may that row's price pass for the reason why the second bidder gets nothing.
+    judge, z = (
+        auction.problem.domain.maximiser.judge,
+        np.zeros((1, len(auction._solutions[1][0, 0]))),
+    )
+    x = np.zeros((1, judge.form.width))
+    x[0, 0] = 3e6
+    z[0, judge.form.named["constraint 0"].matrix.indices] = 4
+    residuals = judge.residuals(np.array([[3.0, 4]]), x, z)["stationarity"]
+    assert residuals[0, 2:].max() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        (lambda a, noise: [a[1] == noise], [1e6, 0]),
+        (lambda a, noise: [a[1] <= noise], [1e6, 0]),
+        (lambda a, noise: [a[1] - a[0] <= noise, a[1] >= a[0]], [1e6, 1e6]),
+    ],
+)
+def test_computed_bounds_that_clash_by_rounding(rows, expected):
+    outcome = outcome_at([3, 2], lambda a: [*rows(a, 1e6 * (0.3 - 0.1 - 0.2)), a <= 1e6])
+    assert_allclose(outcome.allocation, expected, atol=1e-6)
+
+
+def test_a_big_m_beside_a_small_coefficient():
+    def constraints(a):
+        on = cp.Variable(2, boolean=True)
+        return [a / 1e3 <= 1e12 * on, cp.sum(a) + 250 * cp.sum(on) <= 2500]
+
+    assert_allclose(outcome_at([3, 2], constraints).allocation, [2250, 0])
