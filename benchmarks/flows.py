@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import highspy
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
 import kkt_auction as ka
-from benchmarks.harness import timed
+from benchmarks.harness import Rows, by_highs, timed
 from kkt_auction.bidders.priors import draw_values
 from kkt_auction.support.arrays import Floats
 
@@ -46,34 +45,6 @@ def random_tree(nodes: int) -> Network:
     return edges, [(0, node, demands[node]) for node in range(1, nodes)]
 
 
-def by_highs(auction: ka.Auction, bids: Floats) -> Floats:
-    """Re-solve each winner's lower values from the top down, and stop once it wins nothing."""
-    network, priors, n = auction.problem.domain.network, auction.problem.priors, len(bids)
-    assert network is not None
-    G = sp.csr_array(network.paths * network.demands)
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.addVars(n, np.zeros(n), np.ones(n))
-    lower = np.full(G.shape[0], -np.inf)
-    highs.addRows(G.shape[0], lower, network.capacities, G.nnz, G.indptr, G.indices, G.data)
-    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-    indices = [int(np.searchsorted(p.values, bid)) for p, bid in zip(priors, bids, strict=True)]
-    weights = np.array([auction.ironed_values[i][k] for i, k in enumerate(indices)])
-    highs.changeColsCost(n, np.arange(n, dtype=np.int32), weights)
-    highs.run()
-    allocation = np.array(highs.getSolution().col_value)
-    payments = bids * allocation
-    for i in np.flatnonzero(allocation > 1e-9).tolist():
-        for k in reversed(range(indices[i])):
-            highs.changeColCost(i, auction.ironed_values[i][k])
-            highs.run()
-            if (share := highs.getSolution().col_value[i]) < 1e-9:
-                break
-            payments[i] -= (priors[i].values[k + 1] - priors[i].values[k]) * share
-        highs.changeColCost(i, weights[i])
-    return payments
-
-
 def compare(name: str, network: Network) -> str:
     random = np.random.default_rng(0)
     priors = [
@@ -86,11 +57,18 @@ def compare(name: str, network: Network) -> str:
     bids = draw_values(priors, 1, seed=0)[0]
     binding = np.count_nonzero(auction.run(bids).prices["capacity"])
     seconds, outcome = timed(partial(auction.run, bids), repeats=3)
-    peer, payments = timed(partial(by_highs, auction, bids))
+    checking, certificate = timed(partial(auction.verify, bids))
+    assert certificate.ok
+    tree = auction.problem.domain.network
+    loads, n = sp.csr_array(tree.paths * tree.demands), len(bids)
+    rows = Rows(
+        loads, (np.full(loads.shape[0], -np.inf), tree.capacities), (np.zeros(n), np.ones(n))
+    )
+    peer, payments = timed(partial(by_highs, rows, auction, bids))
     np.testing.assert_allclose(outcome.payments, payments, atol=1e-6 * payments.max())
     return (
         f"{name}, {len(bids):,} bidders, {binding} lines bind: {seconds:.3f} s; warm highspy "
-        f"{peer:.2f} s; {peer / seconds:.0f}× faster"
+        f"{peer:.2f} s; {peer / seconds:.0f}× faster; verify {checking / seconds:.1f}× run"
     )
 
 

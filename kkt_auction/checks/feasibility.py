@@ -137,7 +137,7 @@ def _nearest(scaling: Scaling, a: Floats, sizes: Floats) -> tuple[Floats, Floats
         if program.maximise(cost[0]) != "kOptimal":
             return np.full(form.width, np.nan), np.zeros(0), np.zeros(n)
         x, duals = program.solution()
-        x, z = np.where(whole, np.round(x), x), program.multipliers(duals)
+        x, z = np.where(whole, np.round(x), x), program.places.multipliers(duals)
     rows, pull, cones = np.split(z[: len(widened.b)], [form.linear_rows, form.linear_rows + 2 * n])
     x[:n] = np.maximum(x[:n], 0)
     (x,), (z,) = scaling.restore(x[None, :-1], np.append(rows, cones)[None])

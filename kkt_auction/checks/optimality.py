@@ -15,16 +15,18 @@ from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.levels import Levels, weights_at
 from kkt_auction.bidders.priors import draw_values, value_scales
 from kkt_auction.bidders.profiles import digits, fits, profile_values
-from kkt_auction.checks.certificate import TRUTHFULNESS, Certificate, Collector
+from kkt_auction.checks.certificate import Certificate, Collector
 from kkt_auction.checks.incentives import misreport_count, note_misreports
+from kkt_auction.checks.misreports import check_misreports
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
-from kkt_auction.mechanism.payments import payment_table, payments_along
+from kkt_auction.mechanism.payments import payment_table
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, count_text, counted, product_of_lengths
 from kkt_auction.support.errors import InputError
+from kkt_auction.support.work import track
 
 _CARRIED = 1e-6  # τ is a running sum, so the mass below a value has this much say in its rounding
 
@@ -44,7 +46,7 @@ def certify_tables(
     with np.errstate(invalid="ignore"):  # NaN fails the certificate
         _check_tables(found, rule, allocation, payments, x, z)
     scope = f"every profile ({count_text(product_of_lengths(rule.priors))}) and every misreport"
-    return _certificate(found, rule, scope, sampled=False)
+    return _certificate(found, rule, scope, False, [])
 
 
 def certify_awards(rule: Rule, bids: Floats, awards: Awards, drawn: bool) -> Certificate:
@@ -52,20 +54,22 @@ def certify_awards(rule: Rule, bids: Floats, awards: Awards, drawn: bool) -> Cer
     found, count = Collector(rule.priors, rule.names), len(np.atleast_2d(bids))
     if not count:
         raise InputError("There are no bids to verify. Give at least one profile.")
-    seconds = limits.VERIFY_SAMPLE_SECONDS if drawn else limits.VERIFY_BIDS_SECONDS
-    tried = _check_awards(found, rule, bids, awards, seconds)
+    _check_awards(found, rule, bids, awards)
+    seconds = limits.VERIFY_SAMPLE_SECONDS if drawn else limits.VERIFY_LEVELS_SECONDS
+    tried, notes = check_misreports(found, rule, bids, awards, seconds)
     scope = counted(count, "given profile")
     if drawn:
         scope = (
             f"a sample of {count:,} of the {counted(product_of_lengths(rule.priors), 'profile')}"
         )
     scope += f", and every misreport for {tried:,} of the {bids.size:,} bids there"
-    return _certificate(found, rule, scope, sampled=drawn or tried < bids.size)
+    return _certificate(found, rule, scope, drawn or tried < bids.size, notes)
 
 
-def _certificate(found: Collector, rule: Rule, scope: str, sampled: bool) -> Certificate:
+def _certificate(
+    found: Collector, rule: Rule, scope: str, sampled: bool, notes: list[str]
+) -> Certificate:
     _check_ironing(found, rule.bidders)
-    notes = []
     if rule.maximiser.no_multipliers:
         notes.append(
             "This domain has no multipliers, so the gap is not a proof: each allocation was only "
@@ -146,41 +150,11 @@ def sample_bids(rule: Rule) -> Floats:
     return np.vstack([draw_values(priors, half, 0), draw_values(priors, half, 1, evenly=True)])
 
 
-def _check_awards(
-    found: Collector, rule: Rule, bids: Floats, awards: Awards, allowed: float
-) -> int:
-    """Check these profiles, and all misreports for as many bids as time allows; say how many."""
-    maximiser, bidders = rule.maximiser, rule.bidders
-    weights, allocation, payments = map(np.atleast_2d, awards)
-    indices = value_indices(bidders, bids)
-    finite = maximiser.deter(weights)
-    for part in maximiser.batches(len(finite), with_rows=True):
+def _check_awards(found: Collector, rule: Rule, bids: Floats, awards: Awards) -> None:
+    maximiser = rule.maximiser
+    weights, allocation = np.atleast_2d(awards.weights), np.atleast_2d(awards.allocation)
+    indices, finite = value_indices(rule.bidders, bids), maximiser.deter(weights)
+    parts = list(maximiser.batches(len(finite), with_rows=True))
+    for part in track(parts, len(parts), "Verifying"):
         x, z = maximiser.solve(finite[part])
         _check_profiles(found, maximiser, indices[part], finite[part], allocation[part], x, z)
-
-    # Winners first: theirs are the payments that can be wrong.
-    shuffled = np.random.default_rng(0).permutation(weights.size)
-    queue = shuffled[np.argsort(allocation.ravel()[shuffled] <= 0, kind="stable")]
-    seconds = np.cumsum([len(bidders[i]) * maximiser.seconds + 1e-4 for i in queue % len(bidders)])
-    tried = max(1, int(np.searchsorted(seconds, allowed)))
-    rows, who = np.divmod(np.sort(queue[:tried]), len(bidders))
-    sizes = [len(bidders[i]) for i in who]
-    own = np.concatenate([bidders[i].weights for i in who])
-    responses = maximiser.respond(weights, np.repeat(rows, sizes), np.repeat(who, sizes), own)
-    most = np.abs(allocation).max(axis=0)
-    np.fmax.at(most, np.repeat(who, sizes), responses)
-    units = maximiser.judge.scales(most[None])
-    for row, i, shares in zip(rows, who, np.split(responses, np.cumsum(sizes)[:-1]), strict=True):
-        bidder, k = bidders[i], indices[row, i]
-        value, scales = np.atleast_2d(bids)[row, i], value_scales(bidder.prior) * units[i]
-        shares = shares[bidder.of_value]
-        owed = payments_along(bidder.prior.values, shares)
-        utility = value * allocation[row, i] - payments[row, i]
-        gains = (value * shares - owed - utility) / np.maximum(scales, abs(value) * units[i])
-        name, scale = found.names[i], scales[max(k, 0)]
-        found.note(
-            TRUTHFULNESS, max(gains.max(), -utility / scale), f"a lie by {name!r}", indices[row]
-        )
-        excess = abs(payments[row, i] - (owed[k] if k >= 0 else 0)) / scale
-        found.note(SLACKNESS, excess, f"payment of {name!r}", indices[row])
-    return tried

@@ -96,22 +96,11 @@ class ConeForm:
         return suspects(self.A, self.b, self.linear_rows, self.integer)
 
     def column_bounds(self) -> tuple[Floats, Floats, Ints]:
-        """From a ≥ 0 and the linear rows with one variable: each variable's lower and upper bound,
-        and (2, width) the rows that they come from, or −1."""
-        A, bounds = self.A, np.full((2, self.width), np.inf)  # of −x and of x
-        bounds[0, : self.n] = 0
-        sources = np.full((2, self.width), -1)
+        """The `tightest_bounds` that the linear rows with one variable put on it."""
+        A = self.A
         single = np.flatnonzero(np.diff(A.indptr[: self.linear_rows + 1]) == 1)
-        columns, entries = A.indices[A.indptr[single]], A.data[A.indptr[single]]
-        for side, sign in enumerate((-1, 1)):
-            with np.errstate(over="ignore"):
-                limits = sign * self.b[single] / entries
-            applies = (sign * entries > 0) | (single < self.equalities)
-            np.minimum.at(bounds[side], columns[applies], limits[applies])
-            tightest = applies & (limits == bounds[side, columns])
-            bounded, first = np.unique(columns[tightest], return_index=True)
-            sources[side, bounded] = single[tightest][first]
-        return 0.0 - bounds[0], bounds[1], sources
+        entries = A.indptr[single]
+        return tightest_bounds(self, single, A.indices[entries], A.data[entries], self.width)
 
     def kappa(self, weights: Floats, z: Floats) -> Floats:
         """The multiplier of a ≥ 0 that stationarity implies, without rounding noise."""
@@ -181,6 +170,26 @@ def _read(
         },
         noun,
     )
+
+
+def tightest_bounds(
+    form: ConeForm, rows: Ints, places: Ints, factors: Floats, count: int
+) -> tuple[Floats, Floats, Ints]:
+    """For `count` quantities, the first of them a ≥ 0, where each row is a multiple of one.
+
+    Returns their lower and upper bounds, and (2, count) the rows that those come from, or −1.
+    """
+    bounds, sources = np.full((2, count), np.inf), np.full((2, count), -1)  # of −x and of x
+    bounds[0, : form.n] = 0
+    for side, sign in enumerate((-1, 1)):
+        with np.errstate(over="ignore"):
+            limits = sign * form.b[rows] / factors
+        applies = (sign * factors > 0) | (rows < form.equalities)
+        np.minimum.at(bounds[side], places[applies], limits[applies])
+        tightest = applies & (limits == bounds[side, places])
+        bounded, first = np.unique(places[tightest], return_index=True)
+        sources[side, bounded] = rows[tightest][first]
+    return 0.0 - bounds[0], bounds[1], sources
 
 
 def entry_name(name: str, entry: int, shape: tuple[int, ...]) -> str:

@@ -12,13 +12,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kkt_auction.bidders.levels import Levels, pooled
+from kkt_auction.bidders.levels import pooled
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.mechanism.steps import find_steps, spans_below
+from kkt_auction.solvers.curves import Curves
 from kkt_auction.support.arrays import Floats, Ints
-
-_NO_STEP = 1e-13  # of a winner's allocation: two shares this close differ by rounding
 
 
 def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
@@ -36,55 +35,17 @@ def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
     return paid.reshape(allocation.shape)
 
 
-def payments_by_search(
-    maximiser: Maximiser,
-    bidders: Sequence[Levels],
-    levels: Ints,
-    weights: Floats,
-    allocation: Floats,
-) -> Floats:
-    """Payments at (profiles, n) `levels`, finding each winner's steps by bisection.
-
-    The allocation rises with the level, so between two levels with equal shares there is no
-    step, and nothing to solve.
-    """
-    level_weights, offsets = pooled(bidders, "weights")
-    entry_values = pooled(bidders, "entry_values")[0]
-
-    payments = np.zeros(allocation.shape)
-    profile, bidder = np.nonzero(allocation > 0)
-    # Each span is a pair of levels with the shares won there. Below its lowest level a bidder
-    # wins nothing.
-    low, high = offsets[bidder] - 1, offsets[bidder] + levels[profile, bidder]
-    if maximiser.downward_closed:  # nor does it at a negative weight
-        low += level_weights[low + 1] < 0
-    high = _lowest_level_above(
-        level_weights, low, high, maximiser.steady_above(weights)[profile, bidder]
+def payments_by_search(rule: Rule, curves: Curves, levels: Ints) -> Floats:
+    """Payments at (profiles, n) `levels`, from the steps of each winner's share up to its own."""
+    weights, entry_values = (pooled(rule.bidders, name)[0] for name in ("weights", "entry_values"))
+    winners = np.nonzero((curves.here.share > 0) & (levels >= 0))
+    steps = find_steps(curves, weights, spans_below(rule, curves, levels, *winners), "Charging")
+    payments, paid = (
+        np.zeros(levels.shape),
+        entry_values[steps.high] * (steps.high_share - steps.low_share),
     )
-    low_share, high_share = np.zeros(len(low)), allocation[profile, bidder]
-    while True:
-        step = high_share - low_share
-        found = high - low == 1
-        np.add.at(payments, (profile[found], bidder[found]), (entry_values[high] * step)[found])
-        split = np.flatnonzero(~found & (np.abs(step) > _NO_STEP * allocation[profile, bidder]))
-        if not len(split):
-            return payments
-        middle = (low[split] + high[split]) // 2
-        share = maximiser.respond(weights, profile[split], bidder[split], level_weights[middle])
-        # Interleaving the halves keeps a profile's spans together, for the warm start.
-        profile, bidder = np.repeat(profile[split], 2), np.repeat(bidder[split], 2)
-        low, high = np.c_[low[split], middle].ravel(), np.c_[middle, high[split]].ravel()
-        low_share = np.c_[low_share[split], share].ravel()
-        high_share = np.c_[share, high_share[split]].ravel()
-
-
-def _lowest_level_above(level_weights: Floats, low: Ints, high: Ints, floor: Floats) -> Ints:
-    """In each span (low, high], the first level whose weight exceeds `floor`, or else `high`."""
-    while (open_ := high - low > 1).any():
-        middle = (low + high) // 2
-        above = open_ & (level_weights[middle] > floor)
-        low, high = np.where(open_ & ~above, middle, low), np.where(above, middle, high)
-    return high
+    np.add.at(payments, (steps.profile, steps.bidder), paid)
+    return payments
 
 
 def reserve_values(rule: Rule) -> Floats:

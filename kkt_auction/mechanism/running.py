@@ -27,20 +27,28 @@ class Awards(NamedTuple):
     payments: Floats
 
 
+def profiles_at_a_time(maximiser: Maximiser) -> int:
+    return max(1, maximiser.batch // _SOLVES_PER_PROFILE)
+
+
 def run(rule: Rule, bids: Floats) -> Awards:
     maximiser, bidders = rule.maximiser, rule.bidders
     indices = value_indices(bidders, bids)
     weights, levels = weights_at(bidders, indices), levels_at(bidders, indices)
     as_bytes = np.ascontiguousarray(levels).view(f"V{8 * len(bidders)}").ravel()
     _, distinct, place = np.unique(as_bytes, return_index=True, return_inverse=True)
-    step = max(1, maximiser.batch // _SOLVES_PER_PROFILE)
+    step = profiles_at_a_time(maximiser)
 
     def work(start: int) -> Floats:
         rows = distinct[start : start + step]
-        shares = maximiser.allocate(_finite_weights(rule, weights[rows]))
-        shares[levels[rows] < 0] = 0
-        paid = payments_by_search(maximiser, bidders, levels[rows], weights[rows], shares)
-        return np.stack([shares, paid])
+        curves = maximiser.curves(weights[rows], _finite_weights(rule, weights[rows]))
+        shares = np.where(levels[rows] < 0, 0, curves.here.share)
+        return np.stack(
+            [
+                shares,
+                payments_by_search(rule, curves, levels[rows]),
+            ]
+        )
 
     threaded = maximiser.threaded and maximiser.seconds < _THREADED_SECONDS
     parts = run_chunks(work, range(0, len(distinct), step), "Running", threaded)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
 from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.solvers.curves import Curves, Stairs
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import NoMultipliersError, SolverError
@@ -19,6 +20,7 @@ from kkt_auction.support.errors import NoMultipliersError, SolverError
 WHOLE_VARIABLES = (
     "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
 )
+_PROBES = 4  # solves that it takes to find a winner's steps, typically
 OUR_LIMIT = (
     "This is a limit of our numerical methods, and need not be a fault in the domain. Stating it "
     "in units that keep its numbers nearer to 1 may get round it."
@@ -106,11 +108,14 @@ class Maximiser(ABC):
         """How many profiles to solve at a time."""
         return max(1, min(int(limits.BATCH_SECONDS / self.seconds), limits.BATCH_ENTRIES // self.n))
 
+    @property
+    def rows_batch(self) -> int:
+        """How many profiles fit in memory at a time, with all their variables and multipliers."""
+        return max(1, 8 * limits.BATCH_ENTRIES // int(sum(self.form.A.shape)))
+
     def batches(self, count: int, with_rows: bool = False) -> Iterator[slice]:
         """Slices of `count` profiles; smaller ones if every row gets a multiplier."""
-        size = self.batch
-        if with_rows:
-            size = max(1, min(size, 8 * limits.BATCH_ENTRIES // sum(self.form.A.shape)))
+        size = min(self.batch, self.rows_batch) if with_rows else self.batch
         return (slice(start, start + size) for start in range(0, count, size))
 
     def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
@@ -118,7 +123,19 @@ class Maximiser(ABC):
 
         Weights may be −∞. The answer is NaN where such bidders cannot be left out.
         """
-        shares, allocate = np.empty(len(own)), self._warm_allocator()
+        if not len(own):
+            return np.zeros(0)
+        return self._respond(self._warm_allocator(), weights, profiles, bidders, own)
+
+    def _respond(
+        self,
+        allocate: Callable[[Floats], Floats],
+        weights: Floats,
+        profiles: Ints,
+        bidders: Ints,
+        own: Floats,
+    ) -> Floats:
+        shares = np.empty(len(own))
         for part in self.batches(len(own)):
             changed = weights[profiles[part]]
             place = (np.arange(len(changed)), bidders[part])
@@ -129,9 +146,11 @@ class Maximiser(ABC):
             shares[part] = changed[place]
         return shares
 
-    def steady_above(self, weights: Floats) -> Floats:
-        """By profile and bidder, a weight such that any between it and the own wins the same."""
-        return weights
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        """The allocation at a batch of weights, made `finite` by `deter`, and more on demand."""
+        here, seconds = Stairs(self.allocate(finite)), _PROBES * self.sweep_seconds
+        ask = partial(self.respond, weights)
+        return Curves(here, lambda: ask, seconds, group=self.batch // _PROBES)
 
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
         """Like `allocate`, but free to start each batch where the last one ended."""

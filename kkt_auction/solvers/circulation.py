@@ -7,6 +7,7 @@ capacity d_i and gain w_i / d_i. Circulations are then exactly the feasible allo
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 from kkt_auction.cones.form import linear_form
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.curves import Ask, Curves, Stairs
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import SolverError
 
@@ -64,15 +66,28 @@ class Circulation(Maximiser):
     def allocate(self, weights: Floats) -> Floats:
         return self._warm_allocator()(weights)
 
-    def steady_above(self, weights: Floats) -> Floats:
-        """A bidder who wins in full keeps doing so while it can pay for its path."""
-        finite = self.deter(weights)
-        surplus = self._run(self._first_basis(), finite, with_prices=True)[1][:, : self.n]
-        steady: Floats = finite - (1 - _MARGIN) * np.maximum(surplus, 0) * self.network.demands
-        return np.minimum(steady + _MARGIN * np.abs(finite), finite)
-
-    def _warm_allocator(self) -> Callable[[Floats], Floats]:
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        """A bidder wins in full while it can pay for its path, and nothing while it cannot."""
         basis = self._first_basis()
+        allocation, prices = self._run(basis, finite, with_prices=True)
+        surplus = prices[:, : self.n] * self.network.demands
+        price, margin = finite - surplus, _MARGIN * (np.abs(finite) + np.abs(surplus))
+        low = np.where(
+            surplus > margin, price + margin, np.where(surplus < -margin, -np.inf, finite)
+        )
+        high = np.where(
+            surplus < -margin, price - margin, np.where(surplus > margin, np.inf, finite)
+        )
+
+        def asker() -> Ask:
+            allocate = self._warm_allocator((basis[0].copy(), basis[1].copy()))
+            return partial(self._respond, allocate, weights)
+
+        seconds = 4e-8 * self._ends.shape[1]
+        return Curves(Stairs(allocation, low, high), asker, seconds, threaded=True)
+
+    def _warm_allocator(self, start: tuple[Ints, Ints] | None = None) -> Callable[[Floats], Floats]:
+        basis = start or self._first_basis()
         return lambda weights: self._run(basis, weights, with_prices=False)[0]
 
     def _first_basis(self) -> tuple[Ints, Ints]:

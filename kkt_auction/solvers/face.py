@@ -8,13 +8,14 @@ the pinned set is the optimal face, and the same rounds maximise a_1, a_2, … o
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.solvers.highs import LinearProgram
-from kkt_auction.support.arrays import TIE, Bools, Floats, Ints
+from kkt_auction.support.arrays import TIE, Bools, Floats, Ints, Sparse
 
 _CLEAR = 1e-6  # a multiplier above this share of the round's objective is no artefact
 _ROUNDS = 30
@@ -31,28 +32,47 @@ class Face:
     def __init__(self, form: ConeForm, **options: Any) -> None:
         self.form, self.program = form, LinearProgram(form, **options)
         self.pinned: Bools = self.program.lower == self.program.upper
-        self._entries, self._by_column = abs(self.program.A), abs(self.program.transpose)
         self._generic = np.random.default_rng(0).uniform(1, 2, form.n)
         self.x: Floats = np.zeros(form.width)
+
+    @property
+    def _rows(self) -> Sparse:
+        return self.program.places.A
+
+    @cached_property
+    def _entries(self) -> Sparse:
+        return abs(self._rows)
 
     def fix(self, columns: Ints, values: Floats) -> None:
         """Hold these columns at these values from now on."""
         self.program.lower[columns] = self.program.upper[columns] = values
         self.program.set_bounds(columns, values, values)
 
+    def any_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
+        """x and the dual of each place, from one plain solve, unchecked. If it fails, x is NaN."""
+        self._release()
+        cost, program = np.zeros(self.form.width), self.program
+        scale = np.abs(weights).max() or 1.0
+        cost[: len(weights)] = weights / scale
+        if program.maximise(cost) != "kOptimal":
+            return np.full(self.form.width, np.nan), np.zeros(len(self.pinned))
+        x, duals = program.solution()
+        return _snapped(x), duals * scale
+
     def lexicographic_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
         """x and z, unchecked. Where HiGHS fails, x is NaN."""
         width = self.form.width
         self._release()
-        z = self.program.multipliers(self._narrow(np.pad(weights, (0, width - len(weights)))))
+        z = self.program.places.multipliers(
+            self._narrow(np.pad(weights, (0, width - len(weights))))
+        )
         self._break_ties()
-        whole = np.round(self.x)
-        return np.where(np.abs(self.x - whole) < _WHOLE, whole, self.x) + 0.0, z
+        return _snapped(self.x), z
 
     def _break_ties(self) -> None:
         """Maximise a_1, a_2, … in turn, until the face leaves the allocation no freedom."""
         n, upper, moved = self.form.n, self.program.upper, True
-        for bidder in range(n):
+        for bidder in np.flatnonzero(~self.pinned[:n]).tolist():
             if self.pinned[bidder]:
                 continue
             if moved and self._is_settled():
@@ -84,7 +104,7 @@ class Face:
         """Shrink to the part that maximises cost·x, and return the dual of each place."""
         program, width = self.program, self.form.width
         least = np.abs(cost[cost != 0]).min(initial=np.inf)
-        y, reduced = np.zeros(len(program.general)), cost
+        y, reduced = np.zeros(self._rows.shape[0]), cost
         left = np.where(self.pinned[:width], 0, cost)
         for _ in range(_ROUNDS):
             scale = np.abs(left).max() or 1.0
@@ -98,7 +118,7 @@ class Face:
             # A multiplier is a tie if it is lost in the rounding of every column that it enters.
             prices = np.abs(y + duals[width:])
             spill = np.clip(_SPILL * prices.max(initial=0), TIE * least, _MOST_SPILL * least)
-            noise = TIE * (np.abs(cost) + self._by_column @ prices) + spill
+            noise = TIE * (np.abs(cost) + self._entries.T @ prices) + spill
             keenness = ~self.pinned[:width] / noise
             clear &= np.abs(duals) * np.append(keenness, self._entries @ keenness) > 1
             bounds = np.where(duals > 0, program.upper, program.lower)
@@ -106,7 +126,7 @@ class Face:
             self._pin(places, bounds[places])
 
             y += np.where(self.pinned[width:], duals[width:], 0)
-            reduced = cost - program.transpose @ y
+            reduced = cost - self._rows.T @ y
             left = np.where(self.pinned[:width] | (np.abs(reduced) <= noise), 0, reduced)
             if not left.any():
                 break
@@ -115,9 +135,7 @@ class Face:
     def _nonbasic(self) -> Ints:
         """The places that the last solve left at a bound. If all are pinned, it found a vertex."""
         nonbasic = np.ones(len(self.pinned), bool)
-        if self.program.A.nnz and not np.isnan(self.x[0]):  # else HiGHS has no basis to show
-            basic = self.program.highs.getBasicVariables()[1]
-            nonbasic[np.where(basic < 0, self.form.width - basic - 1, basic)] = False
+        nonbasic[self.program.basis()] = False
         return np.flatnonzero(nonbasic)
 
     def _pin(self, places: Ints, values: Floats) -> None:
@@ -127,5 +145,11 @@ class Face:
     def _release(self) -> None:
         lower, upper = self.program.lower, self.program.upper
         places = np.flatnonzero(self.pinned & (lower != upper))
-        self.program.set_bounds(places, lower[places], upper[places])
+        if len(places):
+            self.program.set_bounds(places, lower[places], upper[places])
         self.pinned = lower == upper
+
+
+def _snapped(x: Floats) -> Floats:
+    whole = np.round(x)
+    return np.where(np.abs(x - whole) < _WHOLE, whole, x) + 0.0

@@ -5,25 +5,28 @@ from __future__ import annotations
 import multiprocessing
 import os
 import threading
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from kkt_auction.cones.form import ConeForm
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.cones.form import ConeForm, tightest_bounds
+from kkt_auction.cones.rows import entry_rows, with_entries
+from kkt_auction.support.arrays import Floats, Ints, Sparse
 
 # The thread count stays unset: HiGHS has one scheduler per process, and fails if two of its users
 # ask for different counts.
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
+    "simplex_strategy": 0,  # its own choice: the primal simplex where only costs have changed
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
     "large_matrix_value": np.inf,
     "infinite_bound": np.inf,
 }
-_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+_PRIMAL_SIMPLEX = 4
 _GAVE_UP = ("kUnknown", "kNotset", "kSolveError")
 _CROSSED = 1e-12  # a lower bound this little above its upper bound is equal to it
 _scheduler_owner = None if multiprocessing.parent_process() else os.getpid()
@@ -39,38 +42,82 @@ def forget_inherited_threads() -> None:
         _scheduler_owner = os.getpid()
 
 
-class LinearProgram:
-    """Rows with one variable become that variable's bounds, which costs the simplex nothing.
+@dataclass(frozen=True, eq=False)
+class Places:
+    """A form as HiGHS likes it. A *place* is a column, or after the columns a row of `A`.
 
-    A *place* is a column, or after the columns one of the `general` rows.
+    Rows with one variable become that variable's bounds, and rows that are multiples of each other,
+    as the two sides of a line's rating are, become one row with two bounds.
     """
 
+    A: Sparse
+    lower: Floats
+    upper: Floats
+    sources: Ints  # (2, places): the form's rows that the bounds come from, or −1
+    factors: Floats  # by row of the form: what multiple of its place it is
+    equalities: int
+
+    def multipliers(self, duals: Floats) -> Floats:
+        """The form's z, from the dual of each place. Places are on the last axis."""
+        z = np.zeros((*duals.shape[:-1], len(self.factors)))
+        for rows, part in zip(self.sources, (np.minimum, np.maximum), strict=True):
+            z[..., rows[rows >= 0]] += part(duals[..., rows >= 0], 0)
+        z /= self.factors
+        z[..., self.equalities :] = np.maximum(z[..., self.equalities :], 0)
+        return z
+
+
+def places_of(form: ConeForm) -> Places:
+    A, counts = form.A, np.diff(form.A.indptr)
+    factors = np.ones(len(counts))
+    factors[counts > 0] = A.data[A.indptr[:-1][counts > 0]]
+    general = np.flatnonzero(counts != 1)
+    unit_rows = with_entries(A, A.data / factors[entry_rows(A)])[general]
+    prints = unit_rows @ np.random.default_rng(0).random(form.width)
+    _, first, twin = np.unique(prints, return_index=True, return_inverse=True)
+    leader = np.where(
+        abs(unit_rows - unit_rows[first[twin]]).sum(axis=1) == 0,
+        first[twin],
+        np.arange(len(general)),
+    )
+    kept, row = np.unique(leader, return_inverse=True)
+    factors[general] /= factors[general][leader]
+
+    place = np.empty(len(counts), np.int64)
+    place[general], place[counts == 1] = form.width + row, A.indices[A.indptr[:-1][counts == 1]]
+    lower, upper, sources = tightest_bounds(
+        form, np.arange(len(counts)), place, factors, form.width + len(kept)
+    )
+    crossed = (lower > upper) & (lower - upper <= _CROSSED * np.maximum(np.abs(lower), 1))
+    return Places(
+        A[general[kept]], lower, np.where(crossed, lower, upper), sources, factors, form.equalities
+    )
+
+
+class LinearProgram:
     def __init__(self, form: ConeForm, **options: Any) -> None:
         import highspy
 
         forget_inherited_threads()
-        self.form, self.highs = form, highspy.Highs()
+        self.form, self.places, self.highs = form, places_of(form), highspy.Highs()
         self._options = _OPTIONS | options
         for name, value in self._options.items():
             self.highs.setOptionValue(name, value)
-        self.general = np.flatnonzero(np.diff(form.A.indptr) != 1)
-        self.A = A = form.A[self.general]
-        self.transpose = A.T.tocsr()
-        lower, upper, self._bounding_rows = form.column_bounds()
-        crossed = (lower > upper) & (lower - upper <= _CROSSED * np.maximum(np.abs(lower), 1))
-        upper[crossed] = lower[crossed]
-        bound = form.b[self.general]
-        floor = np.where(self.general < form.equalities, bound, -np.inf)
-        self.lower, self.upper = np.append(lower, floor), np.append(upper, bound)
+        self.lower, self.upper = self.places.lower.copy(), self.places.upper.copy()
+        A, width = self.places.A, form.width
         self.highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        self.highs.addVars(form.width, lower, upper)
-        self.highs.addRows(len(bound), floor, bound, A.nnz, A.indptr, A.indices, A.data)
-        self._columns = np.arange(form.width, dtype=np.int32)
+        self.highs.addVars(width, self.lower[:width], self.upper[:width])
+        self.highs.addRows(
+            A.shape[0], self.lower[width:], self.upper[width:], A.nnz, A.indptr, A.indices, A.data
+        )
+        self._cost: Floats = np.zeros(width)
 
     def maximise(self, cost: Floats) -> str:
         """Returns HiGHS's status, such as "kOptimal"."""
         highs = self.highs
-        highs.changeColsCost(len(cost), self._columns, cost)
+        changed = np.flatnonzero(cost != self._cost)
+        highs.changeColsCost(len(changed), changed.astype(np.int32), cost[changed])
+        self._cost = cost.copy()
         highs.run()
         for presolve in ("on", "off"):  # on an unbounded problem, it sometimes gives up at first
             if highs.getModelStatus().name in _GAVE_UP:
@@ -79,24 +126,20 @@ class LinearProgram:
                 highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
                 highs.run()
                 highs.setOptionValue("presolve", self._options["presolve"])
-                highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+                highs.setOptionValue("simplex_strategy", self._options["simplex_strategy"])
         return str(highs.getModelStatus().name)
 
     def solution(self) -> tuple[Floats, Floats]:
         """x, and the dual of each place."""
         found = self.highs.getSolution()
-        return np.array(found.col_value), np.array(found.col_dual + found.row_dual)
+        return _array(found.col_value), _array(found.col_dual + found.row_dual)
 
-    def multipliers(self, duals: Floats) -> Floats:
-        """The form's z, from the dual of each place."""
-        form, z = self.form, np.zeros(len(self.form.b))
-        z[self.general] = duals[form.width :]
-        reduced = duals[: form.width]
-        rows = np.where(reduced > 0, self._bounding_rows[1], self._bounding_rows[0])
-        priced = (reduced != 0) & (rows >= 0)
-        z[rows[priced]] = reduced[priced] / form.A.data[form.A.indptr[rows[priced]]]
-        z[form.equalities :] = np.maximum(z[form.equalities :], 0)
-        return z
+    def basis(self) -> Ints:
+        """The basic places. A form with no rows but bounds has none."""
+        if not self.places.A.nnz:
+            return self.form.width + np.arange(self.places.A.shape[0])
+        basic = self.highs.getBasicVariables()[1].astype(np.int64)
+        return np.asarray(np.where(basic < 0, self.form.width - basic - 1, basic))
 
     def set_bounds(self, places: Ints, lower: Floats, upper: Floats) -> None:
         """For rising `places`. The program's own `lower` and `upper` stay as they are."""
@@ -109,3 +152,7 @@ class LinearProgram:
             places[first:].tolist(), lower[first:], upper[first:], strict=True
         ):
             self.highs.changeRowBounds(place - self.form.width, low, high)
+
+
+def _array(numbers: list[float]) -> Floats:
+    return np.fromiter(numbers, float, len(numbers))

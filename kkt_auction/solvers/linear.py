@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings, is_packing
+from kkt_auction.solvers.curves import Curves
 from kkt_auction.solvers.face import Face
+from kkt_auction.solvers.walks import Walker, stairs_at, start_at
 from kkt_auction.solvers.wide import solve_wide
 from kkt_auction.support.arrays import Floats
 
@@ -31,18 +33,33 @@ class Highs(ScaledMaximiser):
     def __init__(self, judge: Judge, scaling: Scaling) -> None:
         super().__init__(judge, scaling)
         self.downward_closed = is_packing(self.form)
-        self.seconds = (
-            1e-3 + 4e-6 * self.form.A.nnz + 2e-7 * self.n**2
-        )  # ties can take n more solves
+        # Ties can take n more solves.
+        self.seconds = 1e-3 + 4e-6 * self.form.A.nnz + 2e-7 * self.n**2
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         # Where multipliers are not unique a warm start would choose among them, so start cold.
-        return self._checked(weights, warm=False)
+        return self._checked(weights, None)
 
     def allocate(self, weights: Floats) -> Floats:
-        return self._checked(weights, warm=True)[0][:, : self.n]
+        return self._warm_allocator()(weights)
 
-    def _checked(self, weights: Floats, warm: bool) -> tuple[Floats, Floats]:
+    def _warm_allocator(self) -> Callable[[Floats], Floats]:
+        face = Face(self.scaling.form)
+        return lambda weights: self._checked(weights, face)[0][:, : self.n]
+
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        face = Face(self.scaling.form)
+        here = stairs_at(self, finite, *self._checked(finite, face))
+        starts = [start_at(face, row) for row in finite * self.unit]
+        walk = Walker(self, face.program.places, finite, np.isneginf(weights), starts)
+        ask = partial(self.respond, weights)
+        return Curves(here, lambda: ask, self._walk_seconds, threaded=True, walk=walk)
+
+    @property
+    def _walk_seconds(self) -> float:
+        return float(1e-4 + 1e-6 * sum(self.form.A.shape) + 3e-8 * self.form.A.nnz)
+
+    def _checked(self, weights: Floats, warm: Face | None) -> tuple[Floats, Floats]:
         x, z = np.zeros((len(weights), self.form.width)), np.zeros((len(weights), len(self.form.b)))
         pending = np.arange(len(weights))
         for scaling, face, is_warm in self._methods(warm):
@@ -54,9 +71,9 @@ class Highs(ScaledMaximiser):
                 return x, z
         raise failure("HiGHS", weights[pending[0]])
 
-    def _methods(self, warm: bool) -> Iterator[tuple[Scaling, Face, bool]]:
+    def _methods(self, warm: Face | None) -> Iterator[tuple[Scaling, Face, bool]]:
         if warm:
-            yield self.scaling, Face(self.scaling.form), True
+            yield self.scaling, warm, True
         for options in _ATTEMPTS:
             for scaling in fallback_scalings(self.judge.meant, self.scaling):
                 yield scaling, Face(scaling.form, **options), False

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,17 +16,24 @@ from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, failure, is_packing
+from kkt_auction.solvers.curves import Curves, Stairs
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.highs import LinearProgram
 from kkt_auction.solvers.wide import solve_wide
-from kkt_auction.support.arrays import TIE, Floats
+from kkt_auction.support.arrays import TIE, Bools, Floats, Ints
 from kkt_auction.support.errors import InfeasibleError, SolverError
 
 NO_POINT = "The domain is empty: it contains no whole allocation. Loosen it, or allow fractions."
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "presolve": "on",
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
+    # These cost more than they save on the small models that auctions bring.
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
     "mip_feasibility_tolerance": 1e-9,
 }
 _MAGNIFIED = (
@@ -34,6 +44,8 @@ _SLACK = 1e-9  # HiGHS needs this much room in a row that holds it to the optima
 _MOVED = 1e-10  # of a unit: a smaller difference between two points is rounding
 _FEASIBLE = 1e-8
 _DIGITS = 2**16  # how many allocations one tie-breaking objective tells apart
+_NEAR_CRITICAL = 1e-6  # of the objective: a weight this near a critical one is left to the tie rule
+_WIDE = 1e5  # among weights further apart, one plain solve may overlook the small ones
 _BIG = 16  # a coefficient this many times what it needs to be is a big-M
 
 
@@ -75,6 +87,50 @@ class Milp(Maximiser):
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         return solve_wide(self._solve_each, weights, self.unit)
 
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        allocation, ask = self.allocate(finite), partial(self.respond, weights)
+
+        def walk(profiles: Ints, bidders: Ints, targets: Sequence[Floats]) -> list[Floats | None]:
+            questions = zip(profiles.tolist(), bidders.tolist(), targets, strict=True)
+            return [self._switched(weights[p], allocation[p], i, own) for p, i, own in questions]
+
+        return Curves(Stairs(allocation), lambda: ask, self.seconds, threaded=True, walk=walk)
+
+    def _switched(
+        self, weights: Floats, allocation: Floats, bidder: int, own: Floats
+    ) -> Floats | None:
+        """The shares of a bidder who gets 0 or 1, from one solve in which it gets the other."""
+        scaling, absent = self.scaling, np.flatnonzero(np.isneginf(weights))
+        costs = np.where(np.isneginf(weights), 0, weights) * scaling.unit
+        costs[bidder] = 0
+        sizes = np.abs(costs[costs != 0])
+        if not self._binary[bidder] or sizes.max(initial=0) > _WIDE * sizes.min(initial=np.inf):
+            return None
+        won, program = allocation[bidder], branch_and_bound(scaling.form)
+        held = np.union1d(absent, [bidder])
+        values = np.where(held == bidder, 1 - won, 0.0)
+        if (values < program.lower[held]).any() or (values > program.upper[held]).any():
+            return np.full(len(own), won)
+        program.set_bounds(held, values, values)
+        try:
+            rival = self._proved(scaling, program, costs, dict(zip(held, values, strict=True)))[
+                : self.n
+            ]
+        except _Failed:
+            return None
+        here = allocation / scaling.unit
+        critical = costs @ (rival - here) * (1 if won else -1)
+        shares = (own > critical).astype(float)
+        near = np.flatnonzero(
+            np.abs(own - critical) <= _NEAR_CRITICAL * np.abs(costs) @ (rival + here)
+        )
+        shares[near] = self.respond(weights[None], 0 * near, 0 * near + bidder, own[near])
+        return shares
+
+    @property
+    def _binary(self) -> Bools:
+        return np.asarray(self.form.integer[: self.n] & (self._ceilings <= 1))
+
     def _solve_each(self, weights: Floats) -> tuple[Floats, Floats]:
         try:  # the divisible optimum is often whole already
             x = self._divisible.solve(weights)[0]
@@ -97,20 +153,41 @@ class Milp(Maximiser):
         n, program, ceilings = self.n, branch_and_bound(scaling.form), self._ceilings / scaling.unit
         if self.downward_closed:
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))
-        objectives = [weights * (_MAGNIFIED / (np.abs(weights).max() or 1)), *self._tie_breakers()]
-        x, bound = self._optimum(scaling, program, objectives[0], weights)
-        if bound - objectives[0] @ x[:n] > _PROVED * np.abs(objectives[0]) @ np.maximum(x[:n], 1):
-            raise _Failed
-        for reached, objective in pairwise(objectives):
+        objectives = [_magnified(weights), *self._tie_breakers()]
+        x = self._proved(scaling, program, weights, {})
+        for turn, (reached, objective) in enumerate(pairwise(objectives)):
             # A rival that only got in through this row's slack is no tie.
             floor = reached @ x[:n] - _SLACK * np.abs(reached) @ np.maximum(x[:n], 1)
             program.highs.addRow(floor, np.inf, n, np.arange(n, dtype=np.int32), reached)
+            if not turn and len(objectives) > 2 and self._is_alone(program, x, reached):
+                break
             if objective @ x[:n] < objective @ ceilings:
-                rival = self._optimum(scaling, program, objective, weights)[0]
+                rival = self._optimum(scaling, program, objective, weights, {})[0]
                 move = np.where(np.abs(rival - x) > _MOVED, rival - x, 0)[:n]
                 tied = weights @ move >= -TIE * np.abs(weights) @ (rival + x)[:n]
                 if tied and move[np.argmax(move != 0)] > 0:
                     x = rival
+        return x
+
+    def _is_alone(self, program: LinearProgram, x: Floats, objective: Floats) -> bool:
+        """Among bidders who get 0 or 1: is there no other allocation left in the program?"""
+        if not self._binary.all():
+            return False
+        n, highs = self.n, program.highs
+        highs.addRow(1 - x[:n].sum(), np.inf, n, np.arange(n, dtype=np.int32), 1 - 2 * x[:n])
+        status = program.maximise(np.pad(objective, (0, self.form.width - n)))
+        highs.changeRowBounds(highs.getNumRow() - 1, -np.inf, np.inf)
+        return status == "kInfeasible"
+
+    def _proved(
+        self, scaling: Scaling, program: LinearProgram, weights: Floats, held: Mapping[int, float]
+    ) -> Floats:
+        """Any optimum, which meets the bound that HiGHS proved."""
+        objective = _magnified(weights)
+        x, bound = self._optimum(scaling, program, objective, weights, held)
+        a = x[: self.n]
+        if bound - objective @ a > _PROVED * np.abs(objective) @ np.maximum(a, 1):
+            raise _Failed
         return x
 
     def _tie_breakers(self) -> list[Floats]:
@@ -129,7 +206,12 @@ class Milp(Maximiser):
         return objectives
 
     def _optimum(
-        self, scaling: Scaling, program: LinearProgram, objective: Floats, weights: Floats
+        self,
+        scaling: Scaling,
+        program: LinearProgram,
+        objective: Floats,
+        weights: Floats,
+        held: Mapping[int, float],
     ) -> tuple[Floats, float]:
         """A feasible point with the whole variables of an optimum, and the bound HiGHS proved."""
         form = scaling.form
@@ -140,12 +222,20 @@ class Milp(Maximiser):
                 raise _Failed
         x = np.round(program.solution()[0]) + 0.0
         if not form.integer.all():  # with those fixed, the rest is a linear domain
-            face, whole = Face(form), np.flatnonzero(form.integer)
+            x[list(held)] = list(held.values())
+            face, whole = (
+                Face(form),
+                np.union1d(np.flatnonzero(form.integer), list(held)).astype(int),
+            )
             face.fix(whole, x[whole])
             x = face.lexicographic_optimum(weights)[0]
         if not self.judge.is_feasible(x[None] * scaling.units, _FEASIBLE)[0]:
             raise _Failed
         return x, program.highs.getInfo().mip_dual_bound
+
+
+def _magnified(weights: Floats) -> Floats:
+    return np.asarray(weights * (_MAGNIFIED / (np.abs(weights).max() or 1)))
 
 
 def branch_and_bound(form: ConeForm) -> LinearProgram:

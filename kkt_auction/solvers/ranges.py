@@ -79,7 +79,7 @@ def prober(form: ConeForm) -> Callable[[Floats], Probe]:
                 if solved
                 else (np.zeros(form.width), np.zeros(len(program.lower)))
             )
-            z = program.multipliers(duals)
+            z = program.places.multipliers(duals)
         at_stake = _MATTERS * np.abs(direction @ x[: form.n])
         priced = (entries @ np.abs(z)) * np.abs(x) > at_stake
         return Probe(solved, x, z, np.abs(x) * (priced | (np.arange(form.width) < form.n)))

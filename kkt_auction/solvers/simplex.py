@@ -7,7 +7,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from kkt_auction.solvers.base import ScaledMaximiser, is_packing
+from kkt_auction.solvers.curves import Curves
 from kkt_auction.solvers.linear import Highs
+from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 
 _ZERO = 1e-12  # a pivot or a rate this small is rounding
@@ -85,6 +87,11 @@ class Simplex(ScaledMaximiser):
         if len(doubtful):
             allocation[doubtful] = self._fallback.allocate(weights[doubtful])
         return allocation
+
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        # Each new basis costs the kernel a dense factorisation, and HiGHS a sparse update.
+        large = self.seconds > limits.SIMPLEX_PAYMENTS_SECONDS
+        return self._fallback.curves(weights, finite) if large else super().curves(weights, finite)
 
     def _run(self, weights: Floats, columns: int, rows: int) -> tuple[Floats, Floats, Ints]:
         from kkt_auction.solvers.simplex_kernel import maximise

@@ -16,13 +16,14 @@ MAP_SECONDS = 0.5  # a picture over two bidders' values is thinned to this
 REPORT_MAP_SECONDS = 0.1  # the report has no maps if one outcome takes longer
 VERIFY_TABLES_SECONDS = 60.0  # past it, the certificate checks a sample
 VERIFY_SAMPLE_SECONDS = 2.0
-VERIFY_BIDS_SECONDS = 30.0  # the misreports at given bids
+VERIFY_LEVELS_SECONDS = 0.25  # up to this, every misreport at given bids is solved on its own
 CONNECT_SECONDS = 10  # to a cluster; this one is by the clock
 
 # The pace of work
 BATCH_SECONDS = 0.2  # keeps Ctrl-C and progress bars responsive
 TASK_SECONDS = 0.2  # chunks are bundled up to this, so that sending them costs little
 RANKING_CHUNK_SECONDS = 0.25
+STEPS_CHUNK_SECONDS = 1.0
 QUIET_SECONDS = 1.0  # shorter work gets no progress bar
 BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
 KEPT_ENTRIES = 2**23  # an exact sum this small keeps its allocations, in case tables follow
@@ -39,6 +40,7 @@ POSITION_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes so
 # Which method takes a domain
 SIMPLEX_COLUMNS = 100
 SIMPLEX_ROWS = 5_000
+SIMPLEX_PAYMENTS_SECONDS = 5e-4  # a solve; past it, HiGHS finds payments sooner
 POLISHED_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threads of its own
 LISTED_POINTS = 20_000  # whole allocations
 LISTED_ENTRIES = 100_000  # of the dense rows, for listing them

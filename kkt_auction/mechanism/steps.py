@@ -1,0 +1,154 @@
+"""Where a bidder's share steps up as its level rises, the other bids fixed.
+
+The share rises with the level, so between two levels with equal shares there is no step, and
+nothing to solve. Everything else is split until each step stands alone.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kkt_auction.bidders.levels import pooled
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.curves import Curves, Walk
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.work import run_chunks
+
+_NO_STEP = 1e-13  # of a share: two this close differ by rounding
+_NEARBY = 2  # the first probes stay next to a stair's known end, since the next step is often there
+_GROUPS = 16  # enough to keep threads and a progress bar busy
+_LEAST_SECONDS = 0.02  # that is worth a group of its own
+
+
+class Spans(NamedTuple):
+    """Pairs of levels with the shares won there. Levels index one array of all bidders' weights."""
+
+    profile: Ints
+    bidder: Ints
+    low: Ints
+    high: Ints
+    low_share: Floats
+    high_share: Floats
+
+    def take(self, which: Ints | slice) -> Spans:
+        return Spans(*(column[which] for column in self))  # type: ignore[arg-type]
+
+
+def spans_below(rule: Rule, curves: Curves, levels: Ints, profile: Ints, bidder: Ints) -> Spans:
+    """For these bids, from below the bidder's lowest level, where it wins nothing, to its own."""
+    weights, offsets = pooled(rule.bidders, "weights")
+    low, own = offsets[bidder] - 1, offsets[bidder] + levels[profile, bidder]
+    if rule.maximiser.downward_closed:  # nor does it win at a negative weight
+        low += weights[low + 1] < 0
+    share, floor, _ = curves.here
+    high = _stair_bottom(weights, low, own, None if floor is None else floor[profile, bidder])
+    return Spans(profile, bidder, low, high, np.zeros(len(low)), share[profile, bidder])
+
+
+def spans_above(rule: Rule, curves: Curves, levels: Ints, profile: Ints, bidder: Ints) -> Spans:
+    """For these bids, from the bidder's own level to its highest, unless those are one stair."""
+    weights, offsets = pooled(rule.bidders, "weights")
+    own, bids = levels[profile, bidder], (profile, bidder)
+    top = offsets[bidder] + np.array([len(levels) for levels in rule.bidders])[bidder] - 1
+    share, _, ceiling = curves.here
+    ceiling = None if ceiling is None else np.where(own < 0, -np.inf, ceiling[bids])
+    low = _stair_top(weights, offsets[bidder] + own, top + 1, ceiling)
+    spans = Spans(*bids, low, top, np.where(own < 0, 0, share[bids]), np.full(len(low), np.nan))
+    return spans.take(np.flatnonzero(low < top))
+
+
+def find_steps(curves: Curves, weights: Floats, spans: Spans, label: str) -> Spans:
+    """Spans of one level each, which hold every step. A `high_share` of NaN is not known yet."""
+    count = len(spans.low)
+    seconds = count * curves.seconds
+    groups = max(min(_GROUPS, seconds / _LEAST_SECONDS), seconds / limits.STEPS_CHUNK_SECONDS, 1)
+    size = max(curves.group, int(np.ceil(count / groups)))
+
+    def work(start: int) -> Spans:
+        group = spans.take(slice(start, start + size))
+        if curves.walk is None:
+            return _search(curves, weights, group)
+        walked, rest = _walked(curves.walk, weights, group)
+        return joined([walked, _search(curves, weights, rest)])
+
+    return joined(
+        [spans.take(slice(0)), *run_chunks(work, range(0, count, size), label, curves.threaded)]
+    )
+
+
+def _walked(walk: Walk, weights: Floats, spans: Spans) -> tuple[Spans, Spans]:
+    """The steps of those spans that could be walked from end to end, and the other spans."""
+    upward = np.isnan(spans.high_share)
+    open_ = np.flatnonzero(upward | (spans.high - spans.low > 1))
+    ends = zip(spans.low[open_].tolist(), spans.high[open_].tolist(), upward[open_], strict=True)
+    targets = [
+        weights[low + 1 : high + 1] if up else weights[low + 1 : high][::-1]
+        for low, high, up in ends
+    ]
+    found, left = [spans.take(slice(0))], np.ones(len(upward), bool)
+    for k, shares in zip(
+        open_, walk(spans.profile[open_], spans.bidder[open_], targets), strict=True
+    ):
+        if shares is not None:
+            rest = shares if upward[k] else np.append(shares[::-1], spans.high_share[k])
+            curve, left[k] = np.append(spans.low_share[k], rest), False
+            at = np.flatnonzero(curve[1:] != curve[:-1])
+            whose = np.full(len(at), spans.profile[k]), np.full(len(at), spans.bidder[k])
+            found.append(
+                Spans(*whose, spans.low[k] + at, spans.low[k] + at + 1, curve[at], curve[at + 1])
+            )
+    return joined(found), spans.take(np.flatnonzero(left))
+
+
+def _search(curves: Curves, weights: Floats, spans: Spans) -> Spans:
+    ask, found = curves.asker(), []
+    nearby = 0 if curves.here.low is None else _NEARBY
+    if len(unknown := np.flatnonzero(np.isnan(spans.high_share))):
+        tops, spans = spans.take(unknown), spans._replace(high_share=spans.high_share.copy())
+        spans.high_share[unknown] = ask(tops.profile, tops.bidder, weights[tops.high])
+    while True:
+        single = spans.high - spans.low == 1
+        found.append(spans.take(np.flatnonzero(single)))
+        rises = np.abs(spans.high_share - spans.low_share) > _NO_STEP * spans.high_share
+        spans = spans.take(np.flatnonzero(~single & rises))
+        if not len(spans.low):
+            return joined(found)
+        middle = (spans.low + spans.high) // 2
+        if nearby:
+            own = curves.here.share[spans.profile, spans.bidder]
+            middle, nearby = (
+                np.where(spans.high_share > own, spans.low + 1, spans.high - 1),
+                nearby - 1,
+            )
+        share = ask(spans.profile, spans.bidder, weights[middle])
+        below, above = (
+            spans._replace(high=middle, high_share=share),
+            spans._replace(low=middle, low_share=share),
+        )
+        # Interleaving the halves keeps a profile's spans together, for the warm start.
+        spans = Spans(*(np.column_stack(pair).ravel() for pair in zip(below, above, strict=True)))
+
+
+def _stair_bottom(weights: Floats, low: Ints, high: Ints, floor: Floats | None) -> Ints:
+    """In each span (low, high], the first level whose weight exceeds `floor`, or else `high`."""
+    while floor is not None and (open_ := high - low > 1).any():
+        middle = (low + high) // 2
+        above = open_ & (weights[middle] > floor)
+        low, high = np.where(open_ & ~above, middle, low), np.where(above, middle, high)
+    return high
+
+
+def _stair_top(weights: Floats, low: Ints, high: Ints, ceiling: Floats | None) -> Ints:
+    """In each span [low, high), the last level whose weight is below `ceiling`, or else `low`."""
+    return (
+        low
+        if ceiling is None
+        else _stair_bottom(weights, low, high, np.nextafter(ceiling, -np.inf)) - 1
+    )
+
+
+def joined(parts: list[Spans]) -> Spans:
+    return Spans(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,183 @@
+"""One bidder's share at its other weights, on a linear domain, without solving afresh.
+
+From the profile's optimal basis, a few pivots of a compiled simplex lead from each weight to the
+next. Both ends of every stair are then judged like any other answer, and convexity vouches for the
+weights between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.solvers.base import ScaledMaximiser
+from kkt_auction.solvers.curves import Stairs
+from kkt_auction.solvers.face import Face
+from kkt_auction.solvers.highs import Places
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
+
+if TYPE_CHECKING:
+    from kkt_auction.solvers.walk_kernel import Etas, Factors, Matrix
+
+# A weight must clear a price by far more than the check of an answer can miss.
+_BESIDE_OWN, _BESIDE_LARGEST = 1e-6, 1e-8
+_WIDE = 1e6  # among weights further apart, the kernel cannot tell a small one from a tie
+_ROUNDING = 1e-13  # in the solver's units
+_PIVOTS, _ETA_ENTRIES = 5_000, 2**21  # of one walk
+_SAME = 1e-11  # of a unit: two shares this close are one
+
+
+def stairs_at(maximiser: ScaledMaximiser, weights: Floats, x: Floats, z: Floats) -> Stairs:
+    """For (profiles, n) weights and their checked answers."""
+    n = maximiser.n
+    lower, upper = (bounds[:n] for bounds in maximiser.judge.bounds)
+    # A bidder's own bounds are no price that it has to meet.
+    shared = z * (np.diff(maximiser.form.A.indptr) > 1)
+    price, share = (maximiser.form.A.T @ shared.T).T[:, :n], x[:, :n]
+    margin = _beside(weights, maximiser.unit)
+    at_top = (share >= upper - _SAME * maximiser.least_units) & (weights > price + margin)
+    at_bottom = (share <= lower + _SAME * maximiser.least_units) & (weights < price - margin)
+    low = np.where(at_top, price + margin, np.where(at_bottom, -np.inf, weights))
+    high = np.where(at_bottom, price - margin, np.where(at_top, np.inf, weights))
+    return Stairs(share, low, high)
+
+
+def _beside(weights: Floats, unit: Floats) -> Floats:
+    largest = np.maximum(weights * unit, 0).max(axis=1, keepdims=True)
+    margin: Floats = np.maximum(_BESIDE_OWN * np.abs(weights), _BESIDE_LARGEST * largest / unit)
+    return margin
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """An optimal basis, its rows and columns in the order of its factors."""
+
+    matrix: tuple[Matrix, Matrix]
+    factors: Factors
+    head: Ints
+    x: Floats  # by place, as are the duals
+    duals: Floats
+    scale: float  # the largest weight, which the duals are divided by
+
+
+def start_at(face: Face, weights: Floats) -> Start | None:
+    """For one profile's weights in the face's units. None if HiGHS gives no usable basis."""
+    from scipy.sparse.linalg import splu
+
+    A = face.program.places.A
+    x, duals = face.any_optimum(weights)
+    if not A.nnz or np.isnan(x[0]) or weights.max() <= 0:
+        return None
+    matrix, head = sp.hstack([A, -sp.eye_array(A.shape[0])], format="csc"), face.program.basis()
+    try:
+        lu = splu(matrix[:, head])
+    except RuntimeError:  # singular
+        return None
+    matrix, head = matrix[np.argsort(lu.perm_r)], head[np.argsort(lu.perm_c)]
+    level, lower, upper = np.append(x, A @ x), face.program.lower, face.program.upper
+    # What is not basic lies exactly on a bound, unless it has none.
+    nearest = np.where(level - lower < upper - level, lower, upper)
+    nearest[head], duals[head] = np.inf, 0
+    factors = (_triangle(lu.L), _triangle(lu.U), _triangle(lu.U.T), _triangle(lu.L.T))
+    by_column_and_row = (_arrays(matrix), _arrays(matrix.tocsr()))
+    level, scale = np.where(np.isfinite(nearest), nearest, level), float(weights.max())
+    return Start(by_column_and_row, factors, head, level, duals / scale, scale)
+
+
+def _arrays(matrix: Sparse) -> Matrix:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+
+
+def _triangle(matrix: Sparse) -> Matrix:
+    """By columns, each with its diagonal entry first."""
+    starts, rows, entries = _arrays(sp.csc_array(matrix))
+    columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    order = np.argsort(2 * columns + (rows != columns), kind="stable")
+    return starts, rows[order], entries[order]
+
+
+@dataclass(frozen=True, eq=False)
+class Walker:
+    """`weights` are finite, and hold off those who are `absent`. Each profile has a start."""
+
+    maximiser: ScaledMaximiser
+    places: Places
+    weights: Floats
+    absent: Bools
+    starts: Sequence[Start | None]
+
+    def __call__(
+        self, profiles: Ints, bidders: Ints, targets: Sequence[Floats]
+    ) -> list[Floats | None]:
+        """For each bid, its shares at weights that lead away from its own; None if in doubt."""
+        etas = (
+            np.zeros(_PIVOTS, np.int64),
+            np.empty(_ETA_ENTRIES, np.int64),
+            np.empty(_ETA_ENTRIES),
+        )
+        found: list[Floats | None] = []
+        waiting: list[tuple[int, Floats]] = []
+        for bid, question in enumerate(
+            zip(profiles.tolist(), bidders.tolist(), targets, strict=True)
+        ):
+            shares, witnesses = self._walk(etas, *question)
+            found.append(shares)
+            waiting += [(bid, witness) for witness in witnesses]
+            if waiting and (len(waiting) >= self._judged_at_once or bid == len(targets) - 1):
+                bids, rows = map(np.array, zip(*waiting, strict=True))
+                for failed in bids[~self._passes(profiles[bids], bidders[bids], rows)]:
+                    found[failed] = None
+                waiting = []
+        return found
+
+    @property
+    def _judged_at_once(self) -> int:
+        return max(1, limits.BATCH_ENTRIES // (8 * len(self.places.lower)))
+
+    def _walk(
+        self, etas: Etas, profile: int, bidder: int, targets: Floats
+    ) -> tuple[Floats | None, Floats]:
+        from kkt_auction.solvers.walk_kernel import walk
+
+        start, unit, size = self.starts[profile], self.maximiser.unit, len(self.places.lower)
+        witnesses = np.empty((min(len(targets), self.maximiser.rows_batch), 1 + 2 * size))
+        if start is None:
+            return None, witnesses[:0]
+        bounds, costs = np.stack([self.places.lower, self.places.upper]), np.zeros((3, size))
+        bounds[1, np.flatnonzero(self.absent[profile] & (np.arange(len(unit)) != bidder))] = 0
+        costs[0], shares = start.duals, np.empty(len(targets))
+        weights, targets = (
+            self.weights[profile] * unit / start.scale,
+            targets * unit[bidder] / start.scale,
+        )
+        sizes = np.abs(np.append(weights, targets))
+        state = (bounds, start.head.copy(), start.x.copy(), costs)
+        narrow = not ((sizes > 0) & (sizes < 1 / _WIDE)).any()
+        question = (bidder, weights[bidder], targets, narrow)
+        count = walk(start.matrix, start.factors, etas, *state, *question, shares, witnesses)
+        if count < 0:
+            return None, witnesses[:0]
+        witnesses[:count, 0] *= start.scale / unit[bidder]
+        witnesses[:count, 1 + size :] *= start.scale
+        return np.where(shares > _ROUNDING, shares, 0) * unit[bidder], witnesses[:count]
+
+    def _passes(self, profiles: Ints, bidders: Ints, witnesses: Floats) -> Bools:
+        maximiser, size = self.maximiser, len(self.places.lower)
+        x, duals = witnesses[:, 1 : 1 + maximiser.form.width], witnesses[:, 1 + size :]
+        absent = self.absent[profiles]
+        absent[np.arange(len(absent)), bidders] = False
+        duals[:, : maximiser.n][absent] = 0
+        x, z = maximiser.scaling.restore(
+            np.where(np.abs(x) > _ROUNDING, x, 0), self.places.multipliers(duals)
+        )
+        weights = self.weights[profiles]
+        if absent.any():  # any weight will do at which they get nothing
+            prices = (maximiser.form.A.T @ z.T).T[:, : maximiser.n]
+            weights = np.where(absent, np.minimum(weights, prices), weights)
+        weights[np.arange(len(weights)), bidders] = witnesses[:, 0]
+        return maximiser.judge.error(weights, x, z) <= maximiser.tolerance
