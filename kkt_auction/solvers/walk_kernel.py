@@ -19,6 +19,7 @@ WEIGHTS, RATES, TIES = 0, 1, 2  # rows of `costs`
 _TIED = 1e-11  # of the largest weight: a reduced cost this small is 0
 _DOUBTFUL = 1e-7  # and one between the two is left to the careful road
 _NO_RATE = 1e-9
+_SLOW_RATE = 1e-6  # among moves that began to gain together, this favours the steeper
 _SMALLEST_PIVOT = 1e-8
 _ZERO = 1e-13  # an entry of a row or a column that is only rounding
 _SLACK = 1e-12  # bounds may be passed by this much, for the sake of a larger pivot
@@ -79,16 +80,25 @@ def _row(
 
 
 @compiled
-def _entering(costs: Floats, x: Floats, bounds: Floats, held: Bools, least: float) -> int:
-    best = -1
+def _entering(
+    costs: Floats, objective: int, x: Floats, bounds: Floats, held: Bools, least: float
+) -> int:
+    """Of the moves that gain, the one that began to gain first on the way to this weight."""
+    best, earliest = -1, 0.0
     for j in range(len(x)):
-        gain = abs(costs[j])
+        gain = costs[objective, j]
         if (
-            gain > least
+            abs(gain) > least
             and not held[j]
-            and (x[j] < bounds[1, j] if costs[j] > 0 else x[j] > bounds[0, j])
+            and (x[j] < bounds[1, j] if gain > 0 else x[j] > bounds[0, j])
         ):
-            best, least = j, gain
+            since = (
+                abs(gain) / (abs(costs[RATES, j]) + _SLOW_RATE)
+                if objective == WEIGHTS
+                else abs(gain)
+            )
+            if since > earliest:
+                best, earliest = j, since
     return best
 
 
@@ -169,7 +179,7 @@ def walk(
             costs[objective, turn] = 0.0 if positions[turn] >= 0 else 1.0
             fresh = False
         least = _TIED if objective == WEIGHTS else _NO_RATE
-        q = -1 if objective == RATES else _entering(costs[objective], x, bounds, held, least)
+        q = -1 if objective == RATES else _entering(costs, objective, x, bounds, held, least)
         if q >= 0:
             sign, stair_length = np.sign(costs[objective, q]), 0
             _column(matrix[0], factors, etas, pivots, q, v)

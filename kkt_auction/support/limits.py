@@ -16,7 +16,7 @@ MAP_SECONDS = 0.5  # a picture over two bidders' values is thinned to this
 REPORT_MAP_SECONDS = 0.1  # the report has no maps if one outcome takes longer
 VERIFY_TABLES_SECONDS = 60.0  # past it, the certificate checks a sample
 VERIFY_SAMPLE_SECONDS = 2.0
-VERIFY_LEVELS_SECONDS = 0.25  # up to this, every misreport at given bids is solved on its own
+VERIFY_LEVELS_SECONDS = 0.05  # up to this, every misreport at given bids is solved on its own
 CONNECT_SECONDS = 10  # to a cluster; this one is by the clock
 
 # The pace of work
