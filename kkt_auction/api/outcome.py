@@ -10,6 +10,7 @@ import numpy as np
 
 from kkt_auction.api.frames import entry_columns, labelled_frame
 from kkt_auction.api.summaries import outcome_summary
+from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism.running import Awards, prices_and_variables
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.explanation import Explanation, explain, network_of
@@ -45,23 +46,28 @@ class Outcome(Immutable, Summarised):
     @cached_property
     def variables(self) -> Named[Floats]:
         """By name, the value of each variable that the constraints were written with."""
-        if not self.problem.domain.maximiser.form.variables:
-            return Named({}, "variable")
-        return self._readings[1]
+        values = {
+            name: route(readout.network, self.allocation)
+            if isinstance(readout, Routed)
+            else self._readings[1][name]
+            for name, readout in self.problem.domain.maximiser.form.variables.items()
+        }
+        return Named(values, "variable")
 
     @cached_property
     def _readings(self) -> tuple[Named[Floats], Named[Floats]]:
         return prices_and_variables(self.problem.domain.maximiser, self.weights)
 
     def explain(self) -> Explanation:
-        """On a `tree_flow` domain: what each bidder's path costs, and how full each edge is."""
+        """On a flow domain: what each bidder's path costs, and how full each edge is."""
         network = network_of(self.problem.domain)
         if self.bids.ndim != 1:
             raise InputError(
                 "Only one profile can be explained at a time. Run a single row of bids."
             )
         awards = Awards(self.weights, self.allocation, self.payments)
-        return explain(network, self.problem.names, self.bids, awards, self.prices)
+        flow = self.variables["flow"]
+        return explain(network, self.problem.names, self.bids, awards, self.prices, flow)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per profile: bids, allocations, payments, and any prices and variables."""

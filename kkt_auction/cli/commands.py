@@ -103,7 +103,7 @@ def check(args: Namespace) -> int:
 
 
 def explain(args: Namespace) -> int:
-    """On a tree network: explain and certify one outcome."""
+    """On a network: explain and certify one outcome."""
     problem = inputs.problem(args, _PICTURES)
     auction = problem.solve()
     outcome = auction.run(inputs.bids(args, problem, required=True))

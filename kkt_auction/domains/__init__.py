@@ -8,9 +8,9 @@ from kkt_auction.domains.catalogue import (
     position,
     public_project,
     single_item,
-    tree_flow,
 )
 from kkt_auction.domains.domain import Domain
+from kkt_auction.domains.flows import multicommodity_flow, network_flow, tree_flow
 
 __all__ = [
     "Domain",
@@ -18,6 +18,8 @@ __all__ = [
     "digital_good",
     "k_unit",
     "knapsack",
+    "multicommodity_flow",
+    "network_flow",
     "position",
     "public_project",
     "single_item",

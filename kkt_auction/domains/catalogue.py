@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.domains.domain import Domain, built
-from kkt_auction.networks.tree import tree_network
-from kkt_auction.solvers.circulation import Circulation
 from kkt_auction.solvers.project import Project
 from kkt_auction.solvers.ranking import Positions, SingleItem, Units
 from kkt_auction.support.arrays import Floats, Sparse, as_count, as_floats, counted
@@ -91,32 +89,6 @@ def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
 def public_project(n: int) -> Domain:
     """Everyone is served alike. "shared"[i]: a_{i+1} = a_i, and "demand": a ≤ 1."""
     return built(Project(as_count(n, "n")), "a public project")
-
-
-def tree_flow(
-    edges: Any,
-    requests: Iterable[tuple[Hashable, Hashable, float]],
-    positions: Mapping[Hashable, tuple[float, float]] | None = None,
-) -> Domain:
-    """Each bidder wants to send its demand along its path in a forest, and wins a share a ≤ 1.
-
-    Parameters
-    ----------
-    edges
-        (tail, head, capacity) for a one-way edge, or (tail, head, capacity, reverse_capacity)
-        for one whose net flow is bounded both ways. Or a networkx graph with those attributes.
-    requests
-        (source, sink, demand), one per bidder.
-    positions
-        Coordinates by node, for drawing.
-
-    Notes
-    -----
-    "capacity" and "reverse_capacity" are priced per unit of flow, in edge order; "demand" is the
-    price of a ≤ 1.
-    """
-    network = tree_network(edges, requests, positions)
-    return built(Circulation(network), f"flow on a tree of {counted(len(network.edges), 'edge')}")
 
 
 def _up_to_one(name: str, G: Sparse, bound: Floats | float) -> ConeForm:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
-from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
 from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
@@ -40,6 +40,7 @@ class Domain:
     description: str
     # Rows that still need a maximiser chosen for them, or a maximiser made for its own rows.
     _source: ConeForm | Maximiser
+    _network: Network | None = None
 
     def __init__(self, n: int, constraints: Callable[[Any], Any]) -> None:
         n = as_count(n, "n, the number of bidders,")
@@ -124,8 +125,9 @@ class Domain:
         return choose_maximiser(source) if isinstance(source, ConeForm) else source
 
     @property
-    def network(self) -> TreeNetwork | None:
-        return None if isinstance(self._source, ConeForm) else self._source.network
+    def network(self) -> Network | None:
+        """The network, if flow on it is all that the domain is."""
+        return self._network
 
     @property
     def polymatroid_rates(self) -> Floats | None:
@@ -136,8 +138,8 @@ class Domain:
         return f"<Domain of {self.n:,} bidders: {self.description}>"
 
 
-def built(source: ConeForm | Maximiser, description: str) -> Domain:
+def built(source: ConeForm | Maximiser, description: str, network: Network | None = None) -> Domain:
     """A domain from rows that need no compiling."""
     domain = object.__new__(Domain)
-    vars(domain).update(n=source.n, description=description, _source=source)
+    vars(domain).update(n=source.n, description=description, _source=source, _network=network)
     return domain

@@ -125,7 +125,10 @@ def _(verdicts: Integrality) -> Document:
 
 @document.register
 def _(explanation: Explanation) -> Document:
-    frames = {"bidders": explanation.bidders.reset_index(), "edges": explanation.edges}
+    frames = {
+        "bidders": explanation.bidders.reset_index(),
+        "edges": explanation.edges.reset_index(),
+    }
     return {"kind": "explanation"} | {name: f.to_dict("records") for name, f in frames.items()}
 
 

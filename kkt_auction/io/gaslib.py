@@ -19,9 +19,9 @@ from xml.etree.ElementTree import Element, ParseError
 import networkx as nx
 from defusedxml import DefusedXmlException, ElementTree
 
-from kkt_auction.domains import Domain, tree_flow
+from kkt_auction.domains import Domain, network_flow
 from kkt_auction.io.decoding import quoted, read_bytes
-from kkt_auction.networks.tree import Edge, Request
+from kkt_auction.networks.graph import Edge, Request
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_floats, as_number
 from kkt_auction.support.errors import InputError, suggestion
@@ -43,8 +43,8 @@ class GasNetwork:
     positions: Mapping[Hashable, tuple[float, float]]
 
     def domain(self) -> Domain:
-        """The `tree_flow` domain of these requests. A network with a cycle is refused."""
-        return tree_flow(self.edges, self.requests, self.positions)
+        """The `network_flow` domain of these requests."""
+        return network_flow(self.edges, self.requests, self.positions)
 
 
 def read_gaslib(

@@ -8,7 +8,7 @@ import sys
 import tomllib
 import traceback
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -144,21 +144,44 @@ def _domain(section: schema.Plain, n: int, folder: Path) -> Domain:
     arguments = section.model_dump(exclude={"kind", "indivisible"})
     if isinstance(section, schema.Linear):
         return Domain.linear(**arguments)
-    if not isinstance(section, schema.TreeFlow):
-        size = {"n": n} if type(section) in _NEED_N else {}
-        built: Domain = getattr(domains, section.kind)(**size, **arguments)
-        return built
+    if isinstance(section, schema.Flow):
+        arguments = _network(section, folder)
+    size = {"n": n} if type(section) in _NEED_N else {}
+    built: Domain = getattr(domains, section.kind)(**size, **arguments)
+    return built
+
+
+def _network(section: schema.Flow, folder: Path) -> dict[str, Any]:
+    """The arguments of a flow domain."""
+    edges: Sequence[tuple[Any, ...]]
+    requests: Sequence[tuple[Any, ...]]
+    positions: dict[Hashable, Any] = {}
     if section.gaslib is None:
         edges = _rows(section.edges, "edges", ("tail", "head", "capacity"), folder)
         requests = _rows(section.requests, "requests", ("source", "sink", "demand"), folder)
-        return domains.tree_flow(edges, requests)
-    if section.edges is not None or section.requests is not None:
+    elif section.edges is not None or section.requests is not None:
         raise InputError("Give either gaslib, or edges and requests, but not both.")
-    from kkt_auction.io.gaslib import read_gaslib
+    else:
+        from kkt_auction.io.gaslib import read_gaslib
 
-    gas = section.gaslib
-    paths = (folder / gas.network, folder / gas.nomination)
-    return read_gaslib(*paths, multiplier=gas.multiplier, capacities=gas.capacities).domain()
+        given = section.gaslib
+        paths = (folder / given.network, folder / given.nomination)
+        gas = read_gaslib(*paths, multiplier=given.multiplier, capacities=given.capacities)
+        edges, requests, positions = gas.edges, gas.requests, dict(gas.positions)
+    nodes = dict.fromkeys(node for edge in edges for node in edge[:2])
+    for name, place in section.positions.items():
+        if (node := unicodedata.normalize("NFC", name)) not in nodes:
+            raise InputError(
+                f"positions names the unknown node {name!r}. {suggestion(name, nodes)}"
+            )
+        if len(place) != 2 or not np.isfinite(place).all():
+            raise InputError(f"The position of {name!r} must be two finite numbers, as in [0, 1].")
+        positions[node] = tuple(place)
+    if section.positions and (missing := [node for node in nodes if node not in positions]):
+        raise InputError(
+            f"positions leaves out the node {missing[0]!r}. Place every node, or none."
+        )
+    return {"edges": edges, "requests": requests, "positions": positions}
 
 
 def _table(source: schema.DataFile, folder: Path, *columns: str) -> Table:
@@ -254,5 +277,8 @@ def _frozen(distribution: schema.Distribution) -> Any:
 
 def _times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
     if domain.network is None:
-        raise InputError("per_unit scales values by a request's demand, so it needs tree_flow.")
+        raise InputError(
+            "per_unit scales values by a request's demand, so it needs tree_flow, network_flow or "
+            "multicommodity_flow."
+        )
     return Prior(prior.values * domain.network.requests[bidder].demand, prior.probabilities)

@@ -157,9 +157,10 @@ class GasLib(Section):
     capacities: dict[str, Number | list[Number]] = {}
 
 
-class TreeFlow(Plain):
+class Flow(Plain):
     edges: Any = None  # rows or a DataFile; checked apart, since a union's errors read badly
     requests: Any = None
+    positions: dict[str, list[Number]] = {}
     gaslib: GasLib | None = None
 
 
@@ -171,7 +172,9 @@ DOMAINS: dict[str, type[Plain]] = {
     "knapsack": Knapsack,
     "bundles": Bundles,
     "public_project": Plain,
-    "tree_flow": TreeFlow,
+    "tree_flow": Flow,
+    "network_flow": Flow,
+    "multicommodity_flow": Flow,
     "linear": Linear,
 }
 #: pydantic's complaints, in the words of TOML.

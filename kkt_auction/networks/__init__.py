@@ -1,1 +1,1 @@
-"""Selling flow on a tree: the network itself, the paper's buy-in procedure, and explanations."""
+"""Networks on which flow is sold: checked graphs, paths in trees, and commodities."""

@@ -7,11 +7,12 @@ capacity d_i and gain w_i / d_i. Circulations are then exactly the feasible allo
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import linear_form
+from kkt_auction.cones.form import Readout, linear_form
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support.arrays import Floats, Ints
@@ -31,7 +32,7 @@ class Circulation(Maximiser):
         loads = network.paths @ sp.diags_array(network.demands)
         # No request runs against a one-way edge, so that direction needs no bound.
         backward = np.where(backward > 0, backward, np.inf)
-        self.form = linear_form(
+        form = linear_form(
             n,
             [
                 ("capacity", loads, forward),
@@ -39,6 +40,7 @@ class Circulation(Maximiser):
                 ("demand", sp.eye_array(n), np.ones(n)),
             ],
         )
+        self.form = replace(form, variables={"flow": Readout(network.flow_map, network.flow_shape)})
         self.downward_closed = bool(
             (loads.min(axis=1).toarray() * loads.max(axis=1).toarray() >= 0).all()
         )

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.studies.explanation import network_of
 from kkt_auction.support.arrays import TIE, Floats, Immutable, as_floats
 from kkt_auction.support.errors import InputError
@@ -67,12 +68,17 @@ class BuyIn(Immutable, Summarised):
 def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
     """Run the procedure on a `tree_flow` domain, with budgets such as `outcome.weights`."""
     network = network_of(domain)
+    if not isinstance(network, TreeNetwork):
+        raise InputError(
+            "The buy-in procedure needs one path for each request, and this network has a cycle. "
+            "Use Problem.solve()."
+        )
     given = as_floats(weights, "weights", ndim=1, finite=False)
     if len(given) != domain.n or np.isposinf(given).any():
         raise InputError(f"Give one finite weight for each of the {domain.n} requests.")
-    if not domain.maximiser.downward_closed:
+    if network.has_counterflow:
         raise InputError(
-            "The buy-in procedure has no rule for flows that cancel, and some requests here cross "
+            "The buy-in procedure has no rule for opposite flows, and some requests here cross "
             "an edge in opposite directions. Use Problem.solve()."
         )
     backwards = network.paths.sum(axis=1) < 0

@@ -2,6 +2,9 @@
 
 A bidder's budget is its ironed virtual value, and its path costs its demand times the prices of
 the edges along it. It wins in full if the budget is above that cost, and nothing if it is below.
+
+For a pooled good, an edge's price is the difference of the potentials at its ends, so all paths
+cost the same. A request that sends its own good pays for the cheapest, and uses no dearer one.
 """
 
 from __future__ import annotations
@@ -13,7 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.mechanism.running import Awards
-from kkt_auction.networks.tree import TreeNetwork
+from kkt_auction.networks.graph import Network
+from kkt_auction.networks.paths import cheapest_path_prices, potential_differences
 from kkt_auction.support.arrays import Floats, Named
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError
@@ -35,30 +39,43 @@ class Explanation(Summarised):
     `edges`: tail, head, load, capacity, price, eta, congested. Load and price are negative against
     the edge's direction, and the capacity is the one in the load's direction. `price` is per unit
     of flow; `eta`, price times capacity, is the paper's η divided by the profile's probability.
+    In multi-commodity flow nothing is negative: after the edges, each two-way edge has a second
+    row for the way back. The index is the edge's number.
     """
 
     bidders: pd.DataFrame
     edges: pd.DataFrame
 
     def _summary(self) -> Summary:
-        full = self.edges[self.edges["congested"]].drop(columns="congested")
+        edges, congested = self.edges, self.edges["congested"]
+        full = edges[congested | (edges["price"] != 0)].drop(columns="congested")
         full = full.iloc[np.argsort(-np.abs(full["eta"].to_numpy()), kind="stable")]
+        if edges.duplicated(["tail", "head"]).any():  # only its number tells a parallel edge apart
+            full = full.reset_index()
+        idle = (
+            "An idle one-way edge has a negative price where flow would gain by going against it."
+        )
         return Summary(
             "Flow auction outcome",
             facts=[
                 ("flow sold", float((self.bidders["demand"] * self.bidders["share"]).sum())),
                 ("flow requested", float(self.bidders["demand"].sum())),
                 ("payments", float(self.bidders["payment"].sum())),
-                ("congested edges", f"{len(full):,} of {len(self.edges):,}"),
+                (
+                    "congested edges",
+                    f"{edges.index[congested].nunique():,} of {edges.index.nunique():,}",
+                ),
             ],
             tables=[Table.of(frame) for frame in (self.bidders.reset_index(), full) if len(frame)],
+            notes=[idle] if ((full["load"] == 0) & (full["price"] < 0)).any() else [],
         )
 
 
-def network_of(domain: Domain) -> TreeNetwork:
+def network_of(domain: Domain) -> Network:
     if domain.network is None:
         raise InputError(
-            f"This needs a domain made by tree_flow alone, and this one is {domain.description}. "
+            "This needs a domain made by tree_flow, network_flow or multicommodity_flow alone, "
+            f"and this one is {domain.description}. "
             + advice(
                 python="Read the outcome's prices instead.",
                 command_line="Use `kkt-auction duals` for its prices instead.",
@@ -68,25 +85,40 @@ def network_of(domain: Domain) -> TreeNetwork:
 
 
 def explain(
-    network: TreeNetwork, names: Sequence[str], bids: Floats, outcome: Awards, prices: Named[Floats]
+    network: Network,
+    names: Sequence[str],
+    bids: Floats,
+    outcome: Awards,
+    prices: Named[Floats],
+    flow: Floats,
 ) -> Explanation:
     import pandas as pd
 
-    price = prices["capacity"] - prices["reverse_capacity"]
-    load = network.paths @ (network.demands * outcome.allocation)
-    capacity = np.where(load < 0, network.reverse_capacities, network.capacities)
+    along, against = prices["capacity"], prices["reverse_capacity"]
+    if network.pooled:
+        numbers, ends = np.arange(len(network.edges)), network.edge_ends
+        load, price = flow, along - against
+        capacity: Floats = np.where(load < 0, network.reverse_capacities, network.capacities)
+        per_unit = potential_differences(network, price)
+    else:
+        arcs = network.arcs
+        numbers, ends, price = arcs.edges, arcs.ends, arcs.pick(along, against)
+        load = np.maximum(flow[:, numbers] * arcs.signs, 0).sum(axis=0)
+        capacity = arcs.pick(network.capacities, network.reverse_capacities)
+        per_unit = cheapest_path_prices(network, along, against)
     bidders = pd.DataFrame(network.requests, index=pd.Index(names, name="bidder")).assign(
         bid=bids,
         budget=outcome.weights,
-        path_price=network.demands * (network.paths.T @ price),
+        path_price=network.demands * per_unit,
         share=outcome.allocation,
         payment=outcome.payments,
     )
-    edges = pd.DataFrame([edge[:2] for edge in network.edges], columns=["tail", "head"]).assign(
+    pairs = [(network.nodes[tail], network.nodes[head]) for tail, head in ends.T]
+    edges = pd.DataFrame(pairs, pd.Index(numbers, name="edge"), ["tail", "head"]).assign(
         load=load,
         capacity=capacity,
         price=price,
-        eta=price * np.where(price == 0, 0, capacity),
+        eta=price * np.where(price * load > 0, capacity, 0) + 0.0,
         congested=np.abs(load) >= capacity * (1 - _FULL),
     )
     return Explanation(bidders, edges)

@@ -33,7 +33,8 @@ TABLE_ENTRIES = 50_000_000  # 400 MB
 TABLE_AXES = 32  # bidders; numpy's broadcasting stops there
 SAMPLES = 10**10
 SAMPLES_TOWARDS_TARGET = 10**8  # unless the user allows more
-DEMAND_RATIO = 1e9  # on a tree; beyond it, rounding in the large flows would swamp the small ones
+DEMAND_RATIO = 1e9  # on a network; beyond it, rounding in large flows would swamp the small ones
+ROUTED_FLOWS = 1_000_000  # requests times edges, in multi-commodity flow
 POSITION_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes some 300 bytes
 
 # Which method takes a domain

@@ -150,7 +150,11 @@ def test_explanation():
 @pytest.mark.parametrize(
     ("edges", "request_", "message"),
     [
-        ([(0, 1, 1), (1, 2, 1), (0, 2, 1)], (0, 1, 1), "cycle 0 – 1 – 2 – 0.*a flow variable"),
+        (
+            [(0, 1, 1), (1, 2, 1), (0, 2, 1)],
+            (0, 1, 1),
+            "cycle 0 – 1 – 2 – 0.*network_flow.*multicommodity_flow",
+        ),
         ([(0, 1, 1), (1, 0, 1)], (0, 1, 1), "reverse capacity"),
         ([("north", "hub", 1)], ("nort", "hub", 1), "unknown node 'nort'. Did you mean 'north'"),
         ([(0, 1, 1), (2, 3, 1)], (0, 3, 1), "no path"),
