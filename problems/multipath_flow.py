@@ -1,6 +1,7 @@
 """Flow on a network with cycles, where a request may split over several paths.
 
-The domain has variables of its own: each bidder's flow on each edge. The numbers are invented.
+The domain has variables of its own: each bidder's flow on each edge. It is what
+`domains.multicommodity_flow` builds, written out as a start for variants. The numbers are invented.
 """
 
 import cvxpy as cp

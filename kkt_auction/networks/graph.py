@@ -133,16 +133,12 @@ def checked_network(edges: Any, requests: Iterable[Any], positions: Any, pooled:
         request_ends=np.array([[index[request[end]] for request in wanted] for end in (0, 1)]),
         pooled=pooled,
     )
-    require_similar_demands(network, limits.DEMAND_RATIO)
-    return network
-
-
-def require_similar_demands(network: Network, ratio: float) -> None:
-    if network.demands.max() > ratio * network.demands.min():
+    if network.demands.max() > limits.DEMAND_RATIO * network.demands.min():
         raise InputError(
-            f"The demand of request {network.demands.argmin()} is over {ratio:g} "
+            f"The demand of request {network.demands.argmin()} is over {limits.DEMAND_RATIO:g} "
             "times smaller than the largest, and would be lost in rounding. Drop it."
         )
+    return network
 
 
 def _graph_edges(graph: Any) -> list[Edge]:

@@ -66,19 +66,19 @@ def spanning_forest(network: Network) -> tuple[Ints, Ints, Ints]:
 
 def spanning_paths(network: Network) -> Sparse:
     """(edges, requests): each request's path in the spanning forest, −1 against an edge."""
-    parents, parent_edges, depths = (part.tolist() for part in spanning_forest(network))
-    edge_ends, entries = network.edge_ends.tolist(), []
-    for bidder, ends in enumerate(network.request_ends.T.tolist()):
-        while ends[0] != ends[1]:  # climb from the deeper end until the two meet
-            end = int(depths[ends[1]] > depths[ends[0]])
-            node = ends[end]
-            if parents[node] < 0:
-                label = request_label(bidder, network.requests[bidder])
-                raise InputError(f"{label} has no path: no edges connect the two. Add one.")
-            edge = parent_edges[node]
-            entries.append((edge, bidder, 1.0 if edge_ends[end][edge] == node else -1.0))
-            ends[end] = parents[node]
-    rows, columns, directions = zip(*entries, strict=True)
+    parents, parent_edges, depths = spanning_forest(network)
+    ends, apart, steps = network.request_ends.copy(), np.arange(len(network.requests)), []
+    while len(apart):  # climb from the deeper end until the two meet
+        end = (depths[ends[1, apart]] > depths[ends[0, apart]]).astype(int)
+        nodes = ends[end, apart]
+        for bidder in apart[parents[nodes] < 0]:
+            label = request_label(bidder, network.requests[bidder])
+            raise InputError(f"{label} has no path: no edges connect the two. Add one.")
+        edges = parent_edges[nodes]
+        steps.append((edges, apart, np.where(network.edge_ends[end, edges] == nodes, 1.0, -1.0)))
+        ends[end, apart] = parents[nodes]
+        apart = apart[ends[0, apart] != ends[1, apart]]
+    rows, columns, directions = map(np.concatenate, zip(*steps, strict=True))
     shape = (len(network.edges), len(network.requests))
     return sp.csr_array((directions, (rows, columns)), shape=shape)
 
@@ -104,8 +104,8 @@ def _not_a_tree(network: Network) -> InputError:
 
     cycle = [str(step[0]) for step in nx.find_cycle(nx.MultiGraph([e[:2] for e in network.edges]))]
     hint = "For flow both ways, give one edge a reverse capacity. " if len(cycle) == 2 else ""
-    others = "network_flow for one pooled good, or multicommodity_flow to route each request"
     return InputError(
         f"The network is not a tree: it has the cycle {' – '.join([*cycle, cycle[0]])}. "
-        f"{hint}On a network with cycles, use {others}."
+        f"{hint}On a network with cycles, use network_flow for one pooled good, or "
+        "multicommodity_flow to route each request."
     )

@@ -21,6 +21,7 @@ from kkt_auction.support.errors import expect
 
 _NAMED_NODES = 25
 _PRICED_EDGES = 8
+_RINGS = 25  # with more congested edges, only those with a label get one
 _ARROWS = 150  # on more edges they would hide the network
 _SHORT = 0.03  # of the picture: an arrow would stick out of such an edge
 _BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
@@ -59,19 +60,20 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
             bbox=_BACKING,
         )
 
+    price = np.abs(edges["price"].to_numpy()) * full
+    priced = np.argsort(-price, kind="stable")[: min(np.count_nonzero(price), _PRICED_EDGES)]
     # A ring shows even an edge of no length, such as an entry's own limit.
+    ringed = np.flatnonzero(full) if full.sum() <= _RINGS else priced
     middles = lines[:, lines.shape[1] // 2]
     ax.scatter(
-        middles[full, 0],
-        middles[full, 1],
+        middles[ringed, 0],
+        middles[ringed, 1],
         s=130,
         facecolors="none",
         edgecolors=ACCENT,
         linewidths=1.8,
         zorder=4,
     )
-    price = np.abs(edges["price"].to_numpy()) * full
-    priced = np.argsort(-price, kind="stable")[: min(np.count_nonzero(price), _PRICED_EDGES)]
     for row, edge in enumerate(priced[np.argsort(-middles[priced, 1], kind="stable")]):
         text = f"price {price[edge]:.3g}"
         style: dict[str, Any] = {"xytext": (0, 11), "textcoords": "offset points", "ha": "center"}

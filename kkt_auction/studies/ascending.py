@@ -71,7 +71,7 @@ def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
     if not isinstance(network, TreeNetwork):
         raise InputError(
             "The buy-in procedure needs one path for each request, and this network has a cycle. "
-            "Use Problem.solve()."
+            "Run the optimal auction instead."
         )
     given = as_floats(weights, "weights", ndim=1, finite=False)
     if len(given) != domain.n or np.isposinf(given).any():

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from kkt_auction.domains import Domain
 
 _FULL = 1e-9  # an edge with less of its capacity to spare is congested
+_ROUNDING = 1e-14  # of the largest load, which every other load may be out by
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,10 +96,13 @@ def explain(
     import pandas as pd
 
     along, against = prices["capacity"], prices["reverse_capacity"]
+    load: Floats
+    price: Floats
+    capacity: Floats
     if network.pooled:
         numbers, ends = np.arange(len(network.edges)), network.edge_ends
         load, price = flow, along - against
-        capacity: Floats = np.where(load < 0, network.reverse_capacities, network.capacities)
+        capacity = np.where(load < 0, network.reverse_capacities, network.capacities)
         per_unit = potential_differences(network, price)
     else:
         arcs = network.arcs
@@ -119,6 +123,7 @@ def explain(
         capacity=capacity,
         price=price,
         eta=price * np.where(price * load > 0, capacity, 0) + 0.0,
-        congested=np.abs(load) >= capacity * (1 - _FULL),
+        congested=(load != 0)
+        & (np.abs(load) + _ROUNDING * np.abs(load).max() >= capacity * (1 - _FULL)),
     )
     return Explanation(bidders, edges)

@@ -26,8 +26,8 @@ TRIPS = [("s", "t", 2), ("s", "m", 2), ("t", "m", 1)]
 def arcs_of(edges):
     """A graph of the open directions, keyed by (edge, sign)."""
     graph = nx.MultiDiGraph()
-    for j, (tail, head, *limits) in enumerate(edges):
-        for sign, limit in zip((1, -1), limits, strict=False):
+    for j, (tail, head, *sizes) in enumerate(edges):
+        for sign, limit in zip((1, -1), sizes, strict=False):
             graph.add_edge(*(tail, head)[::sign], key=(j, sign), capacity=limit)
     return graph
 
@@ -306,3 +306,35 @@ def test_size_limits(monkeypatch):
     monkeypatch.setattr(limits, "TABLE_ENTRIES", 17)
     with pytest.raises(ka.TooLargeError, match="fewer profiles"):
         outcome.to_frame()
+
+
+@given(kinds, randoms)
+def test_small_requests_count_beside_huge_ones(kind, random):
+    edges, requests = random_mesh(random, most=10)
+    if kind is multicommodity_flow:  # with one end in common, it is a single good
+        end = random.integers(2)
+        requests = [request for request in requests if request[end] == requests[0][end]]
+
+    def amount():
+        return int(random.integers(1, 10) * 10 ** random.choice([0, 4, 8]))
+
+    edges = [(*edge[:2], *(amount() for _ in edge[2:])) for edge in edges]
+    requests = [(source, sink, amount()) for source, sink, _ in requests]
+    per_unit, graph = random.integers(10**5, 10**6, len(requests)).tolist(), arcs_of(edges)
+    for i, (source, sink, demand) in enumerate(requests):
+        graph.add_edge(sink, source, key=i, capacity=demand, weight=-per_unit[i])
+    exact = nx.network_simplex(graph)[1]  # in whole numbers
+    outcome = run(kind(edges, requests), np.multiply(per_unit, [r[2] for r in requests]))
+    shares = [exact[sink][source][i] / demand for i, (source, sink, demand) in enumerate(requests)]
+    assert_allclose(outcome.allocation, shares, atol=1e-7)
+    assert_carries(kind, edges, requests, outcome.allocation, outcome.variables["flow"], 1e-5)
+
+
+def test_an_idle_one_way_edge_is_priced_only_on_a_cycle():
+    edges = [("s", "a", 1), ("s", "b", 5), ("a", "b", 5), ("a", "spur", 5)]
+    outcome = run(network_flow(edges, [("s", "a", 2), ("s", "spur", 2)]), [6, 1])
+    assert_allclose(outcome.prices["reverse_capacity"], [0, 0, 3, 0])
+    explained = outcome.explain()
+    assert explained.edges["congested"].tolist() == [True, False, False, False]
+    assert_allclose(explained.bidders["path_price"], [6, 6])
+    assert "An idle one-way edge" in str(explained)

@@ -1,6 +1,8 @@
+import json
+
 import numpy as np
 import pytest
-from oracles import ROOT
+from oracles import ROOT, certain
 
 import kkt_auction as ka
 from kkt_auction.support import limits
@@ -61,7 +63,6 @@ def test_encodings_line_ends_and_no_namespaces(tmp_path, encoding):
         (NET, 'value="50"', 'value="NaN"', "not a number"),
         (NET, 'to="town"', 'to="twon"', "unknown node 'twon'"),
         (NET, 'id="tie"', 'id="main"', "id twice"),
-        (NET, 'id="tie" from="spare"', 'id="tie" from="west"', "cycle"),
         (SCN, 'id="town"', 'id="hub"', "no exit 'hub'"),
         (SCN, 'id="east"', 'id="west"', "twice"),
         (SCN, 'value="32"', 'value="-32"', "not negative"),
@@ -96,8 +97,44 @@ def test_the_greek_network(real_data, cli, tmp_path, day, multiplier):
     assert code == 0 and "Certificate: passed" in out and "node_80 (supply)  node_80" in out
 
 
-@pytest.mark.parametrize("name", ["GasLib-11", "GasLib-40"])
-def test_meshed_networks_are_read_but_refused_as_trees(real_data, name):
-    gas = ka.read_gaslib(real_data / f"gaslib/{name}.net", real_data / f"gaslib/{name}.scn")
-    with pytest.raises(ka.InputError, match=r"the cycle \S+ – \S+ – "):
-        gas.domain()
+def test_cycles_and_every_kind_of_connection(tmp_path):
+    def link(kind, least, most):
+        bounds = (
+            f'<flow{end} unit="1000m_cube_per_hour" value="{value}"/>'
+            for end, value in (("Min", least), ("Max", most))
+        )
+        return f'<{kind} id="{kind}" from="west" to="town">{"".join(bounds)}</{kind}>'
+
+    closed, backwards = link("valve", 0, 0), link("shortPipe", -9, -1)
+    extra = closed + backwards + link("resistor", -2, 2) + link("controlValve", 1, 3)
+    meshed = tmp_path / "meshed.net"
+    meshed.write_text(NET.read_text().replace('<pipe id="tie"', f'{extra}<pipe id="tie"'))
+    gas = ka.read_gaslib(meshed, SCN, capacities={"spur": 4})
+    outcome = ka.Problem(certain([1, 9, 1]), gas.domain()).solve().run([1, 9, 1])
+    flow = dict(zip(gas.ids, outcome.variables["flow"], strict=True))
+    assert "valve" not in flow
+    into_town = [flow[name] for name in ("spur", "shortPipe", "resistor", "controlValve", "town")]
+    assert into_town == pytest.approx([4, 0, 2, 3, 9])
+
+
+@pytest.mark.parametrize("kind", ["network_flow", "multicommodity_flow"])
+@pytest.mark.parametrize(
+    ("name", "multiplier", "most"),
+    # GasLib-11's two nominated entries, and GasLib-40's three, are then at their limits.
+    [("GasLib-11", 20, 750 + 500), ("GasLib-40", 20, 3 * 10_000)],
+)
+def test_meshed_networks(real_data, cli, tmp_path, kind, name, multiplier, most):
+    stem, path = real_data.resolve() / "gaslib" / name, tmp_path / "gas.toml"
+    text = (
+        f"[domain]\nkind = '{kind}'\n[domain.gaslib]\nnetwork = '{stem}.net'\n"
+        f"nomination = '{stem}.scn'\nmultiplier = {multiplier}\n[[bidders]]\ncount = 'rest'\n"
+        "per_unit = true\nvalues = [20, 25, 30]\nprobabilities = [0.5, 0.25, 0.25]"
+    )
+    path.write_text(text)
+    assert cli("solve", path, "--samples", 20)[0] == cli("run", path, "--random-bids", 0)[0] == 0
+    explained = json.loads(cli("explain", path, "--random-bids", 0, "--json")[1])
+    assert explained["certificate"]["ok"]
+    assert sum(row["demand"] * row["share"] for row in explained["bidders"]) == pytest.approx(most)
+    path.write_text(text.replace(kind, "tree_flow"))
+    code, _, error = cli("solve", path)
+    assert code == 2 and "the cycle" in error and kind in error

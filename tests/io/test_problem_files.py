@@ -194,3 +194,41 @@ def test_timber_sales(real_data, cli, tmp_path):
     revenue = (weights[-2:].sum(axis=0) * np.prod(np.meshgrid(*[f] * 4), axis=0)).sum()
     printed = json.loads(cli("solve", tmp_path / "timber.toml", "--json")[1])
     assert printed["revenue"] == pytest.approx(revenue, rel=1e-10)
+
+
+RING = (ROOT / "problems/ring_main.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("kind", "utility", "shape"),
+    # Pooled, the trader's gas from the store feeds the city, which gets only 4 of 6 otherwise.
+    [("network_flow", 1, (7,)), ("multicommodity_flow", 4 / 6, (4, 7))],
+)
+def test_networks_with_cycles(cli, tmp_path, kind, utility, shape):
+    path = tmp_path / "ring.toml"
+    path.write_text(RING.replace('"network_flow"', f'"{kind}"'))
+    outcome = json.loads(cli("run", path, 30, 16, 8, 18, "--json")[1])
+    assert_allclose(outcome["allocation"], [utility, 0, 1, 1])
+    assert np.shape(outcome["variables"]["flow"]) == shape
+    explained = json.loads(cli("explain", path, 30, 16, 8, 18, "--json")[1])
+    assert explained["certificate"]["ok"]
+    assert [row["edge"] for row in explained["edges"]][:7] == list(range(7))
+    assert "capacity[3] (north → city)" in cli("duals", path, 30, 16, 8, 18)[1]
+
+
+def test_positions(load):
+    def placed(positions):
+        return load(
+            '[domain]\nkind = "network_flow"\nedges = [[0, "b", 1], [0, "b", 2]]\n'
+            f"requests = {[[0, 'b', 1]] * 3}\npositions = {{ {positions} }}\n{BIDDERS}"
+        )
+
+    assert placed("0 = [0, 1], b = [2, 3]").domain.network.positions == {"0": (0, 1), "b": (2, 3)}
+    for positions, message in [
+        ("0 = [0, 1]", "leaves out the node 'b'"),
+        ("c = [0, 1]", "unknown node 'c'"),
+        ("b = [1]", "two finite numbers"),
+        ("b = [1, inf]", "two finite numbers"),
+    ]:
+        with pytest.raises(ka.InputError, match=message):
+            placed(positions)
