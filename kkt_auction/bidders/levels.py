@@ -32,6 +32,10 @@ class Levels(Immutable):
     probabilities: Floats  # by level
     entry_values: Floats  # by level: its lowest value
 
+    @property
+    def values(self) -> Floats:
+        return self.prior.values
+
     def __len__(self) -> int:
         return len(self.weights)
 

@@ -139,7 +139,7 @@ def _checked_points(points: int) -> int:
     return points
 
 
-def value_scales(prior: Prior) -> Floats:
-    """The values, with 0 replaced by the next one so that it can be divided by."""
-    positive = prior.values[prior.values > 0]
-    return np.maximum(prior.values, positive[0] if len(positive) else 1)
+def value_scales(values: Floats) -> Floats:
+    """Rising values, on the last axis, with 0 replaced by the next so that it can be divided by."""
+    least = np.where(values > 0, values, np.inf).min(axis=-1, keepdims=True)
+    return np.where(values > 0, values, np.where(np.isinf(least), 1, least))

@@ -185,7 +185,7 @@ def _temptations(
         a, p = (
             np.moveaxis(t[..., i], i, 0).reshape(len(prior), -1) for t in (allocation, payments)
         )
-        scales = value_scales(prior) * max(np.abs(a).max(), _LEAST_SHARE * units[i])
+        scales = value_scales(prior.values) * max(np.abs(a).max(), _LEAST_SHARE * units[i])
         if interim:
             a, p = (t @ profile_probabilities(others).reshape(-1, 1) for t in (a, p))
         for k, value in enumerate(prior.values):

@@ -16,7 +16,6 @@ from kkt_auction.bidders.levels import levels_at, pooled
 from kkt_auction.bidders.priors import value_scales
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
 from kkt_auction.cones.residuals import SLACKNESS
-from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Awards, profiles_at_a_time
 from kkt_auction.mechanism.steps import find_steps, joined, spans_above, spans_below
@@ -24,7 +23,6 @@ from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.work import track
 
 _LOSERS, _SPOT_CHECKS = 0.5, 1 / 32  # for each winner
-_BOOKKEEPING_SECONDS = 1e-4  # for each bid
 _TRACED = (
     "Between two values with equal shares, the search took the share as constant, as it must be. "
     "{} misreports were solved on their own as well."
@@ -42,9 +40,12 @@ def check_misreports(
     shuffled = random.permutation(weights.size)
     queue = shuffled[np.argsort(allocation.ravel()[shuffled] == 0, kind="stable")]
     sizes = np.array([len(bidder) for bidder in bidders])
-    costs = sizes[queue % len(bidders)] * maximiser.seconds + _BOOKKEEPING_SECONDS
+    costs = sizes[queue % len(bidders)] * maximiser.seconds
     cheap = int(np.searchsorted(np.cumsum(costs), seconds))
-    tried = min(len(queue), max(cheap, math.ceil((1 + _LOSERS) * winners), 1))
+    tried = min(
+        len(queue),
+        max(cheap, int(seconds / maximiser.search_seconds), math.ceil((1 + _LOSERS) * winners), 1),
+    )
 
     rows, who = np.divmod(np.sort(queue[:tried]), len(bidders))
     level_weights, offsets = pooled(bidders, "weights")
@@ -54,28 +55,25 @@ def check_misreports(
     if tried <= cheap:
         shares = maximiser.respond(weights, rows[bid], who[bid], own)
     else:
-        rises = _traced_rises(
-            rule, weights, levels_at(bidders, indices), rows, who, starts, len(bid)
-        )
-        shares = np.concatenate([part.cumsum() for part in np.split(rises, starts[1:])])
-        # A wrong search would most likely misplace a step, so look on either side of those.
-        stepping = np.flatnonzero(rises)
+        levels = levels_at(bidders, indices)
+        shares, stepping = _traced(rule, weights, levels, rows, who, starts, len(bid))
         near = np.union1d(stepping, np.maximum(stepping - 1, 0)) if len(stepping) else starts
         spots = np.sort(random.permutation(near)[: max(1, int(_SPOT_CHECKS * winners), cheap)])
         shares[spots] = maximiser.respond(weights, rows[bid[spots]], who[bid[spots]], own[spots])
         notes.append(_TRACED.format(f"{len(spots):,}"))
-    _note_gains(found, rule, bids, awards, rows, who, np.split(shares, starts[1:]))
+    _note_gains(found, rule, bids, awards, rows, who, shares, starts)
     return tried, notes
 
 
-def _traced_rises(
+def _traced(
     rule: Rule, weights: Floats, levels: Ints, rows: Ints, who: Ints, starts: Ints, size: int
-) -> Floats:
-    """For each bid in turn, from its `starts`: how much its share rises at each level."""
-    maximiser, rises = rule.maximiser, np.zeros(size)
-    level_weights, offsets = pooled(rule.bidders, "weights")
+) -> tuple[Floats, Ints]:
+    """For each bid in turn, from its `starts`: its share at each level. And where those step up."""
+    maximiser, shares = rule.maximiser, np.zeros(size)
+    offsets = pooled(rule.bidders, "weights")[1]
     origins = np.zeros(weights.shape, np.int64)
     origins[rows, who] = starts - offsets[who]
+    stepping: list[Ints] = []
     firsts = range(0, len(weights), profiles_at_a_time(maximiser))
     for first in track(firsts, len(firsts), "Verifying"):
         part = slice(first, first + firsts.step)
@@ -85,10 +83,14 @@ def _traced_rises(
         won = (curves.here.share[bids] > 0) & (levels[part][bids] >= 0)
         below = spans_below(rule, curves, levels[part], bids[0][won], bids[1][won])
         spans = joined([below, spans_above(rule, curves, levels[part], *bids)])
-        steps = find_steps(curves, level_weights, spans, "Trying misreports")
-        places = origins[part][steps.profile, steps.bidder] + steps.high
-        np.add.at(rises, places, steps.high_share - steps.low_share)
-    return rises
+        steps = find_steps(rule, curves, spans, "Trying misreports")
+        steps = steps.take(np.flatnonzero(steps.high_share != steps.low_share))
+        stepping.append(origins[part][steps.profile, steps.bidder] + steps.high)
+        shares[stepping[-1]] = steps.high_share
+    latest = np.zeros(size, np.int64)
+    for known in (starts, *stepping):
+        latest[known] = known
+    return shares[np.maximum.accumulate(latest)], np.concatenate(stepping)
 
 
 def _note_gains(
@@ -98,23 +100,39 @@ def _note_gains(
     awards: Awards,
     rows: Ints,
     who: Ints,
-    by_level: list[Floats],
+    shares: Floats,
+    starts: Ints,
 ) -> None:
     _, allocation, payments = map(np.atleast_2d, awards)
-    bids, indices = np.atleast_2d(bids), value_indices(rule.bidders, bids)
-    most = np.abs(allocation).max(axis=0)
-    np.fmax.at(most, who, [shares.max() for shares in by_level])
+    indices, most = value_indices(rule.bidders, bids), np.abs(allocation).max(axis=0)
+    np.fmax.at(most, who, np.fmax.reduceat(shares, starts))
     units = rule.maximiser.judge.scales(most[None])
-    for row, i, shares in zip(rows, who, by_level, strict=True):
-        bidder, k = rule.bidders[i], indices[row, i]
-        value, scales = bids[row, i], value_scales(bidder.prior) * units[i]
-        shares = shares[bidder.of_value]
-        owed = payments_along(bidder.prior.values, shares)
-        utility = value * allocation[row, i] - payments[row, i]
-        gains = (value * shares - owed - utility) / np.maximum(scales, abs(value) * units[i])
-        name, scale = found.names[i], scales[max(k, 0)]
-        found.note(
-            TRUTHFULNESS, max(gains.max(), -utility / scale), f"a lie by {name!r}", indices[row]
+    (values, offsets), (of_value, _) = (
+        pooled(rule.bidders, name) for name in ("values", "of_value")
+    )
+    lengths = np.array([len(prior) for prior in rule.priors])[who]
+    for length in np.unique(lengths):  # a row for each bid, and a column for each value
+        chosen = np.flatnonzero(lengths == length)
+        place = row, i = rows[chosen], who[chosen]
+        own, columns = indices[place], offsets[i, None] + np.arange(length)
+        told, won = values[columns], shares[starts[chosen, None] + of_value[columns]]
+        owed = np.cumsum(told * np.diff(won, axis=1, prepend=0), axis=1)
+        value, scales = np.atleast_2d(bids)[place][:, None], value_scales(told) * units[i, None]
+        utility = value[:, 0] * allocation[place] - payments[place]
+        gains = (value * won - owed - utility[:, None]) / np.maximum(
+            scales, np.abs(value) * units[i, None]
         )
-        excess = abs(payments[row, i] - (owed[k] if k >= 0 else 0)) / scale
-        found.note(SLACKNESS, excess, f"payment of {name!r}", indices[row])
+        truth = np.arange(len(own)), np.maximum(own, 0)
+        lies = np.maximum(gains.max(axis=1), -utility / scales[truth])
+        excess = np.abs(payments[place] - np.where(own < 0, 0, owed[truth])) / scales[truth]
+        for condition, what, residuals in (
+            (TRUTHFULNESS, "a lie by", lies),
+            (SLACKNESS, "payment of", excess),
+        ):
+            worst = np.argmax(residuals)  # NaN wins
+            found.note(
+                condition,
+                residuals[worst],
+                f"{what} {found.names[i[worst]]!r}",
+                indices[row[worst]],
+            )

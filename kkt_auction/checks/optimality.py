@@ -82,21 +82,29 @@ def _certificate(
 
 def _check_ironing(found: Collector, bidders: Sequence[Levels]) -> None:
     """f(φ − φ̃) = τ_k − τ_{k−1} with τ ≥ 0, φ̃ rising, and τ = 0 wherever it rises."""
-    for bidder, name in dict(zip(bidders[::-1], found.names[::-1], strict=True)).items():
-        prior, tau, where = bidder.prior, bidder.tau, f"the ironing of {name!r}"
-        size = value_scales(prior) + np.abs(bidder.virtual) + np.abs(bidder.ironed)
-        mass = prior.probabilities * size
-        padded = np.pad(tau, 1)
-        balance = prior.probabilities * (bidder.virtual - bidder.ironed) - np.diff(padded)
-        rises, pair = np.diff(bidder.ironed), np.minimum(mass[1:], mass[:-1])
+    named = dict(zip(bidders[::-1], found.names[::-1], strict=True))
+    for length in {len(bidder.prior) for bidder in named}:  # a row for each distinct bidder
+        alike = [bidder for bidder in named if len(bidder.prior) == length]
+        values, f = (
+            np.array([getattr(b.prior, name) for b in alike])
+            for name in ("values", "probabilities")
+        )
+        virtual, ironed, tau = (
+            np.array([getattr(b, name) for b in alike]) for name in ("virtual", "ironed", "tau")
+        )
+        size = value_scales(values) + np.abs(virtual) + np.abs(ironed)
+        mass = f * size
+        balance = f * (virtual - ironed) - np.diff(tau, prepend=0, append=0)
+        rises, pair = np.diff(ironed), np.minimum(mass[:, 1:], mass[:, :-1])
         residuals = {
-            PRIMAL: -rises / size[1:],
+            PRIMAL: -rises / size[:, 1:],
             DUAL: -tau / pair,
-            STATIONARITY: np.abs(balance) / (mass + _CARRIED * np.cumsum(mass)),
+            STATIONARITY: np.abs(balance) / (mass + _CARRIED * np.cumsum(mass, axis=1)),
             SLACKNESS: np.where(rises != 0, tau / pair, 0),
         }
-        for condition, values in residuals.items():
-            found.note(condition, values.max(initial=0), where)
+        for condition, by_value in residuals.items():
+            worst = by_value.max(axis=1, initial=0)
+            found.note(condition, worst.max(), f"the ironing of {named[alike[worst.argmax()]]!r}")
 
 
 def _check_profiles(
@@ -131,7 +139,7 @@ def _check_tables(
     flat, x, z = (table.reshape(count, -1) for table in (allocation, x, z))
     excess = np.abs(payments - payment_table(priors, allocation)).reshape(count, -1)
     units = maximiser.judge.scales(flat)
-    excess /= profile_values([value_scales(prior) for prior in priors]) * units
+    excess /= profile_values([value_scales(prior.values) for prior in priors]) * units
     for part in maximiser.batches(count, with_rows=True):
         indices = digits(np.arange(*part.indices(count)), allocation.shape[:-1])
         weights = weights_at(rule.bidders, indices)

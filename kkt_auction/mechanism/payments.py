@@ -37,9 +37,9 @@ def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
 
 def payments_by_search(rule: Rule, curves: Curves, levels: Ints) -> Floats:
     """Payments at (profiles, n) `levels`, from the steps of each winner's share up to its own."""
-    weights, entry_values = (pooled(rule.bidders, name)[0] for name in ("weights", "entry_values"))
+    entry_values = pooled(rule.bidders, "entry_values")[0]
     winners = np.nonzero((curves.here.share > 0) & (levels >= 0))
-    steps = find_steps(curves, weights, spans_below(rule, curves, levels, *winners), "Charging")
+    steps = find_steps(rule, curves, spans_below(rule, curves, levels, *winners), "Charging")
     payments, paid = (
         np.zeros(levels.shape),
         entry_values[steps.high] * (steps.high_share - steps.low_share),

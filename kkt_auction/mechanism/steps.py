@@ -60,10 +60,10 @@ def spans_above(rule: Rule, curves: Curves, levels: Ints, profile: Ints, bidder:
     return spans.take(np.flatnonzero(low < top))
 
 
-def find_steps(curves: Curves, weights: Floats, spans: Spans, label: str) -> Spans:
+def find_steps(rule: Rule, curves: Curves, spans: Spans, label: str) -> Spans:
     """Spans of one level each, which hold every step. A `high_share` of NaN is not known yet."""
-    count = len(spans.low)
-    seconds = count * curves.seconds
+    count, weights = len(spans.low), pooled(rule.bidders, "weights")[0]
+    seconds = count * rule.maximiser.search_seconds
     groups = max(min(_GROUPS, seconds / _LEAST_SECONDS), seconds / limits.STEPS_CHUNK_SECONDS, 1)
     size = max(curves.group, int(np.ceil(count / groups)))
 

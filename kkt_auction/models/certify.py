@@ -33,7 +33,7 @@ def certify_answer(answer: Answer) -> Certificate:
     form, f = program.domain, program.probability[:, None]
     found = Collector(rule.priors, rule.names)
     indices = digits(np.arange(len(f)), answer.allocation.shape[:-1])
-    values = profile_values([value_scales(prior) for prior in rule.priors])
+    values = profile_values([value_scales(prior.values) for prior in rule.priors])
     x = np.hstack([answer.allocation.reshape(values.shape), answer.own])
     sizes = Judge(form, _BLUR).scales(x[:, : form.n])
     judge, units = Judge(form, _BLUR, sizes), program.with_money(sizes)

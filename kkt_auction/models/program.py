@@ -62,7 +62,7 @@ class Program:
 
     def with_money(self, allocation: Floats) -> Floats:
         """(2, profiles, n): these sizes of allocations, and those of their payments."""
-        tops = np.array([value_scales(prior)[-1] for prior in self.rule.priors])
+        tops = np.array([value_scales(prior.values)[-1] for prior in self.rule.priors])
         return np.repeat(
             np.stack([allocation, allocation * tops])[:, None], len(self.probability), axis=1
         )

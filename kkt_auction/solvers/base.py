@@ -11,7 +11,6 @@ import numpy as np
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
-from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.curves import Curves, Stairs
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
@@ -51,8 +50,6 @@ class Maximiser(ABC):
     rates: Floats | None = None
     #: Are those rates positions, whose rows are every set of bidders?
     polymatroid: bool = False
-    #: The network that it solves, if it is one.
-    network: TreeNetwork | None = None
     #: Is its boundary curved, so that its answers change continuously with the weights?
     curved: bool = False
     # For `deter`: which allocations count as nothing, and how often to raise the penalty.
@@ -104,6 +101,11 @@ class Maximiser(ABC):
         return self.seconds
 
     @property
+    def search_seconds(self) -> float:
+        """A rough cost of finding the steps of one bidder's share."""
+        return _PROBES * self.sweep_seconds
+
+    @property
     def batch(self) -> int:
         """How many profiles to solve at a time."""
         return max(1, min(int(limits.BATCH_SECONDS / self.seconds), limits.BATCH_ENTRIES // self.n))
@@ -135,8 +137,8 @@ class Maximiser(ABC):
         bidders: Ints,
         own: Floats,
     ) -> Floats:
-        shares = np.empty(len(own))
-        for part in self.batches(len(own)):
+        shares, size = np.empty(len(own)), self._warm_batch
+        for part in (slice(start, start + size) for start in range(0, len(own), size)):
             changed = weights[profiles[part]]
             place = (np.arange(len(changed)), bidders[part])
             changed[place] = own[part]
@@ -148,9 +150,13 @@ class Maximiser(ABC):
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
         """The allocation at a batch of weights, made `finite` by `deter`, and more on demand."""
-        here, seconds = Stairs(self.allocate(finite)), _PROBES * self.sweep_seconds
-        ask = partial(self.respond, weights)
-        return Curves(here, lambda: ask, seconds, group=self.batch // _PROBES)
+        here, ask = Stairs(self.allocate(finite)), partial(self.respond, weights)
+        return Curves(here, lambda: ask, group=self.batch // _PROBES)
+
+    @property
+    def _warm_batch(self) -> int:
+        """Like `batch`, for `_warm_allocator`."""
+        return self.batch
 
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
         """Like `allocate`, but free to start each batch where the last one ended."""

@@ -17,6 +17,7 @@ from kkt_auction.cones.form import Readout, linear_form
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.curves import Ask, Curves, Stairs
+from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import SolverError
 
@@ -25,7 +26,6 @@ _MARGIN = 1e-9  # keeps a weight that ties with its path's price out of the stea
 
 class Circulation(Maximiser):
     method = "min-cost circulation"
-    network: TreeNetwork
 
     def __init__(self, network: TreeNetwork) -> None:
         self.n = n = len(network.requests)
@@ -82,14 +82,26 @@ class Circulation(Maximiser):
         )
 
         def asker() -> Ask:
-            allocate = self._warm_allocator((basis[0].copy(), basis[1].copy()))
-            return partial(self._respond, allocate, weights)
+            own = (basis[0].copy(), basis[1].copy())
+            # Around one profile, its own basis is nearer to each answer than the last answer's is.
+            return partial(
+                self._respond,
+                lambda rows: self._run(own, rows, False, len(weights) == 1)[0],
+                weights,
+            )
 
-        seconds = 4e-8 * self._ends.shape[1]
-        return Curves(Stairs(allocation, low, high), asker, seconds, threaded=True)
+        return Curves(Stairs(allocation, low, high), asker, threaded=True)
 
-    def _warm_allocator(self, start: tuple[Ints, Ints] | None = None) -> Callable[[Floats], Floats]:
-        basis = start or self._first_basis()
+    @property
+    def search_seconds(self) -> float:
+        return float(1e-5 + 4e-8 * self._ends.shape[1])
+
+    @property
+    def _warm_batch(self) -> int:
+        return max(1, limits.BATCH_ENTRIES // self.n)
+
+    def _warm_allocator(self) -> Callable[[Floats], Floats]:
+        basis = self._first_basis()
         return lambda weights: self._run(basis, weights, with_prices=False)[0]
 
     def _first_basis(self) -> tuple[Ints, Ints]:
@@ -99,14 +111,14 @@ class Circulation(Maximiser):
         return forest, np.repeat([-1, 0], [self.n, len(self.network.edges)])
 
     def _run(
-        self, basis: tuple[Ints, Ints], weights: Floats, with_prices: bool
+        self, basis: tuple[Ints, Ints], weights: Floats, with_prices: bool, restart: bool = False
     ) -> tuple[Floats, Floats]:
         from kkt_auction.solvers.circulation_kernel import maximise
 
         allocation = np.zeros(weights.shape)
         prices = np.zeros((len(weights), self._ends.shape[1] if with_prices else 0))
         weights = np.require(weights, requirements=["C", "W"])
-        solved = maximise(self._ends, self._limits, *basis, weights, allocation, prices)
+        solved = maximise(self._ends, self._limits, *basis, weights, allocation, prices, restart)
         if solved < len(weights):
             raise SolverError(
                 "Rounding spoiled the circulation, so its answer was discarded. Demands or "

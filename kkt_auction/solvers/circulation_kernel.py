@@ -187,9 +187,11 @@ def maximise(
     weights: Floats,
     allocation: Floats,
     prices: Floats,
+    restart: bool,
 ) -> int:
     """Solve each row of `weights`, starting from and updating the basis `forest`, `sides`.
 
+    With `restart`, every row starts from the given basis, and it is left as it was.
     `prices`, if it has columns, gets each arc's price per unit, negative at a lower bound.
     Returns how many rows were solved; fewer than all means that a check failed.
     """
@@ -199,6 +201,7 @@ def maximise(
     cycle, stack = np.empty((nodes + 1, 4), np.int64), np.empty(nodes, np.int64)
     _traverse(forest, stack)
     _set_flows(ends, limits, forest, sides, flows, inflow)
+    first = (forest.copy(), sides.copy(), flows.copy())
 
     for profile in range(len(weights)):
         for bidder in range(n):
@@ -223,4 +226,14 @@ def maximise(
             if sides[arc] != 0:
                 length = _trace(ends, forest, arc, cycle)
                 prices[profile, arc] = _cycle_gain(gains, cycle, length)[0]
+        if restart and pivots:
+            _copy(first[0].ravel(), forest.ravel())
+            _copy(first[1], sides)
+            _copy(first[2].ravel(), flows.ravel())
     return len(weights)
+
+
+@compiled
+def _copy(source: Floats | Ints, target: Floats | Ints) -> None:
+    for place in range(len(source)):  # compiles far sooner than assigning to a slice
+        target[place] = source[place]

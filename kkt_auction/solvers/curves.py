@@ -35,8 +35,6 @@ class Curves:
     here: Stairs  # by profile and bidder
     #: Each has a warm start of its own, so threads can have one each.
     asker: Callable[[], Ask]
-    #: Roughly, to find the steps of one bid.
-    seconds: float
     threaded: bool = False
     #: The fewest bids that are worth an asker.
     group: int = 1

@@ -53,10 +53,10 @@ class Highs(ScaledMaximiser):
         starts = [start_at(face, row) for row in finite * self.unit]
         walk = Walker(self, face.program.places, finite, np.isneginf(weights), starts)
         ask = partial(self.respond, weights)
-        return Curves(here, lambda: ask, self._walk_seconds, threaded=True, walk=walk)
+        return Curves(here, lambda: ask, threaded=True, walk=walk)
 
     @property
-    def _walk_seconds(self) -> float:
+    def search_seconds(self) -> float:
         return float(1e-4 + 1e-6 * sum(self.form.A.shape) + 3e-8 * self.form.A.nnz)
 
     def _checked(self, weights: Floats, warm: Face | None) -> tuple[Floats, Floats]:

@@ -94,7 +94,7 @@ class Milp(Maximiser):
             questions = zip(profiles.tolist(), bidders.tolist(), targets, strict=True)
             return [self._switched(weights[p], allocation[p], i, own) for p, i, own in questions]
 
-        return Curves(Stairs(allocation), lambda: ask, self.seconds, threaded=True, walk=walk)
+        return Curves(Stairs(allocation), lambda: ask, threaded=True, walk=walk)
 
     def _switched(
         self, weights: Floats, allocation: Floats, bidder: int, own: Floats

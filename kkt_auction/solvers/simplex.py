@@ -89,9 +89,16 @@ class Simplex(ScaledMaximiser):
         return allocation
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
-        # Each new basis costs the kernel a dense factorisation, and HiGHS a sparse update.
-        large = self.seconds > limits.SIMPLEX_PAYMENTS_SECONDS
-        return self._fallback.curves(weights, finite) if large else super().curves(weights, finite)
+        return (self._fallback if self._is_large else super()).curves(weights, finite)
+
+    @property
+    def search_seconds(self) -> float:
+        return (self._fallback if self._is_large else super()).search_seconds
+
+    @property
+    def _is_large(self) -> bool:
+        """Each new basis costs the kernel a dense factorisation, and a walk a sparse update."""
+        return bool(self.seconds > limits.SIMPLEX_PAYMENTS_SECONDS)
 
     def _run(self, weights: Floats, columns: int, rows: int) -> tuple[Floats, Floats, Ints]:
         from kkt_auction.solvers.simplex_kernel import maximise

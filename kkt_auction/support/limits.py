@@ -41,7 +41,7 @@ POSITION_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes so
 # Which method takes a domain
 SIMPLEX_COLUMNS = 100
 SIMPLEX_ROWS = 5_000
-SIMPLEX_PAYMENTS_SECONDS = 5e-4  # a solve; past it, HiGHS finds payments sooner
+SIMPLEX_PAYMENTS_SECONDS = 5e-4  # a solve; past it, walks from HiGHS's basis find payments sooner
 POLISHED_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threads of its own
 LISTED_POINTS = 20_000  # whole allocations
 LISTED_ENTRIES = 100_000  # of the dense rows, for listing them
