@@ -21,6 +21,7 @@ _NEAR = 4  # binary orders of magnitude that make no difference to a solver
 _CORRECTIONS = 4
 _REWEIGHTINGS = 4
 _ITERATIONS = 200
+_FLAT = 1e-6  # a squared gradient; the exponents are rounded to whole numbers anyway
 
 
 @np.errstate(over="ignore")  # a bound may be the largest float
@@ -45,9 +46,9 @@ def _corrected(form: ConeForm, units: Floats, free: Bools, first: bool) -> Float
     makes_room = ~faint & ((A.data < 0) | (form.column_bounds()[0] < 0)[A.indices])
     alone = np.bincount(rows, makes_room, len(form.b)) == 0
     alone |= np.diff(A.indptr) == 1
-    noisy = np.bincount(rows, faint, len(form.b)) > 0
-    bounding = np.where(unanchored, alone & ~noisy & ((form.b > 0) | ~drowned), alone | first)
-    bounding &= (place < form.linear_rows) & (form.b != 0)
+    # A bound that may be noise counts only where it plainly is a limit.
+    plain = (np.bincount(rows, faint | (A.data < 0), len(form.b)) == 0) & ((form.b > 0) | ~drowned)
+    bounding = (place < form.linear_rows) & (form.b != 0) & (alone | first) & (plain | ~unanchored)
     demanding = (
         (place < form.linear_rows) & ~unanchored & ((form.b < 0) | (place < form.equalities))
     )
@@ -80,8 +81,6 @@ def _fit(form: ConeForm, known: Floats) -> Floats:
     telling = (np.bincount(rows, minlength=len(form.b)) > 1)[rows] | (rows >= form.linear_rows)
     rows, columns, logs = rows[telling], columns[telling], logs[telling]
     if free[columns].any() and np.abs(logs).max() > _NEAR:
-        from scipy.sparse.linalg import lsqr
-
         freedom = _row_freedom(form)
         design = sp.hstack([freedom[rows], sp.eye_array(len(free), format="csr")[columns][:, free]])
         # Shifts are free for rows and cost a little for variables, which so stay near the user's
@@ -91,10 +90,30 @@ def _fit(form: ConeForm, known: Floats) -> Floats:
         solution, say = np.zeros(design.shape[1]), np.ones(len(logs))
         for _ in range(_REWEIGHTINGS):
             weighted = sp.diags_array(say) @ design
-            solution = lsqr(weighted, -say * logs, x0=solution, iter_lim=_ITERATIONS)[0]
+            solution = _least_squares(sp.csr_array(weighted), -say * logs, solution)
             say = np.maximum(np.abs(design @ solution + logs), 1) ** -0.5
         exponents[free] = np.round(solution[freedom.shape[1] :])
     return np.where(free[:-1], np.exp2(exponents[:-1]), known)
+
+
+def _least_squares(A: Sparse, b: Floats, x: Floats) -> Floats:
+    """The solution nearest to x, by conjugate gradients.
+
+    scipy's lsqr starts BLAS threads for every norm, and on a busy machine waits for them.
+    """
+    transpose, residual = A.T.tocsr(), b - A @ x
+    direction = gradient = transpose @ residual
+    steepness = (gradient**2).sum()
+    for _ in range(_ITERATIONS):
+        if steepness <= _FLAT:
+            break
+        image = A @ direction
+        step = steepness / (image**2).sum()
+        x, residual = x + step * direction, residual - step * image
+        gradient = transpose @ residual
+        steepness, before = (gradient**2).sum(), steepness
+        direction = gradient + steepness / before * direction
+    return x
 
 
 def _row_freedom(form: ConeForm) -> Sparse:

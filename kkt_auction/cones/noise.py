@@ -49,5 +49,10 @@ def suspects(A: Sparse, b: Floats, linear_rows: int, integer: Bools) -> Suspects
         with_entries(A, np.where(np.isfinite(terms) & ~entries, terms, 0))
     )
     entries |= (size <= _SMALL) & (terms <= np.minimum(levels, _SLIGHT)[rows])
-    drowned = ~real & (bound <= np.where(levels > 0, levels, _DROWNED * bound[real].max(initial=0)))
+    drowned = ~real & (
+        bound
+        <= np.where(
+            levels > 0, levels, _DROWNED * bound[:linear_rows][real[:linear_rows]].max(initial=0)
+        )
+    )
     return Suspects(entries, (bound <= faint) | drowned, drowned)

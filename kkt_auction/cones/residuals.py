@@ -110,7 +110,7 @@ class Judge:
         kappa = form.kappa(weights, z) if kappa is None else kappa
         stake = (self.stake(weights, x) if stake is None else stake)[:, None]
         negligible = self.blur * stake
-        plausible = OVERSIZE * (stake + np.abs(weights) @ self.sizes[:, None])
+        plausible = OVERSIZE * (stake + _dots(np.abs(weights), self.sizes))
 
         # An imbalance in a column costs that much for each unit that its variable can move.
         reach = np.maximum(self._reach(x), np.abs(x))
@@ -124,8 +124,8 @@ class Judge:
         primal, dual, idle = self.by_row(x, z, negligible, plausible)
         unused = np.abs(kappa * a) / (terms[:, :n] * np.abs(a) + negligible)
 
-        cancelling = np.minimum(np.abs(z) @ np.abs(form.b)[:, None], plausible)
-        gap = z @ form.b[:, None] - (weights * a).sum(axis=1, keepdims=True)
+        cancelling = np.minimum(_dots(np.abs(z), np.abs(form.b)), plausible)
+        gap = _dots(z, form.b) - (weights * a).sum(axis=1, keepdims=True)
         return {
             PRIMAL: primal,
             DUAL: np.hstack([dual, np.maximum(-kappa, 0) / terms[:, :n]]),
@@ -292,3 +292,8 @@ class Judge:
     def _floors(self) -> Floats:
         """A row with a bound of its own needs no stand-in."""
         return np.where(self.form.suspects.bounds | self._mixed, self._levels, 0)
+
+
+def _dots(rows: Floats, vector: Floats) -> Floats:
+    """As a column. Not through BLAS, whose threads would fight with ours."""
+    return np.asarray(np.einsum("pi,i->p", rows, vector))[:, None]

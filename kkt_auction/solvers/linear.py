@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings, is_packing
-from kkt_auction.solvers.curves import Curves
+from kkt_auction.solvers.curves import Ask, Curves
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.walks import Walker, stairs_at, start_at
 from kkt_auction.solvers.wide import solve_wide
@@ -52,8 +52,12 @@ class Highs(ScaledMaximiser):
         here = stairs_at(self, finite, *self._checked(finite, face))
         starts = [start_at(face, row) for row in finite * self.unit]
         walk = Walker(self, face.program.places, finite, np.isneginf(weights), starts)
-        ask = partial(self.respond, weights)
-        return Curves(here, lambda: ask, threaded=True, walk=walk)
+
+        def asker() -> Ask:
+            allocator = cache(self._warm_allocator)  # most never need one
+            return lambda *question: self._respond(allocator(), weights, *question)
+
+        return Curves(here, asker, threaded=True, walk=walk)
 
     @property
     def search_seconds(self) -> float:

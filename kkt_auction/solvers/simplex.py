@@ -89,11 +89,11 @@ class Simplex(ScaledMaximiser):
         return allocation
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
-        return (self._fallback if self._is_large else super()).curves(weights, finite)
+        return (self._fallback.curves if self._is_large else super().curves)(weights, finite)
 
     @property
     def search_seconds(self) -> float:
-        return (self._fallback if self._is_large else super()).search_seconds
+        return self._fallback.search_seconds if self._is_large else super().search_seconds
 
     @property
     def _is_large(self) -> bool:
