@@ -40,6 +40,10 @@ POSITION_PAIRS = 5_000_000  # of a bidder and a slot; written out, each takes so
 SIMPLEX_COLUMNS = 100
 SIMPLEX_ROWS = 5_000
 POLISHED_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threads of its own
+KERNEL_ENTRIES = 8_000  # of a conic form's coefficients and rows together
+TRACED_STEPS = 200_000  # of one of the cone kernel's programs; recording them takes half a second
+KERNEL_BATCH = 4_096  # profiles; keeps their state in the cache, and gives every thread some
+UNCOMPILED_SECONDS = 0.4  # a process runs traced programs in numpy this long before it loads numba
 LISTED_POINTS = 20_000  # whole allocations
 LISTED_ENTRIES = 100_000  # of the dense rows, for listing them
 
