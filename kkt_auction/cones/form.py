@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from kkt_auction.cones.noise import Suspects, suspects
 from kkt_auction.support.arrays import Bools, Floats, Ints, Named, Sparse
 
-_CANCELLED = 1e-13  # a difference this small next to its terms is zero
+CANCELLED = 1e-13  # a difference this small next to its terms is zero
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class ConeForm:
     def kappa(self, weights: Floats, z: Floats) -> Floats:
         """The multiplier of a ≥ 0 that stationarity implies, without rounding noise."""
         cost, size = ((A.T @ y.T).T[:, : self.n] for A, y in ((self.A, z), (abs(self.A), abs(z))))
-        return np.where(cost - weights > _CANCELLED * size, cost - weights, 0.0)
+        return np.where(cost - weights > CANCELLED * size, cost - weights, 0.0)
 
     def with_whole_allocation(self) -> ConeForm:
         return replace(self, integer=self.integer | (np.arange(self.width) < self.n))

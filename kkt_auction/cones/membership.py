@@ -14,8 +14,8 @@ from kkt_auction.cones.form import Cone
 from kkt_auction.cones.geometry import triangle
 from kkt_auction.support.arrays import Bools, Floats
 
-_EXPONENTS = (-53.0, 1.0)  # distances are sought between these powers of two
-_HALVINGS = 9  # gives them to a few percent, which is all that a residual needs
+EXPONENTS = (-53.0, 1.0)  # distances are sought between these powers of two
+HALVINGS = 9  # gives them to a few percent, which is all that a residual needs
 
 
 def distance(cone: Cone, points: Floats, sizes: Floats) -> Floats:
@@ -26,8 +26,8 @@ def distance(cone: Cone, points: Floats, sizes: Floats) -> Floats:
     elif cone.kind == "psd":
         found = -_least_eigenvalue(cone, points, sizes)
     else:
-        low, high = (np.full(points.shape[:-1], exponent) for exponent in _EXPONENTS)
-        for _ in range(_HALVINGS):
+        low, high = (np.full(points.shape[:-1], exponent) for exponent in EXPONENTS)
+        for _ in range(HALVINGS):
             middle = (low + high) / 2
             inside = contains(cone, points, sizes, np.exp2(middle)[..., None])
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)

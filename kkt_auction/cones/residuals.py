@@ -29,12 +29,12 @@ GAP = "duality gap"
 SHARP, BLURRED = 1e-3, 0.1
 #: Terms count up to this many times their natural size.
 OVERSIZE = 1e4
-_EXACT_TERMS = 1e-6  # the say of terms that carry rounding error only
-_NEGLIGIBLE = 1e-12  # of a row's largest term
+EXACT_TERMS = 1e-6  # the say of terms that carry rounding error only
+NEGLIGIBLE = 1e-12  # of a row's largest term
 _ROOM = 1e-8  # a point with less room than this in a cone is not inside it
 _NEARLY_FEASIBLE = 1e-5
-_NOISE = 1e-6  # of a natural size: what a solver may leave where nothing is sold
-_TINY = 1e-120  # keeps 0 / 0 away
+NOISE = 1e-6  # of a natural size: what a solver may leave where nothing is sold
+TINY = 1e-120  # keeps 0 / 0 away
 
 
 class Judge:
@@ -73,7 +73,7 @@ class Judge:
         least = np.where(hopeful, worth, np.inf).min(axis=1)
         least[np.isinf(least)] = 1
         sold = np.abs(weights * x[:, : self.form.n]).sum(axis=1)
-        stake: Floats = np.where(sold > _NOISE * least, sold + self.blur * least, least)
+        stake: Floats = np.where(sold > NOISE * least, sold + self.blur * least, least)
         return stake
 
     def infeasibility(self, x: Floats) -> Floats:
@@ -131,7 +131,7 @@ class Judge:
             DUAL: np.hstack([dual, np.maximum(-kappa, 0) / terms[:, :n]]),
             STATIONARITY: np.abs(gradient) / terms,
             SLACKNESS: np.hstack([idle, unused]),
-            GAP: np.abs(gap) / (stake + _EXACT_TERMS * cancelling),
+            GAP: np.abs(gap) / (stake + EXACT_TERMS * cancelling),
         }
 
     def by_row(
@@ -152,14 +152,14 @@ class Judge:
 
     def price_shares(self, weights: Floats, x: Floats, z: Floats) -> Floats:
         """What each row's price is worth, as a share of the value at stake."""
-        size = self.form.pool_cones(np.maximum(np.abs(self.form.b), self._levels))
+        size = self.form.pool_cones(np.maximum(np.abs(self.form.b), self.levels))
         shares: Floats = np.abs(z) * size / self.stake(weights, x)[:, None]
         return shares
 
     def scales(self, allocation: Floats) -> Floats:
         """By bidder, the size against which to judge these (profiles, n) allocations."""
         most = np.abs(np.nan_to_num(allocation)).max(axis=0, initial=0)
-        sold = most.max() > _NOISE * self.sizes.min()
+        sold = most.max() > NOISE * self.sizes.min()
         floor = self.blur * np.minimum(self.sizes, most.max() if sold else np.inf)
         return np.asarray(np.maximum(most, floor))
 
@@ -191,7 +191,7 @@ class Judge:
     def wrong_sign(self, z: Floats, size: Floats, negligible: Floats) -> Floats:
         """How far z is outside the dual cone. A price worth `negligible` is as good as 0."""
         form = self.form
-        level = np.maximum(size, self._levels)
+        level = np.maximum(size, self.levels)
         for cone, rows in form.cone_rows().items():
             if cone.kind == "soc":  # its rows share a unit, and an empty one has no say
                 level[:, rows] = level[:, rows].max(axis=-1, keepdims=True)
@@ -228,19 +228,19 @@ class Judge:
         if self._mixed.any():
             # Whole variables are exact, so a big-M term only moves the bound of the others.
             left = np.abs(slack) + (self._entries @ (counted * ~form.integer).T).T
-            rounding = np.minimum(_EXACT_TERMS * size, OVERSIZE * self._levels)
+            rounding = np.minimum(EXACT_TERMS * size, OVERSIZE * self.levels)
             size, x = np.where(self._mixed, left + rounding, size), x * ~form.integer
-        size += self.blur * np.minimum(self._floors, self._norms * span) + _TINY
+        size += self.blur * np.minimum(self.floors, self.norms * span) + TINY
         slack = slack - (form.A @ x.T).T
-        if self._noise.nnz:  # what may be a computed zero, and is negligible, is forgiven
-            excused = np.minimum((self._noise @ np.abs(x).T).T, _NEGLIGIBLE * self._levels)
+        if self.noise.nnz:  # what may be a computed zero, and is negligible, is forgiven
+            excused = np.minimum((self.noise @ np.abs(x).T).T, NEGLIGIBLE * self.levels)
             slack -= np.clip(slack, -excused, excused)
         return slack, size, lost
 
     def _span(self, x: Floats) -> Floats:
         """By profile, the largest number in x, which rounding is small next to; if any is sold."""
         sold = x[:, : self.form.n].any(axis=1, keepdims=True) & (self._given is None)
-        return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY)
+        return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / TINY)
 
     def _reach(self, x: Floats) -> Floats:
         """How far each variable can move. In case of doubt, the largest allocation decides."""
@@ -256,13 +256,13 @@ class Judge:
         return abs(self.form.A)
 
     @cached_property
-    def _noise(self) -> Sparse:
+    def noise(self) -> Sparse:
         noise = with_entries(self._entries, self._entries.data * self.form.suspects.entries)
         noise.eliminate_zeros()
         return noise
 
     @cached_property
-    def _norms(self) -> Floats:
+    def norms(self) -> Floats:
         return row_maxima(self._entries)
 
     @cached_property
@@ -278,17 +278,17 @@ class Judge:
         return mixed
 
     @cached_property
-    def _levels(self) -> Floats:
+    def levels(self) -> Floats:
         """By row, its largest continuous term at natural sizes; or else its smallest whole step."""
         A, sizes = self._entries, self.yardstick.sizes * ~self.form.integer
         real = A.data * ~self.form.suspects.entries
         if not self.form.integer.any():
             return row_maxima(with_entries(A, A.data * sizes[A.indices]))
         levels = row_maxima(with_entries(A, real * sizes[A.indices]))
-        steps = 1 / np.maximum(row_maxima(with_entries(A, (real > 0) / A.data)), _TINY)
+        steps = 1 / np.maximum(row_maxima(with_entries(A, (real > 0) / A.data)), TINY)
         return np.where((levels > 0) | ~self._mixed, levels, steps)
 
     @cached_property
-    def _floors(self) -> Floats:
+    def floors(self) -> Floats:
         """A row with a bound of its own needs no stand-in."""
-        return np.where(self.form.suspects.bounds | self._mixed, self._levels, 0)
+        return np.where(self.form.suspects.bounds | self._mixed, self.levels, 0)
