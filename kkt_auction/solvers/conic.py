@@ -1,11 +1,13 @@
-"""Nonlinear domains: Clarabel, with only the cost vector changed between profiles.
+"""Nonlinear domains: our own kernel where the form is small, and Clarabel for what it leaves.
 
 An interior-point method ends near the centre of the optimal face, a function of w alone. Every
-answer is polished by Newton's method where the boundary is smooth, and then checked.
+answer is polished by Newton's method where the boundary is smooth, and then checked. The form and
+w decide which solver answers, and the size of a batch never does: on a flat face they would differ.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,9 +17,11 @@ from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings
 from kkt_auction.solvers.clarabel import UNSERVED, ConeProgram
-from kkt_auction.solvers.polish import can_polish, polish
-from kkt_auction.solvers.wide import solve_wide
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.solvers.cone_kernel import ConeKernel, cone_kernel
+from kkt_auction.solvers.polish import ROUNDING, can_polish, polish
+from kkt_auction.solvers.wide import Error, solve_wide
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Bools, Floats, Ints
 
 #: Clarabel's settings, tried in turn on the profiles that still fail the check.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -31,59 +35,105 @@ NO_INTERIOR = (
     "allocations are rough: errors of 1e-4 are usual, and flat boundaries give more. Loosen the "
     "constraints, or write the tight part as linear equalities."
 )
-_ROUNDING = 1e-12  # what Newton's method leaves, and the error that it cannot better
 _REFOCUS = (2.0**-10, 2.0**20)  # how far one profile's own units may stray from the domain's
+_TRIAL_PROFILES = 32  # tell how much of the work the kernel will leave to Clarabel
+_TRIAL_WEIGHTS = (-0.25, 1.0)  # so that a fifth of the bidders are hopeless
 
 
 class Conic(ScaledMaximiser):
-    method = "Clarabel"
     curved = True
     # Where a_1 ≤ √a_0, a huge penalty would push a_0 below any threshold while a_1 stays above it.
     _zero, _penalty_rounds = UNSERVED, 4
 
     def __init__(self, judge: Judge, scaling: Scaling, has_interior: bool) -> None:
         super().__init__(judge, scaling)
-        form = self.form
         self.no_multipliers = None if has_interior else NO_INTERIOR
         self.tolerance = 1e-7 if has_interior else 1e-4
+
+    @cached_property
+    def kernel(self) -> ConeKernel | None:
+        return None if self.no_multipliers else cone_kernel(self.judge, self.scaling)
+
+    @cached_property
+    def method(self) -> str:  # type: ignore[override]
+        return "batch interior point" if self.kernel else "Clarabel"
+
+    @cached_property
+    def seconds(self) -> float:  # type: ignore[override]
+        form = self.form
         dense = sum(cone.size**2 for cone in form.cones if cone.kind == "psd")
-        self.seconds = 4e-5 + 5e-6 * (form.A.nnz + len(form.b) + dense) + 2e-6 * form.width**1.5
+        clarabel: float = 4e-5 + 5e-6 * (form.A.nnz + len(form.b) + dense) + 2e-6 * form.width**1.5
+        if not self.kernel:
+            return clarabel
+        trial = np.random.default_rng(0).uniform(*_TRIAL_WEIGHTS, (_TRIAL_PROFILES, self.n))
+        # Profiles where nobody has a chance share one solve, so they cost nothing.
+        trial = trial[(trial > 0).any(axis=1)]
+        return self.kernel.seconds + self.clarabel_share(trial / self.unit) * clarabel
+
+    @property
+    def batch(self) -> int:
+        return min(super().batch, limits.KERNEL_BATCH)
+
+    def clarabel_share(self, weights: Floats) -> float:
+        """The share of these profiles whose first solve the kernel leaves to Clarabel."""
+        if not self.kernel:
+            return 1.0
+        return float(self._doubts(self.kernel.solve(self._normalised(weights)[0])[2]).mean())
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         form, n, unit = self.form, self.n, self.unit
         if not len(weights):
             return np.zeros((0, form.width)), np.zeros((0, len(form.b)))
+        weights = np.asfortranarray(weights)  # numpy is slow along short rows otherwise
         # First suppose that no bidder with w ≤ 0 is served. Profiles that differ only in those
         # weights then share a solve, and a hugely negative weight never reaches the solver.
-        size = np.maximum((weights * unit).max(axis=1, keepdims=True), 0)
-        hopeless = weights <= 0
-        x, z = self._solve_distinct(
-            np.where(hopeless, -1 / unit, weights / np.where(size > 0, size, 1))
-        )
+        supposed, size = self._normalised(weights)
+        x, z = self._solve_distinct(supposed)
         z *= size
-        reduced = ((form.A.T @ z.T).T[:, :n] - weights) * unit
-        wrong = hopeless & ((x[:, :n] > 0) | (reduced < -UNSERVED * size))
-        again = np.flatnonzero(
-            wrong.any(axis=1) | (self.judge.error(weights, x, z) > self.tolerance)
-        )
-        if len(again):
+        wrong = self._error(weights, x, z) > self.tolerance
+        if (hopeless := weights <= 0).any():
+            reduced = ((form.A.T @ z.T).T[:, :n] - weights) * unit
+            wrong |= (hopeless & ((x[:, :n] > 0) | (reduced < -UNSERVED * size))).any(axis=1)
+        if len(again := np.flatnonzero(wrong)):
             x[again], z[again] = self._solve_distinct(weights[again])
-            errors = self.judge.error(weights[again], x[again], z[again])
+            errors = self._error(weights[again], x[again], z[again])
             for row in again[errors > 10 * self.tolerance][:1]:
                 raise failure("Clarabel", weights[row])
         return x, z
 
+    def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The largest weight made 1 and the hopeless ones −1, per unit; and what the largest was."""
+        size = np.maximum((weights * self.unit).max(axis=1, keepdims=True), 0)
+        return np.where(weights <= 0, -1 / self.unit, weights / np.where(size > 0, size, 1)), size
+
+    def _error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
+        return (self.kernel.check if self.kernel else self.judge).error(weights, x, z)
+
+    def _doubts(self, error: Floats) -> Bools:
+        """Which of the kernel's answers Clarabel and the polish might improve on."""
+        return error > (ROUNDING if can_polish(self.scaling.form) else self.tolerance / 1000)
+
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:
-        distinct, place = np.unique(weights, axis=0, return_inverse=True)
-        x, z = solve_wide(self._best_effort, distinct, self.unit, self.judge.error)
+        first, place = _distinct_rows(weights)
+        if len(first) == len(weights):
+            return solve_wide(self._best_effort, weights, self.unit, self._error)
+        x, z = solve_wide(self._best_effort, weights[first], self.unit, self._error)
         return x[place], z[place]
 
     def _best_effort(self, weights: Floats) -> tuple[Floats, Floats]:
         """The best of ever more laborious attempts, until one is good enough."""
-        best = _Best(self.judge, weights, smooth=not self.no_multipliers)
+        best = _Best(self.judge, self._error, weights, smooth=not self.no_multipliers)
+        if self.kernel:
+            best.x, best.z, best.error = self.kernel.solve(weights)
+        if (doubted := self._doubts(best.error)).any():
+            self._ask_clarabel(best, np.flatnonzero(doubted))
+        return best.x, best.z
+
+    def _ask_clarabel(self, best: _Best, rows: Ints) -> None:
         meant, units = self.judge.meant, self.scaling.units
         for options in _ATTEMPTS:
-            best.attempt(self.scaling, options, np.flatnonzero(best.error > self.tolerance / 10))
+            best.attempt(self.scaling, options, rows)
+            rows = np.flatnonzero(best.error > self.tolerance / 10)
         others = islice(fallback_scalings(meant, self.scaling), 1, None)
         while (best.error > self.tolerance).any() and (scaling := next(others, None)):
             for options in _ATTEMPTS:
@@ -95,14 +145,27 @@ class Conic(ScaledMaximiser):
             for options in _ATTEMPTS:
                 if best.error[row] > self.tolerance:
                     best.attempt(scaling, options, np.array([row]))
-        return best.x, best.z
+
+
+def _distinct_rows(weights: Floats) -> tuple[Ints, Ints]:
+    """Rows that stand for the rest, and by row which of them it equals.
+
+    Sorting by one mixed key is many times quicker than np.unique. If two different rows share a
+    key, a row may be listed twice, which only costs a solve.
+    """
+    order = np.argsort((weights * np.sqrt(np.arange(weights.shape[1]) + np.pi)).sum(axis=1))
+    columns, new = weights.T.take(order, axis=1), np.ones(len(order), bool)
+    new[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
+    place = np.empty_like(order)
+    place[order] = new.cumsum() - 1
+    return order[new], place
 
 
 class _Best:
     """The best answer so far to each row of weights."""
 
-    def __init__(self, judge: Judge, weights: Floats, smooth: bool) -> None:
-        self._judge, self._weights, self._smooth = judge, weights, smooth
+    def __init__(self, judge: Judge, error: Error, weights: Floats, smooth: bool) -> None:
+        self._judge, self._error, self._weights, self._smooth = judge, error, weights, smooth
         self.x = np.zeros((len(weights), judge.form.width))
         self.z = np.zeros((len(weights), len(judge.form.b)))
         self.error = np.full(len(weights), np.inf)
@@ -118,17 +181,17 @@ class _Best:
         if self._smooth and can_polish(form):
             polished_x, polished_z = polish(form, costs, x, z)
             self._keep(scaling, rows, polished_x, polished_z * size)
-        rough = self.error[rows] > _ROUNDING
+        rough = self.error[rows] > ROUNDING
         if rough.any():
             self._keep(scaling, rows[rough], x[rough], (z * size)[rough, : len(form.b)])
 
     def _keep(self, scaling: Scaling, rows: Ints, x: Floats, z: Floats) -> None:
         weights, a = self._weights[rows], x[:, : scaling.form.n]
         unserved = (weights <= 0) | (a < UNSERVED).all(axis=1, keepdims=True)
-        a[a <= np.where(unserved, UNSERVED, _ROUNDING)] = 0
+        a[a <= np.where(unserved, UNSERVED, ROUNDING)] = 0
         x, z = scaling.restore(x, z)
         x = np.clip(x, *self._judge.bounds)  # so that a user's logarithm or root is defined
-        error = self._judge.error(weights, x, z)
+        error = self._error(weights, x, z)
         better = error < self.error[rows]
         self.x[rows[better]], self.z[rows[better]] = x[better], z[better]
         self.error[rows[better]] = error[better]

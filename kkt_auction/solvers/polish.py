@@ -18,6 +18,8 @@ from kkt_auction.cones.geometry import boundary
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 
+#: What Newton's method leaves, and the error that it cannot better.
+ROUNDING = 1e-12
 _STEPS = 6
 _CONVERGED = 1e-9  # the step after one this short would be rounding
 _APEX = 1e7  # at a greater curvature, damping is lost in rounding

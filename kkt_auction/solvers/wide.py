@@ -13,6 +13,7 @@ import numpy as np
 from kkt_auction.support.arrays import Floats
 
 Solve = Callable[[Floats], tuple[Floats, Floats]]
+Error = Callable[[Floats, Floats, Floats], Floats]
 _WIDE = 1e5  # largest weight over smallest
 _EXACT_LOSS = 1e-12  # of the large weights: what rounding costs at a vertex
 _INEXACT_LOSS = (4e-15, 1e-9)  # the least and the most to allow a solver that only converges
@@ -23,7 +24,7 @@ def solve_wide(
     solve: Solve,
     weights: Floats,
     unit: Floats,
-    error: Callable[[Floats, Floats, Floats], Floats] | None = None,
+    error: Error | None = None,
 ) -> tuple[Floats, Floats]:
     """`solve(weights)`, improved wherever the small weights would be lost.
 
@@ -32,9 +33,10 @@ def solve_wide(
     """
     x, z = solve(weights)
     n = weights.shape[1]
-    if n == 1:
+    sizes = np.abs(weights * unit)
+    if n == 1 or sizes.max(initial=0) <= _WIDE * sizes.min(initial=np.inf, where=sizes > 0):
         return x, z
-    sizes = np.sort(np.abs(weights * unit), axis=1)
+    sizes.sort(axis=1)
     smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1)
     ratios = sizes[:, 1:] / np.where(sizes[:, :-1] > 0, sizes[:, :-1], np.inf)
     gap, cut = ratios.max(axis=1), sizes[np.arange(len(sizes)), ratios.argmax(axis=1)]

@@ -1,0 +1,137 @@
+"""A scaled form as smooth concave constraints h_k(x) ≥ 0, for one traced point.
+
+A linear row is its own slack. With s = b − A x on a cone's rows,
+
+    exp    (x, y, z):  h = y log(z / y) − x,   for y, z > 0
+    soc    (m, r):     h = m − ‖r‖² / m,       for m > 0
+    power  (u, r):     the same with m = Π u_i^α_i,  for u > 0.
+
+The rows that must be positive for h to exist are the cone's *guards*. Each −∇²h is a sum of a few
+squares c (v·ds)², its *bends*, which keeps it as sparse as the rows are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kkt_auction.cones.form import Cone, ConeForm
+from kkt_auction.solvers.elimination import Factors, factorise
+from kkt_auction.support.tracing.symbols import Number, dot, exp, log
+from kkt_auction.support.tracing.vectors import Vector, combination, inner, rows_of
+
+Bend = tuple[Number, Vector]
+
+
+class Local(NamedTuple):
+    """One constraint near a point."""
+
+    height: Number
+    gradient: Vector
+    bends: Sequence[Bend] = ()
+    normal: Sequence[Number] = (1.0,)  # ∇h by row: times the multiplier, it is z
+
+
+class Smooth:
+    """The constraints in order: equalities, inequalities, a ≥ 0, cones. Guards come on request."""
+
+    def __init__(self, form: ConeForm) -> None:
+        self.n, self.width, self.form_rows = form.n, form.width, len(form.b)
+        #: The slacks are `bounds` + `slopes`·x. The form's rows are followed by a ≥ 0.
+        self.slopes: list[Vector] = [*rows_of(-form.A), *({i: 1.0} for i in range(form.n))]
+        self.bounds: list[float] = form.b.tolist() + [0.0] * form.n
+        start = form.linear_rows
+        linear = [*range(start), *range(len(form.b), len(self.bounds))]
+        self.linear = [row for row in linear if self.slopes[row]]
+        self.equalities = sum(row < form.equalities for row in self.linear)
+        self.cones: list[tuple[Cone, range]] = []
+        self.guards: list[int] = []
+        for cone in form.cones:
+            rows = range(start, start + cone.size)
+            self.cones.append((cone, rows))
+            self.guards += {"exp": rows[1:], "soc": rows[:1], "power": rows[:-1]}[cone.kind]
+            start += cone.size
+        #: Is every guard that no variable moves positive?
+        self.exists = all(self.slopes[row] or self.bounds[row] > 0 for row in self.guards)
+        self.guards = [row for row in self.guards if self.slopes[row]]
+        self.count = len(self.linear) + len(self.cones)
+
+    def near(
+        self, x: Sequence[Number], slopes: list[Vector] | None = None, guarded: bool = False
+    ) -> list[Local]:
+        """Every constraint at x. Other `slopes` may give x more columns."""
+        slopes = slopes or self.slopes
+        s = [bound + inner(row, x) for bound, row in zip(self.bounds, slopes, strict=True)]
+        found = [Local(s[row], slopes[row]) for row in self.linear]
+        for cone, rows in self.cones:
+            own = slice(rows.start, rows.stop)
+            if cone.kind == "exp":
+                found.append(_exponential(s[own], slopes[own]))
+            else:
+                found.append(_bounded_by_mean(cone, s[own], slopes[own]))
+        return found + [Local(s[row], slopes[row]) for row in self.guards if guarded]
+
+    def multipliers(self, x: Sequence[Number], mu: Sequence[Number]) -> list[Number]:
+        """z on the form's rows."""
+        z: list[Number] = [0.0] * len(self.bounds)
+        places = [*(range(row, row + 1) for row in self.linear), *(rows for _, rows in self.cones)]
+        for rows, local, multiplier in zip(places, self.near(x), mu, strict=True):
+            z[rows.start : rows.stop] = [multiplier * entry for entry in local.normal]
+        return z[: self.form_rows]
+
+
+def _exponential(s: list[Number], slopes: list[Vector]) -> Local:
+    x, y, z = s
+    ratio = y / z
+    logarithm = log(ratio)
+    normal = [-1.0, -1.0 - logarithm, ratio]
+    bend = (1 / y, combination([-1.0, ratio], slopes[1:]))
+    return Local(-(y * logarithm + x), combination(normal, slopes), [bend], normal)
+
+
+def _bounded_by_mean(cone: Cone, s: list[Number], slopes: list[Vector]) -> Local:
+    exponents = [float(exponent) for exponent in cone.exponents]
+    sides = len(exponents) or 1
+    shares = [alpha / u for alpha, u in zip(exponents, s, strict=False)]  # ∇ log m
+    mean = exp(dot(exponents, map(log, s[:sides]))) if exponents else s[0]
+    rise = [mean * share for share in shares] or [1.0]  # ∇m
+    inverse, lift = 1 / mean, combination(rise, slopes[:sides])
+    ratios = [r * inverse for r in s[sides:]]
+    gain = 1 + dot(ratios, ratios)  # ∂h/∂m
+    bends: list[Bend] = [
+        (2 * inverse, combination([1.0, -ratio], [slope, lift]))
+        for ratio, slope in zip(ratios, slopes[sides:], strict=True)
+    ]
+    for alpha, u, slope in zip(exponents, s, slopes, strict=False):
+        bends.append((alpha * gain * mean, combination([1 / u, -inverse], [slope, lift])))
+    normal = [gain * entry for entry in rise] + [-2 * ratio for ratio in ratios]
+    return Local(mean - dot(ratios, s[sides:]), combination(normal, slopes), bends, normal)
+
+
+def newton_matrix(
+    width: int, near: list[Local], mu: Sequence[Number], damping: float, give: Sequence[Number]
+) -> Factors:
+    """[[W + damping, Gᵀ], [G, −give]] for the unknowns (dx, −dμ), where W = −Σ μ ∇²h and G = ∇h."""
+    diagonal: list[Number] = [*[damping] * width, *(-each for each in give)]
+    neighbours: list[Vector] = [{} for _ in diagonal]
+    for k, (local, multiplier) in enumerate(zip(near, mu, strict=True), width):
+        for j, entry in local.gradient.items():
+            if j < width:
+                neighbours[k][j] = neighbours[j][k] = entry
+        for curvature, direction in local.bends:
+            entries = [(j, entry) for j, entry in direction.items() if j < width]
+            for place, (i, entry) in enumerate(entries):
+                row, weighted = neighbours[i], multiplier * curvature * entry
+                diagonal[i] = diagonal[i] + weighted * entry
+                for j, other in entries[:place]:
+                    row[j] = neighbours[j][i] = row.get(j, 0.0) + weighted * other
+    return factorise(diagonal, neighbours)
+
+
+def imbalance(
+    width: int, costs: Sequence[Number], near: list[Local], mu: Sequence[Number]
+) -> list[Number]:
+    """w + Σ μ ∇h, which is 0 at an optimum."""
+    gradients = [dict(enumerate(costs)), *(local.gradient for local in near)]
+    found = combination([1.0, *mu], gradients)
+    return [found.get(j, 0.0) for j in range(width)]
