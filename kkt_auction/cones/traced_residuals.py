@@ -18,6 +18,7 @@ from kkt_auction.support.arrays import Floats, Sparse
 from kkt_auction.support.tracing.program import run, trace
 from kkt_auction.support.tracing.symbols import (
     Number,
+    Numbers,
     absolute,
     dot,
     largest,
@@ -29,7 +30,6 @@ from kkt_auction.support.tracing.symbols import (
 )
 from kkt_auction.support.tracing.vectors import inner, rows_of
 
-Numbers = list[Number]
 _EPSILON = float(np.finfo(float).eps)
 
 

@@ -1,13 +1,14 @@
 """Our own batch solver for small second-order, exponential and power cone programs.
 
 A few interior-point steps tell which constraints bind, and Newton's method does the rest. Where
-that fails the check, the interior-point method goes deeper, and Newton's tries again. All profiles
-start from the same point and never meet, so an answer is a function of w alone, bit for bit.
+that fails the check, the interior-point method goes deeper, and Newton's tries again, at corners
+too. All profiles start from the same point and never meet, so an answer is a function of w alone,
+bit for bit.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,14 +16,16 @@ from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.cones.traced_residuals import CompiledCheck
 from kkt_auction.solvers.clarabel import UNSERVED
-from kkt_auction.solvers.interior import interior_step, newton_step, starting_state
+from kkt_auction.solvers.interior import interior_step, starting_state
+from kkt_auction.solvers.newton import corner_state, newton_step, solution
 from kkt_auction.solvers.polish import ROUNDING
 from kkt_auction.solvers.smooth import Smooth
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
+from kkt_auction.support.tracing.machine import Program
 from kkt_auction.support.tracing.program import run, trace, trace_loop
 from kkt_auction.support.tracing.symbols import (
-    Number,
+    Numbers,
     TooLongError,
     largest,
     less,
@@ -32,28 +35,26 @@ from kkt_auction.support.tracing.symbols import (
 )
 from kkt_auction.support.tracing.vectors import inner, rows_of
 
-_DEPTHS = (1e-5, 1e-8, 1e-11)  # the τ at which Newton's method is tried, in turn
+_DEPTHS = (1e-6, 1e-9, 1e-12)  # the τ at which Newton's method is tried, in turn
 _MOST_INTERIOR_STEPS, _MOST_NEWTON_STEPS = 40, 8  # at each depth
 _USUAL_INTERIOR_STEPS, _USUAL_NEWTON_STEPS = 9, 4
 _INSTRUCTION_SECONDS = 4e-10  # for one profile of a batch
 
 
 class ConeKernel:
-    """Holds arrays only."""
+    """Holds arrays and lists only. States have a column for each profile."""
 
     def __init__(self, judge: Judge, scaling: Scaling, smooth: Smooth) -> None:
-        slopes, start = starting_state(smooth)
+        self._smooth, self._restore = smooth, partial(_restored, judge, scaling, smooth)
+        self._slopes, start = starting_state(smooth)
         self._unit, self._start = scaling.unit[:, None], np.array([*start, _DEPTHS[0]])[:, None]
-        self._width, self._shared = smooth.width, smooth.n + smooth.width + smooth.count
-        self._interior = trace_loop(
-            partial(interior_step, smooth, slopes), smooth.n + len(start) + 1, _MOST_INTERIOR_STEPS
-        )
-        self._newton = trace_loop(partial(newton_step, smooth), self._shared, _MOST_NEWTON_STEPS)
-        self._restore = trace(partial(_restored, judge, scaling, smooth), self._shared)
+        step = partial(interior_step, smooth, self._slopes)
+        self._interior = trace_loop(step, smooth.n + len(self._start), _MOST_INTERIOR_STEPS)
+        self._plain = self._newton(smooth.n + smooth.width + smooth.count)
         self.check = CompiledCheck(judge)
         self.seconds = _INSTRUCTION_SECONDS * (
             _USUAL_INTERIOR_STEPS * len(self._interior.instructions)
-            + _USUAL_NEWTON_STEPS * len(self._newton.instructions)
+            + _USUAL_NEWTON_STEPS * len(self._plain[0].instructions)
             + 2 * len(self.check.program.instructions)
         )
 
@@ -61,31 +62,49 @@ class ConeKernel:
     def solve(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """x and z in the user's units, and by profile their error, which may be infinite."""
         n = len(self._unit)
-        state = np.empty((n + len(self._start), len(weights)))
+        state: Floats = np.empty((n + len(self._start), len(weights)))
         state[:n], state[n:] = weights.T * self._unit, self._start
         size = np.abs(state[:n]).max(axis=0)
         state[:n] /= np.where(size > 0, size, 1)
         state = run(self._interior, state)
-        x, z, error = self._finish(weights, size, state)
-        pending = np.arange(len(weights))
+        x, z, error = self._finish(self._plain, weights, size, state)
+
+        def improve(programs: list[Program]) -> None:
+            rows = np.flatnonzero(error > ROUNDING)
+            found = self._finish(programs, weights[rows], size[rows], state[:, rows])
+            better = found[2] < error[rows]
+            for old, new in zip((x, z, error), found, strict=True):
+                old[rows[better]] = new[better]
+
         for depth in _DEPTHS[1:]:
-            rough = np.flatnonzero(error[pending] > ROUNDING)
-            if not len(rough):
-                break
-            pending, state = pending[rough], state[:, rough]
-            state[-1] = depth
-            state = run(self._interior, state)
-            new_x, new_z, new_error = self._finish(weights[pending], size[pending], state)
-            better = new_error < error[pending]
-            rows = pending[better]
-            x[rows], z[rows], error[rows] = new_x[better], new_z[better], new_error[better]
+            if (rough := error > ROUNDING).any():
+                state[-1] = depth
+                state[:, rough] = run(self._interior, state[:, rough])
+                improve(self._plain)
+            if (error > ROUNDING).any() and self._corners:
+                improve(self._corners)
         return x, z, error
 
-    def _finish(self, weights: Floats, size: Floats, state: Floats) -> tuple[Floats, ...]:
-        answer = run(self._restore, run(self._newton, state[: self._shared]))
-        answer[self._width :] *= size
-        x, z = answer[: self._width].T, answer[self._width :].T
-        return x, z, self.check.error(weights, x, z)
+    def _newton(self, inputs: int) -> list[Program]:
+        step = partial(newton_step, self._smooth)
+        return [trace_loop(step, inputs, _MOST_NEWTON_STEPS), trace(self._restore, inputs)]
+
+    @cached_property
+    def _corners(self) -> list[Program]:
+        """Most domains never need these."""
+        try:
+            pin = trace(partial(corner_state, self._smooth, self._slopes), self._interior.inputs)
+            return [pin, *self._newton(len(pin.results))]
+        except TooLongError:
+            return []
+
+    def _finish(
+        self, programs: list[Program], weights: Floats, size: Floats, state: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        for program in programs:
+            state = run(program, state[: program.inputs])
+        x, z = state[: self._smooth.width], state[self._smooth.width :] * size
+        return x.T, z.T, self.check.error(weights, x.T, z.T)
 
 
 def cone_kernel(judge: Judge, scaling: Scaling) -> ConeKernel | None:
@@ -101,12 +120,10 @@ def cone_kernel(judge: Judge, scaling: Scaling) -> ConeKernel | None:
         return None
 
 
-def _restored(judge: Judge, scaling: Scaling, smooth: Smooth, state: list[Number]) -> list[Number]:
+def _restored(judge: Judge, scaling: Scaling, smooth: Smooth, state: Numbers) -> Numbers:
     """x and z in the user's units, tidied as Clarabel's are."""
-    n, width = smooth.n, smooth.width
-    costs, x = state[:n], state[n : n + width]
-    z = smooth.multipliers(x, state[n + width :])
-    anything_sold = less(UNSERVED, largest(x[:n]))
+    costs, (x, z) = state[: smooth.n], solution(smooth, state)
+    anything_sold = less(UNSERVED, largest(x[: smooth.n]))
     for i, cost in enumerate(costs):
         nothing = where(less(0.0, cost) * anything_sold, ROUNDING, UNSERVED)
         x[i] = where(less(nothing, x[i]), x[i], 0.0)

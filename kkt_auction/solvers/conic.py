@@ -36,6 +36,7 @@ NO_INTERIOR = (
     "constraints, or write the tight part as linear equalities."
 )
 _REFOCUS = (2.0**-10, 2.0**20)  # how far one profile's own units may stray from the domain's
+_UNPOLISHED = 1e-10  # the error that Clarabel is asked for
 _TRIAL_PROFILES = 32  # tell how much of the work the kernel will leave to Clarabel
 _TRIAL_WEIGHTS = (-0.25, 1.0)  # so that a fifth of the bidders are hopeless
 
@@ -102,7 +103,7 @@ class Conic(ScaledMaximiser):
         return x, z
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The largest weight made 1 and the hopeless ones −1, per unit; and what the largest was."""
+        """The largest weight made 1 and the hopeless ones −1, per unit; and that largest."""
         size = np.maximum((weights * self.unit).max(axis=1, keepdims=True), 0)
         return np.where(weights <= 0, -1 / self.unit, weights / np.where(size > 0, size, 1)), size
 
@@ -111,7 +112,7 @@ class Conic(ScaledMaximiser):
 
     def _doubts(self, error: Floats) -> Bools:
         """Which of the kernel's answers Clarabel and the polish might improve on."""
-        return error > (ROUNDING if can_polish(self.scaling.form) else self.tolerance / 1000)
+        return error > (ROUNDING if can_polish(self.scaling.form) else _UNPOLISHED)
 
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:
         first, place = _distinct_rows(weights)
@@ -166,9 +167,9 @@ class _Best:
 
     def __init__(self, judge: Judge, error: Error, weights: Floats, smooth: bool) -> None:
         self._judge, self._error, self._weights, self._smooth = judge, error, weights, smooth
-        self.x = np.zeros((len(weights), judge.form.width))
-        self.z = np.zeros((len(weights), len(judge.form.b)))
-        self.error = np.full(len(weights), np.inf)
+        self.x: Floats = np.zeros((len(weights), judge.form.width))
+        self.z: Floats = np.zeros((len(weights), len(judge.form.b)))
+        self.error: Floats = np.full(len(weights), np.inf)
 
     @np.errstate(all="ignore")  # a solve that ran away fails the check
     def attempt(self, scaling: Scaling, options: dict[str, Any], rows: Ints) -> None:

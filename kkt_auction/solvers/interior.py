@@ -1,12 +1,12 @@
-"""One step of a primal-dual interior-point method, and one of Newton's, for one traced profile.
+"""One step of a primal-dual interior-point method, for one traced profile.
 
-With the constraints h_k of `smooth`, slacks σ > 0 and multipliers μ > 0, the first follows
+With the constraints h_k of `smooth`, slacks σ > 0 and multipliers μ > 0, it follows
 
     w + Σ μ_k ∇h_k(x) = 0,    h_k(x) = σ_k,    σ_k μ_k = τ
 
 towards τ = 0, by Mehrotra's predictor and corrector. Every profile starts at one point. The rows
 that it does not satisfy with room to spare are loosened by θ times a fixed amount, and each step
-takes θ from 1 towards 0. The second solves  min(μ_k, h_k(x)) = 0  instead, as `polish` does.
+takes θ from 1 towards 0.
 
 A state is the costs, x and μ, which is all that Newton's method needs; and then the guards' μ, the
 cones' σ, θ, and the τ to stop at.
@@ -14,12 +14,11 @@ cones' σ, θ, and the τ to stop at.
 
 from __future__ import annotations
 
-from itertools import islice
-
 from kkt_auction.solvers.elimination import substitute
-from kkt_auction.solvers.smooth import Local, Smooth, imbalance, newton_matrix
+from kkt_auction.solvers.smooth import GIVE, Local, Smooth, imbalance, newton_matrix
 from kkt_auction.support.tracing.symbols import (
     Number,
+    Numbers,
     absolute,
     dot,
     largest,
@@ -27,22 +26,15 @@ from kkt_auction.support.tracing.symbols import (
     maximum,
     minimum,
     smallest,
-    where,
 )
-from kkt_auction.support.tracing.vectors import Vector, inner
+from kkt_auction.support.tracing.vectors import Vector, inner, moved, split
 
-Numbers = list[Number]
 _START = 0.25  # of each bidder's unit
 _ROOM = 0.5  # the least slack at the start, where rows and costs are near 1
-_FIRST_TAU = 0.25
-_TO_BOUNDARY = 0.99
+_FIRST_TAU = 0.1  # few constraints have large multipliers, where the largest cost is 1
+_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 _LEAST_CENTRING = 1e-3  # aiming lower gains nothing, as a step stops short of the boundary
 _INFEASIBILITY = 0.1  # τ stays above this share of what the cones' errors are worth
-#: These keep the matrix regular on flat faces and at degenerate corners. Their product must stay
-#: well above the rounding error, since nothing pivots.
-_DAMPING, _GIVE = 1e-8, 1e-7
-_IDLE = 1e30  # the give of a constraint that does not bind
-_CONVERGED = 1e-9  # the step after one this short would be rounding
 
 
 def starting_state(smooth: Smooth) -> tuple[list[Vector], list[float]]:
@@ -53,8 +45,8 @@ def starting_state(smooth: Smooth) -> tuple[list[Vector], list[float]]:
         lack = _ROOM - _value(smooth.bounds[row] + inner(slopes[row], x))
         if lack > 0:
             slopes[row] = slopes[row] | {smooth.width: lack}
-    slacks = [_value(local.height) for local in smooth.near(x, slopes, guarded=True)]
-    slacks = [max(slack, _ROOM) for slack in slacks]
+    near = smooth.near(smooth.slacks(x, slopes), slopes, smooth.guards)
+    slacks = [max(_value(local.height), _ROOM) for local in near]
     mu = [0.0 if k < smooth.equalities else _FIRST_TAU / each for k, each in enumerate(slacks)]
     return slopes, [*map(_value, x[:-1]), *mu, *slacks[len(smooth.linear) : smooth.count], 1.0]
 
@@ -67,10 +59,10 @@ def _value(number: Number) -> float:
 def interior_step(smooth: Smooth, slopes: list[Vector], state: Numbers) -> tuple[Numbers, Number]:
     width, fixed = smooth.width, smooth.equalities
     curved, count = slice(len(smooth.linear), smooth.count), smooth.count + len(smooth.guards)
-    costs, x, mu, cone_slacks, (theta, goal) = _split(
+    costs, x, mu, cone_slacks, (theta, goal) = split(
         state, smooth.n, width, count, len(smooth.cones), 2
     )
-    near = smooth.near([*x, theta], slopes, guarded=True)
+    near = smooth.near(smooth.slacks([*x, theta], slopes), slopes, smooth.guards)
     sigma = [local.height for local in near]
     sigma[curved] = cone_slacks
     # What each slack would change by if x stayed, and θ went to 0.
@@ -79,8 +71,8 @@ def interior_step(smooth: Smooth, slopes: list[Vector], state: Numbers) -> tuple
     drift[curved] = [a + b for a, b in zip(drift[curved], errors, strict=True)]
     signed = range(fixed, count)
     over_mu, over_sigma = ({k: 1 / values[k] for k in signed} for values in (mu, sigma))
-    give = [_GIVE if k < fixed else sigma[k] * over_mu[k] for k in range(count)]
-    factors = newton_matrix(width, near, mu, _DAMPING, give)
+    give = [GIVE if k < fixed else sigma[k] * over_mu[k] for k in range(count)]
+    factors = newton_matrix(width, near, mu, give)
     pull = _pull(width, costs, near, mu, theta)
 
     def direction(aims: dict[int, Number]) -> tuple[Numbers, Numbers, Numbers, Number]:
@@ -108,8 +100,8 @@ def interior_step(smooth: Smooth, slopes: list[Vector], state: Numbers) -> tuple
         {k: (target + trust * (fall[k] * rise[k])) * over_mu[k] for k in signed}
     )
     length = _TO_BOUNDARY / maximum(haste, _TO_BOUNDARY)
-    x, mu = _moved(x, length, dx), _moved(mu, -length, fall)
-    sigma = _moved(sigma, length, rise)
+    x, mu = moved(x, length, dx), moved(mu, -length, fall)
+    sigma = moved(sigma, length, rise)
     left = dot(sigma[fixed:], mu[fixed:]) / len(signed)
     stop = 1 - less(goal, maximum(left, theta * (1 - length) * tau))  # a NaN stops too
     return [*costs, *x, *mu, *sigma[curved], theta - length * theta, goal], stop
@@ -125,25 +117,3 @@ def _pull(width: int, costs: Numbers, near: list[Local], mu: Numbers, theta: Num
                 for j in direction.keys() - {width}:
                     pull[j] = pull[j] + force * direction[j]
     return pull
-
-
-def newton_step(smooth: Smooth, state: Numbers) -> tuple[Numbers, Number]:
-    width, fixed = smooth.width, smooth.equalities
-    costs, x, before = _split(state, smooth.n, width, smooth.count)
-    near = smooth.near(x)
-    binds = [1.0 if k < fixed else less(near[k].height, before[k]) for k in range(smooth.count)]
-    mu = [where(tight, each, 0.0) for tight, each in zip(binds, before, strict=True)]
-    factors = newton_matrix(width, near, mu, _DAMPING, [where(b, _GIVE, _IDLE) for b in binds])
-    step = substitute(factors, imbalance(width, costs, near, mu) + [-c.height for c in near])
-    mu = [where(binds[k], mu[k] - step[width + k], 0.0) for k in range(smooth.count)]
-    change = largest(map(absolute, step[:width] + _moved(mu, -1.0, before)))
-    return [*costs, *_moved(x, 1.0, step[:width]), *mu], 1 - less(_CONVERGED, change)
-
-
-def _split(state: Numbers, *sizes: int) -> list[Numbers]:
-    values = iter(state)
-    return [list(islice(values, size)) for size in sizes]
-
-
-def _moved(values: Numbers, length: Number, steps: Numbers) -> Numbers:
-    return [value + length * step for value, step in zip(values, steps, strict=True)]

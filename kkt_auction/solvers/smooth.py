@@ -17,10 +17,13 @@ from typing import NamedTuple
 
 from kkt_auction.cones.form import Cone, ConeForm
 from kkt_auction.solvers.elimination import Factors, factorise
-from kkt_auction.support.tracing.symbols import Number, dot, exp, log
+from kkt_auction.support.tracing.symbols import Number, Numbers, dot, exp, log
 from kkt_auction.support.tracing.vectors import Vector, combination, inner, rows_of
 
 Bend = tuple[Number, Vector]
+#: These keep Newton's matrix regular on flat faces and at degenerate corners. Their product must
+#: stay above the rounding error, since nothing pivots.
+_DAMPING, GIVE = 1e-8, 1e-7
 
 
 class Local(NamedTuple):
@@ -33,12 +36,13 @@ class Local(NamedTuple):
 
 
 class Smooth:
-    """The constraints in order: equalities, inequalities, a ≥ 0, cones. Guards come on request."""
+    """The constraints in order: equalities, inequalities, a ≥ 0, cones. Empty rows are left out."""
 
     def __init__(self, form: ConeForm) -> None:
         self.n, self.width, self.form_rows = form.n, form.width, len(form.b)
         #: The slacks are `bounds` + `slopes`·x. The form's rows are followed by a ≥ 0.
-        self.slopes: list[Vector] = [*rows_of(-form.A), *({i: 1.0} for i in range(form.n))]
+        self.slopes: list[Vector] = rows_of(-form.A)
+        self.slopes += [{i: 1.0} for i in range(form.n)]
         self.bounds: list[float] = form.b.tolist() + [0.0] * form.n
         start = form.linear_rows
         linear = [*range(start), *range(len(form.b), len(self.bounds))]
@@ -54,14 +58,15 @@ class Smooth:
         #: Is every guard that no variable moves positive?
         self.exists = all(self.slopes[row] or self.bounds[row] > 0 for row in self.guards)
         self.guards = [row for row in self.guards if self.slopes[row]]
+        self.cone_rows = [row for row in range(form.linear_rows, start) if self.slopes[row]]
         self.count = len(self.linear) + len(self.cones)
 
-    def near(
-        self, x: Sequence[Number], slopes: list[Vector] | None = None, guarded: bool = False
-    ) -> list[Local]:
-        """Every constraint at x. Other `slopes` may give x more columns."""
-        slopes = slopes or self.slopes
-        s = [bound + inner(row, x) for bound, row in zip(self.bounds, slopes, strict=True)]
+    def slacks(self, x: Numbers, slopes: list[Vector]) -> Numbers:
+        """By row. The slopes are its own, or those with further columns."""
+        return [bound + inner(row, x) for bound, row in zip(self.bounds, slopes, strict=True)]
+
+    def near(self, s: Numbers, slopes: list[Vector], extra: Sequence[int] = ()) -> list[Local]:
+        """Every constraint at these slacks, and then the `extra` rows as linear ones."""
         found = [Local(s[row], slopes[row]) for row in self.linear]
         for cone, rows in self.cones:
             own = slice(rows.start, rows.stop)
@@ -69,18 +74,19 @@ class Smooth:
                 found.append(_exponential(s[own], slopes[own]))
             else:
                 found.append(_bounded_by_mean(cone, s[own], slopes[own]))
-        return found + [Local(s[row], slopes[row]) for row in self.guards if guarded]
+        return found + [Local(s[row], slopes[row]) for row in extra]
 
-    def multipliers(self, x: Sequence[Number], mu: Sequence[Number]) -> list[Number]:
-        """z on the form's rows."""
-        z: list[Number] = [0.0] * len(self.bounds)
-        places = [*(range(row, row + 1) for row in self.linear), *(rows for _, rows in self.cones)]
-        for rows, local, multiplier in zip(places, self.near(x), mu, strict=True):
-            z[rows.start : rows.stop] = [multiplier * entry for entry in local.normal]
-        return z[: self.form_rows]
+    def multipliers(self, near: list[Local], mu: Numbers, extra: Sequence[int]) -> Numbers:
+        """z by row."""
+        z: Numbers = [0.0] * len(self.bounds)
+        starts = [*self.linear, *(rows.start for _, rows in self.cones), *extra]
+        for start, local, multiplier in zip(starts, near, mu, strict=True):
+            for row, entry in enumerate(local.normal, start):
+                z[row] = z[row] + multiplier * entry
+        return z
 
 
-def _exponential(s: list[Number], slopes: list[Vector]) -> Local:
+def _exponential(s: Numbers, slopes: list[Vector]) -> Local:
     x, y, z = s
     ratio = y / z
     logarithm = log(ratio)
@@ -89,7 +95,7 @@ def _exponential(s: list[Number], slopes: list[Vector]) -> Local:
     return Local(-(y * logarithm + x), combination(normal, slopes), [bend], normal)
 
 
-def _bounded_by_mean(cone: Cone, s: list[Number], slopes: list[Vector]) -> Local:
+def _bounded_by_mean(cone: Cone, s: Numbers, slopes: list[Vector]) -> Local:
     exponents = [float(exponent) for exponent in cone.exponents]
     sides = len(exponents) or 1
     shares = [alpha / u for alpha, u in zip(exponents, s, strict=False)]  # ∇ log m
@@ -108,11 +114,9 @@ def _bounded_by_mean(cone: Cone, s: list[Number], slopes: list[Vector]) -> Local
     return Local(mean - dot(ratios, s[sides:]), combination(normal, slopes), bends, normal)
 
 
-def newton_matrix(
-    width: int, near: list[Local], mu: Sequence[Number], damping: float, give: Sequence[Number]
-) -> Factors:
+def newton_matrix(width: int, near: list[Local], mu: Numbers, give: Numbers) -> Factors:
     """[[W + damping, Gᵀ], [G, −give]] for the unknowns (dx, −dμ), where W = −Σ μ ∇²h and G = ∇h."""
-    diagonal: list[Number] = [*[damping] * width, *(-each for each in give)]
+    diagonal: Numbers = [*[_DAMPING] * width, *(-each for each in give)]
     neighbours: list[Vector] = [{} for _ in diagonal]
     for k, (local, multiplier) in enumerate(zip(near, mu, strict=True), width):
         for j, entry in local.gradient.items():
@@ -128,9 +132,7 @@ def newton_matrix(
     return factorise(diagonal, neighbours)
 
 
-def imbalance(
-    width: int, costs: Sequence[Number], near: list[Local], mu: Sequence[Number]
-) -> list[Number]:
+def imbalance(width: int, costs: Numbers, near: list[Local], mu: Numbers) -> Numbers:
     """w + Σ μ ∇h, which is 0 at an optimum."""
     gradients = [dict(enumerate(costs)), *(local.gradient for local in near)]
     found = combination([1.0, *mu], gradients)

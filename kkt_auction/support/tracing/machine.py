@@ -16,8 +16,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Floats
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, ADD_PRODUCT, SUBTRACT_PRODUCT = range(6)
 MAXIMUM, MINIMUM, LESS, WHERE, ABS, SQRT, LOG, EXP = range(6, 14)
@@ -26,9 +27,10 @@ _LARGEST_EXPONENT = math.log(np.finfo(float).max)
 
 
 class Program(NamedTuple):
-    instructions: Ints
+    instructions: NDArray[np.uint32]  # unsigned, so that numba need not test for negative indices
+    inputs: int
     constants: Floats
-    results: Ints  # their registers
+    results: NDArray[np.uint32]  # their registers
     stop: int  # a register
     registers: int
     rounds: int  # at most
@@ -36,8 +38,8 @@ class Program(NamedTuple):
 
 def in_lanes(program: Program, inputs: Floats, results: Floats) -> None:
     """To be compiled. A lane that has finished takes the next profile."""
-    code, constants, sources, stop, registers, rounds = program
-    count, profiles = inputs.shape
+    code, count, constants, sources, stop, registers, rounds = program
+    profiles = inputs.shape[1]
     lanes = min(_LANES, profiles)
     r = np.empty((registers, lanes))
     owner, age = np.empty(lanes, np.int64), np.empty(lanes, np.int64)

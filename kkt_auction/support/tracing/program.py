@@ -63,7 +63,7 @@ def _assembled(tape: Tape, inputs: int, wanted: list[int], rounds: int) -> Progr
     instructions = np.array(lines, np.uint32).reshape(-1, 5)[::-1].copy()
     results = np.array([register[index] for index in wanted[:-1]], np.uint32)
     values = np.array(list(tape.constants), float)
-    return Program(instructions, values, results, register[wanted[-1]], used, rounds)
+    return Program(instructions, inputs, values, results, register[wanted[-1]], used, rounds)
 
 
 def run(program: Program, inputs: Floats) -> Floats:
@@ -72,6 +72,7 @@ def run(program: Program, inputs: Floats) -> Floats:
     numpy does the work until that would have taken as long as loading numba. The bits are the same.
     """
     global _spent_in_numpy
+    assert len(inputs) == program.inputs  # compiled code checks no bounds
     inputs = np.require(inputs, float, ["C", "W"])  # each other kind of array would compile anew
     results = np.empty((len(program.results), inputs.shape[1]))
     each = len(program.instructions) * (_NUMPY_SECONDS[0] + _NUMPY_SECONDS[1] * inputs.shape[1])

@@ -88,6 +88,7 @@ class Symbol:
 
 
 Number = Symbol | float
+Numbers = list[Number]
 
 
 def _difference(tape: Tape, first: int, second: int) -> Symbol:

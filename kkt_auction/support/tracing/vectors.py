@@ -1,12 +1,12 @@
-"""Sparse vectors of traced numbers, as dicts by index."""
+"""Vectors of traced numbers: dense ones are lists, and sparse ones are dicts by index."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from kkt_auction.support.arrays import Sparse
-from kkt_auction.support.tracing.symbols import Number, total
+from kkt_auction.support.tracing.symbols import Number, Numbers, total
 
 Vector = dict[int, Number]
 
@@ -31,3 +31,12 @@ def combination(factors: Iterable[Number], vectors: Iterable[Vector]) -> Vector:
             for j, entry in vector.items():
                 result[j] = result.get(j, 0.0) + factor * entry
     return result
+
+
+def moved(values: Numbers, length: Number, steps: Numbers) -> Numbers:
+    return [value + length * step for value, step in zip(values, steps, strict=True)]
+
+
+def split(values: Numbers, *sizes: int) -> list[Numbers]:
+    rest = iter(values)
+    return [list(islice(rest, size)) for size in sizes]

@@ -1,0 +1,78 @@
+"""One step of Newton's method on the KKT system, for one traced profile.
+
+On the constraints of `smooth` it solves  w + Σ μ_k ∇h_k(x) = 0,  min(μ_k, h_k(x)) = 0,  as `polish`
+does. Its state is the costs, x and μ.
+
+Where a guard binds, h has no gradient: that is a cone's apex, or an edge. The variant for such
+*corners* sets the cone aside, and *pins* rows of it to 0 instead, each with a multiplier of its
+own: the guards that bind, and the rows that are no guards. Its state goes on with those
+multipliers, and with which rows are pinned. The check then tells whether z is in the dual cone.
+"""
+
+from __future__ import annotations
+
+from kkt_auction.solvers.elimination import substitute
+from kkt_auction.solvers.smooth import GIVE, Local, Smooth, imbalance, newton_matrix
+from kkt_auction.support.tracing.symbols import Number, Numbers, absolute, largest, less, where
+from kkt_auction.support.tracing.vectors import Vector, moved, split
+
+_IDLE = 1e30  # the give of a constraint that does not bind
+_CONVERGED = 1e-9  # the step after one this short would be rounding
+
+
+def newton_step(smooth: Smooth, state: Numbers) -> tuple[Numbers, Number]:
+    costs, x, before, pins = _parts(smooth, state)
+    near = _near(smooth, x, pins)
+    binds = [
+        1.0 if k < smooth.equalities else less(near[k].height, before[k])
+        for k in range(smooth.count)
+    ] + list(pins.values())
+    mu = [where(tight, each, 0.0) for tight, each in zip(binds, before, strict=True)]
+    factors = newton_matrix(len(x), near, mu, [where(tight, GIVE, _IDLE) for tight in binds])
+    step = substitute(factors, imbalance(len(x), costs, near, mu) + [-c.height for c in near])
+    dx, fall = step[: len(x)], step[len(x) :]
+    mu = [where(tight, new, 0.0) for tight, new in zip(binds, moved(mu, -1.0, fall), strict=True)]
+    change = largest(map(absolute, dx + moved(mu, -1.0, before)))
+    return [*costs, *moved(x, 1.0, dx), *mu, *pins.values()], 1 - less(_CONVERGED, change)
+
+
+def solution(smooth: Smooth, state: Numbers) -> tuple[Numbers, Numbers]:
+    """x, and z on the form's rows."""
+    _, x, mu, pins = _parts(smooth, state)
+    return x, smooth.multipliers(_near(smooth, x, pins), mu, list(pins))[: smooth.form_rows]
+
+
+def corner_state(smooth: Smooth, slopes: list[Vector], state: Numbers) -> Numbers:
+    """The variant's state, from that of the interior-point method."""
+    costs, x, mu = split(state, smooth.n, smooth.width, smooth.count + len(smooth.guards))
+    near = smooth.near(smooth.slacks([*x, state[-2]], slopes), slopes, smooth.guards)
+    z = smooth.multipliers(near, mu, smooth.guards)
+    pins = {row: less(near[k].height, mu[k]) for k, row in enumerate(smooth.guards, smooth.count)}
+    for k, (_, rows) in enumerate(smooth.cones, len(smooth.linear)):
+        cornered = largest(pins.get(row, 0.0) for row in rows)
+        pins |= {row: cornered for row in rows if row not in pins}
+        mu[k] = where(cornered, 0.0, mu[k])
+    prices = [where(pins[row], z[row], 0.0) for row in smooth.cone_rows]
+    return [*costs, *x, *mu[: smooth.count], *prices, *(pins[row] for row in smooth.cone_rows)]
+
+
+def _parts(smooth: Smooth, state: Numbers) -> tuple[Numbers, Numbers, Numbers, Vector]:
+    """The costs, x, all multipliers, and by row whether it is pinned."""
+    rows = smooth.cone_rows if len(state) > smooth.n + smooth.width + smooth.count else []
+    costs, x, mu, pins = split(state, smooth.n, smooth.width, smooth.count + len(rows), len(rows))
+    return costs, x, mu, dict(zip(rows, pins, strict=True))
+
+
+def _near(smooth: Smooth, x: Numbers, pins: Vector) -> list[Local]:
+    """The constraints and then the pins. A cone that is set aside looks idle."""
+    slacks = smooth.slacks(x, smooth.slopes)
+    seen = list(slacks)
+    asides = [largest(pins.get(row, 0.0) for row in rows) for _, rows in smooth.cones]
+    for aside, (_, rows) in zip(asides, smooth.cones, strict=True):
+        for row in rows:
+            if row in pins:
+                seen[row] = where(aside, 1.0, slacks[row])  # anywhere that h is finite
+    near = smooth.near(seen, smooth.slopes)
+    for k, aside in enumerate(asides, len(smooth.linear)):
+        near[k] = near[k]._replace(height=where(aside, 1.0, near[k].height))
+    return near + [Local(slacks[row], smooth.slopes[row]) for row in pins]
