@@ -22,6 +22,7 @@ from kkt_auction.solvers.polish import ROUNDING, can_polish, polish
 from kkt_auction.solvers.wide import Error, solve_wide
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
+from kkt_auction.support.work import run_chunks, thread_count
 
 #: Clarabel's settings, tried in turn on the profiles that still fail the check.
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
@@ -101,6 +102,19 @@ class Conic(ScaledMaximiser):
             for row in again[errors > 10 * self.tolerance][:1]:
                 raise failure("Clarabel", weights[row])
         return x, z
+
+    def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+        """On all threads. No answer depends on its batch, so the split may follow the machine."""
+        respond = super().respond
+        if len(own) * self.seconds < limits.SHARED_SECONDS:
+            return respond(weights, profiles, bidders, own)
+        size = min(self.batch, -(-len(own) // thread_count()))
+
+        def work(start: int) -> Floats:
+            part = slice(start, start + size)
+            return respond(weights, profiles[part], bidders[part], own[part])
+
+        return np.concatenate([*run_chunks(work, range(0, len(own), size), "Solving", True)])
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
         """The largest weight made 1 and the hopeless ones −1, per unit; and that largest."""

@@ -43,6 +43,7 @@ POLISHED_UNKNOWNS = 99  # the systems are dense, and past this BLAS starts threa
 KERNEL_ENTRIES = 8_000  # of a conic form's coefficients and rows together
 TRACED_STEPS = 200_000  # of one of the cone kernel's programs; recording them takes half a second
 KERNEL_BATCH = 4_096  # profiles; keeps their state in the cache, and gives every thread some
+SHARED_SECONDS = 0.01  # a shorter batch of cone programs is not worth starting threads for
 UNCOMPILED_SECONDS = 0.4  # a process runs traced programs in numpy this long before it loads numba
 LISTED_POINTS = 20_000  # whole allocations
 LISTED_ENTRIES = 100_000  # of the dense rows, for listing them
