@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kkt_auction.support.work import thread_count
 
-SUITES = ["engine", "startup", "models", "integrality", "flows", "scale", "reading"]
+SUITES = ["engine", "cones", "startup", "models", "integrality", "flows", "scale", "reading"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of: {', '.join(SUITES)}")
