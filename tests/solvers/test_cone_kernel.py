@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 
 import cvxpy as cp
@@ -15,6 +16,8 @@ from oracles import CONIC, ROOT, randoms
 from scipy.optimize import brentq
 
 import kkt_auction as ka
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.traced_residuals import CompiledCheck
 from kkt_auction.solvers.conic import Conic
 from kkt_auction.support import limits
 from kkt_auction.support.tracing import program
@@ -22,7 +25,7 @@ from kkt_auction.support.tracing import program
 OURS = [name for name in CONIC if name != "semidefinite"]
 FAMILIES = ["cobb_douglas", "gas_pressure", "radio_bandwidth", "loose_own_conic", "fair_geo_mean"]
 NOISY = {
-    "noisy rows": lambda a: [cp.norm(a) <= 1, np.array([[1, 1e-17, 0], [0, 1, 1]]) @ a <= [0, 1]],
+    "noisy rows": lambda a: [cp.norm(a) <= 1, np.array([[1, 1e-13, 0], [0, 1, 1]]) @ a <= [0, 1]],
     "void row": lambda a: [
         cp.norm(a) <= 1,
         np.array([[1, 1e-17, 1], [1e-17, -2e-17, 1e-17]]) @ a <= [1, 0],
@@ -110,6 +113,30 @@ def test_the_check_agrees_where_only_the_cones_are_at_fault(name, random):
     arguments = np.zeros((200, conic.n)), x, 0 * z
     expected = conic.judge.error(*arguments)
     assert_allclose(conic.kernel.check.error(*arguments), expected, rtol=1e-6, atol=1e-13)
+
+
+def test_the_check_agrees_on_huge_variables_that_cancel():
+    def constraints(a):
+        flow = cp.Variable(2, nonneg=True, name="flow")
+        return [cp.sum(a) == flow[0] - flow[1], flow[0] - flow[1] <= 1, cp.SOC(cp.Constant(2), a)]
+
+    conic = ka.Domain(2, constraints).maximiser
+    x, z = conic.solve(np.ones((4, 2)))
+    x[:, conic.form.variables["flow"].matrix.indices] += [[0], [1e6], [1e12], [1e15]]
+    expected = conic.judge.error(np.ones((4, 2)), x, z)
+    assert expected[0] < 1e-12 < 1e-9 < expected[-1]
+    assert_allclose(conic.kernel.check.error(np.ones((4, 2)), x, z), expected, atol=1e-13)
+
+
+def test_the_check_agrees_where_natural_sizes_are_in_doubt():
+    conic, random = maximiser("exponential"), np.random.default_rng(0)
+    doubtful = Judge(conic.form)
+    doubtful.yardstick = replace(conic.judge.yardstick, sizes=conic.judge.yardstick.sizes / 1e3)
+    weights = some_weights(random, conic, 100)
+    x, z = conic.solve(weights)
+    weights *= 1 + 1e-4 * random.normal(size=weights.shape)
+    expected = doubtful.error(weights, x, z)
+    assert_allclose(CompiledCheck(doubtful).error(weights, x, z), expected, rtol=1e-6, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["ball and supply", "entropy", "cubes", "long power cone"])
