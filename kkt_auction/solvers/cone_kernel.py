@@ -21,7 +21,7 @@ from kkt_auction.solvers.newton import corner_state, newton_step, solution
 from kkt_auction.solvers.polish import ROUNDING
 from kkt_auction.solvers.smooth import Smooth
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats
+from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.tracing.machine import Program
 from kkt_auction.support.tracing.program import run, trace, trace_loop
 from kkt_auction.support.tracing.symbols import (
@@ -36,9 +36,11 @@ from kkt_auction.support.tracing.symbols import (
 from kkt_auction.support.tracing.vectors import inner, rows_of
 
 _DEPTHS = (1e-6, 1e-9, 1e-12)  # the τ at which Newton's method is tried, in turn
+_OFF_CENTRE = 100.0  # how far below τ one constraint's product may fall
 _MOST_INTERIOR_STEPS, _MOST_NEWTON_STEPS = 40, 8  # at each depth
 _USUAL_INTERIOR_STEPS, _USUAL_NEWTON_STEPS = 9, 4
-_INSTRUCTION_SECONDS = 4e-10  # for one profile of a batch
+_INSTRUCTION_SECONDS = 5e-10  # for one profile of a batch
+_CACHED_REGISTERS = 16_000  # a program with this many runs at half that speed
 
 
 class ConeKernel:
@@ -52,7 +54,8 @@ class ConeKernel:
         self._interior = trace_loop(step, smooth.n + len(self._start), _MOST_INTERIOR_STEPS)
         self._plain = self._newton(smooth.n + smooth.width + smooth.count)
         self.check = CompiledCheck(judge)
-        self.seconds = _INSTRUCTION_SECONDS * (
+        each = _INSTRUCTION_SECONDS * (1 + self._interior.registers / _CACHED_REGISTERS)
+        self.seconds = each * (
             _USUAL_INTERIOR_STEPS * len(self._interior.instructions)
             + _USUAL_NEWTON_STEPS * len(self._plain[0].instructions)
             + 2 * len(self.check.program.instructions)
@@ -69,20 +72,24 @@ class ConeKernel:
         state = run(self._interior, state)
         x, z, error = self._finish(self._plain, weights, size, state)
 
-        def improve(programs: list[Program]) -> None:
-            rows = np.flatnonzero(error > ROUNDING)
+        def improve(programs: list[Program], wanted: Bools) -> None:
+            rows = np.flatnonzero(wanted)
             found = self._finish(programs, weights[rows], size[rows], state[:, rows])
             better = found[2] < error[rows]
             for old, new in zip((x, z, error), found, strict=True):
                 old[rows[better]] = new[better]
 
         for depth in _DEPTHS[1:]:
-            if (rough := error > ROUNDING).any():
-                state[-1] = depth
-                state[:, rough] = run(self._interior, state[:, rough])
-                improve(self._plain)
-            if (error > ROUNDING).any() and self._corners:
-                improve(self._corners)
+            if not (rough := error > ROUNDING).any():
+                break
+            state[-1] = depth
+            state[:, rough] = run(self._interior, state[:, rough])
+            improve(self._plain, rough)
+            # A guard's slack times its multiplier is about τ, and it binds if that is the larger.
+            guards = state[self._plain[0].inputs :][: len(self._smooth.guards)]
+            cornered = (error > ROUNDING) & (guards**2 > depth / _OFF_CENTRE).any(axis=0)
+            if cornered.any() and self._corners:
+                improve(self._corners, cornered)
         return x, z, error
 
     def _newton(self, inputs: int) -> list[Program]:
