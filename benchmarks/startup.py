@@ -10,8 +10,9 @@ from benchmarks.harness import ROOT, fresh_process, timed
 SOLVE = "import kkt_auction as ka; ka.Problem([ka.Prior([1, 2], [0.5, 0.5])] * {}).solve().revenue"
 KERNELS = {
     "batch simplex": SOLVE.format("2, ka.domains.knapsack([1, 2], 2)"),
-    "cone kernel": SOLVE.replace("[1, 2], [0.5, 0.5]", "range(1, 21), [0.05] * 20").format(
-        "4, ka.Domain(4, lambda a: [sum(a**2) <= 1]), 0"
+    "cone kernel": "import cvxpy; "
+    + SOLVE.replace("[1, 2], [0.5, 0.5]", "range(1, 17), [1 / 16] * 16").format(
+        "4, ka.Domain(4, lambda a: [cvxpy.norm(a) <= 1]), 0"
     ),
     "circulation": SOLVE.format("2, ka.domains.tree_flow([(0, 1, 1)], [(0, 1, 1)] * 2)"),
     "order statistics": SOLVE.format("999, ka.domains.single_item(999)"),
