@@ -77,7 +77,8 @@ def run(program: Program, inputs: Floats) -> Floats:
     results = np.empty((len(program.results), inputs.shape[1]))
     each = len(program.instructions) * (_NUMPY_SECONDS[0] + _NUMPY_SECONDS[1] * inputs.shape[1])
     if _spent_in_numpy + each * min(program.rounds, _USUAL_ROUNDS) < limits.UNCOMPILED_SECONDS:
-        _spent_in_numpy += each * machine.in_numpy(program, inputs, results)
+        rounds = machine.in_numpy(program, inputs, results)
+        _spent_in_numpy += each * rounds  # apart, or it would undo what other threads add meanwhile
     else:
         from kkt_auction.support.jit import compiled
 
