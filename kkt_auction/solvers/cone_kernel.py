@@ -1,0 +1,139 @@
+"""Our own batch solver for small second-order, exponential and power cone programs.
+
+A few interior-point steps tell which constraints bind, and Newton's method does the rest. Where
+that fails the check, the interior-point method goes deeper, and Newton's tries again, at corners
+too. All profiles start from the same point and never meet, so an answer is a function of w alone,
+bit for bit.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from kkt_auction.cones.residuals import Judge
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.cones.traced_residuals import CompiledCheck
+from kkt_auction.solvers.clarabel import UNSERVED
+from kkt_auction.solvers.interior import interior_step, starting_state
+from kkt_auction.solvers.newton import corner_state, newton_step, solution
+from kkt_auction.solvers.polish import ROUNDING
+from kkt_auction.solvers.smooth import Smooth
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Bools, Floats
+from kkt_auction.support.tracing.machine import Program
+from kkt_auction.support.tracing.program import run, trace, trace_loop
+from kkt_auction.support.tracing.symbols import (
+    Numbers,
+    TooLongError,
+    largest,
+    less,
+    maximum,
+    minimum,
+    where,
+)
+from kkt_auction.support.tracing.vectors import inner, rows_of
+
+_DEPTHS = (1e-6, 1e-9, 1e-12)  # the τ at which Newton's method is tried, in turn
+_OFF_CENTRE = 100.0  # how far below τ one constraint's product may fall
+_MOST_INTERIOR_STEPS, _MOST_NEWTON_STEPS = 40, 8  # at each depth
+_USUAL_INTERIOR_STEPS, _USUAL_NEWTON_STEPS = 9, 4
+_INSTRUCTION_SECONDS = 5e-10  # for one profile of a batch
+_CACHED_REGISTERS = 16_000  # a program with this many runs at half that speed
+
+
+class ConeKernel:
+    """Holds arrays and lists only. States have a column for each profile."""
+
+    def __init__(self, judge: Judge, scaling: Scaling, smooth: Smooth) -> None:
+        self._smooth, self._restore = smooth, partial(_restored, judge, scaling, smooth)
+        self._slopes, start = starting_state(smooth)
+        self._unit, self._start = scaling.unit[:, None], np.array([*start, _DEPTHS[0]])[:, None]
+        step = partial(interior_step, smooth, self._slopes)
+        self._interior = trace_loop(step, smooth.n + len(self._start), _MOST_INTERIOR_STEPS)
+        self._plain = self._newton(smooth.n + smooth.width + smooth.count)
+        self.check = CompiledCheck(judge)
+        each = _INSTRUCTION_SECONDS * (1 + self._interior.registers / _CACHED_REGISTERS)
+        self.seconds = each * (
+            _USUAL_INTERIOR_STEPS * len(self._interior.instructions)
+            + _USUAL_NEWTON_STEPS * len(self._plain[0].instructions)
+            + 2 * len(self.check.program.instructions)
+        )
+
+    @np.errstate(all="ignore")  # a solve that ran away fails the check
+    def solve(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """x and z in the user's units, and by profile their error, which may be infinite."""
+        n = len(self._unit)
+        state: Floats = np.empty((n + len(self._start), len(weights)))
+        state[:n], state[n:] = weights.T * self._unit, self._start
+        size = np.abs(state[:n]).max(axis=0)
+        state[:n] /= np.where(size > 0, size, 1)
+        state = run(self._interior, state)
+        x, z, error = self._finish(self._plain, weights, size, state)
+
+        def improve(programs: list[Program], wanted: Bools) -> None:
+            rows = np.flatnonzero(wanted)
+            found = self._finish(programs, weights[rows], size[rows], state[:, rows])
+            better = found[2] < error[rows]
+            for old, new in zip((x, z, error), found, strict=True):
+                old[rows[better]] = new[better]
+
+        for depth in _DEPTHS[1:]:
+            if not (rough := error > ROUNDING).any():
+                break
+            state[-1] = depth
+            state[:, rough] = run(self._interior, state[:, rough])
+            improve(self._plain, rough)
+            # A guard's slack times its multiplier is about τ, and it binds if that is the larger.
+            guards = state[self._plain[0].inputs :][: len(self._smooth.guards)]
+            cornered = (error > ROUNDING) & (guards**2 > depth / _OFF_CENTRE).any(axis=0)
+            if cornered.any() and self._corners:
+                improve(self._corners, cornered)
+        return x, z, error
+
+    def _newton(self, inputs: int) -> list[Program]:
+        step = partial(newton_step, self._smooth)
+        return [trace_loop(step, inputs, _MOST_NEWTON_STEPS), trace(self._restore, inputs)]
+
+    @cached_property
+    def _corners(self) -> list[Program]:
+        """Most domains never need these."""
+        try:
+            pin = trace(partial(corner_state, self._smooth, self._slopes), self._interior.inputs)
+            return [pin, *self._newton(len(pin.results))]
+        except TooLongError:
+            return []
+
+    def _finish(
+        self, programs: list[Program], weights: Floats, size: Floats, state: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        for program in programs:
+            state = run(program, state[: program.inputs])
+        x, z = state[: self._smooth.width], state[self._smooth.width :] * size
+        return x.T, z.T, self.check.error(weights, x.T, z.T)
+
+
+def cone_kernel(judge: Judge, scaling: Scaling) -> ConeKernel | None:
+    """None for a form that is too large, or has a cone that the kernel does not know."""
+    form = judge.form
+    large = form.A.nnz + len(form.b) > limits.KERNEL_ENTRIES
+    if large or any(cone.kind == "psd" for cone in form.cones):
+        return None
+    smooth = Smooth(scaling.form)
+    try:
+        return ConeKernel(judge, scaling, smooth) if smooth.exists else None
+    except TooLongError:
+        return None
+
+
+def _restored(judge: Judge, scaling: Scaling, smooth: Smooth, state: Numbers) -> Numbers:
+    """x and z in the user's units, tidied as Clarabel's are."""
+    costs, (x, z) = state[: smooth.n], solution(smooth, state)
+    anything_sold = less(UNSERVED, largest(x[: smooth.n]))
+    for i, cost in enumerate(costs):
+        nothing = where(less(0.0, cost) * anything_sold, ROUNDING, UNSERVED)
+        x[i] = where(less(nothing, x[i]), x[i], 0.0)
+    for j, (unit, lower, upper) in enumerate(np.c_[scaling.units, *judge.bounds].tolist()):
+        x[j] = minimum(maximum(x[j] * unit, lower), upper)
+    return x + [inner(row, z) for row in rows_of(scaling.rows.T)]
