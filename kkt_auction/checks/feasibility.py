@@ -29,7 +29,7 @@ from kkt_auction.support.errors import SolverError, TooLargeError
 from kkt_auction.support.work import track
 
 _NEIGHBOURHOOD = 16  # times the largest allocation: the nearest point is no farther out
-_SETUP_SECONDS = 3e-3  # of each search, besides the solve
+_SEARCH_SECONDS = (3e-3, 1e-5)  # to set one up, and for each coefficient
 
 
 def worst_infeasibility(
@@ -52,7 +52,8 @@ def worst_infeasibility(
             residuals = judge.infeasibility(allocations[part])
             found.note_kkt(form, {PRIMAL: residuals}, indices[part])
     else:
-        if len(allocations) * (_SETUP_SECONDS + maximiser.seconds) > limits.EXACT_SECONDS:
+        each = _SEARCH_SECONDS[0] + max(_SEARCH_SECONDS[1] * form.A.nnz, maximiser.seconds)
+        if len(allocations) * each > limits.EXACT_SECONDS:
             raise TooLargeError(
                 f"Checking {len(allocations):,} distinct allocations against this domain would "
                 f"take longer than the limit of {limits.EXACT_SECONDS:g} s. Use coarser priors."
