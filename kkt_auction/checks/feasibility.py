@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from kkt_auction.bidders.profiles import digits
 from kkt_auction.checks.certificate import Collector, Residual
+from kkt_auction.cones.big_m import without_big_m
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import PRIMAL
@@ -22,7 +23,7 @@ from kkt_auction.cones.scaling import LOOSE, Scaling, scaled
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, fallback_scalings
 from kkt_auction.solvers.clarabel import ConeProgram
 from kkt_auction.solvers.highs import LinearProgram
-from kkt_auction.solvers.milp import branch_and_bound, without_big_m
+from kkt_auction.solvers.milp import branch_and_bound
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import SolverError, TooLargeError

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from kkt_auction.cones.big_m import without_big_m
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Judge
-from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser, failure, is_packing
 from kkt_auction.solvers.curves import Curves, Stairs
@@ -36,9 +36,7 @@ _OPTIONS: dict[str, Any] = {
     "mip_allow_restart": False,
     "mip_feasibility_tolerance": 1e-9,
 }
-_MAGNIFIED = (
-    2.0**12
-)  # a large objective keeps HiGHS's absolute tolerances far below real differences
+_MAGNIFIED = 2.0**12  # keeps HiGHS's absolute tolerances far below real differences
 _PROVED = 1e-8  # of the objective: how near HiGHS's bound must be to our point
 _SLACK = 1e-9  # HiGHS needs this much room in a row that holds it to the optima
 _MOVED = 1e-10  # of a unit: a smaller difference between two points is rounding
@@ -46,7 +44,6 @@ _FEASIBLE = 1e-8
 _DIGITS = 2**16  # how many allocations one tie-breaking objective tells apart
 _NEAR_CRITICAL = 1e-6  # of the objective: a weight this near a critical one is left to the tie rule
 _WIDE = 1e5  # among weights further apart, one plain solve may overlook the small ones
-_BIG = 16  # a coefficient this many times what it needs to be is a big-M
 
 
 class _Failed(Exception):
@@ -73,10 +70,8 @@ class Milp(Maximiser):
             _counting(scaled(tight, units, trim=False)),
             unscaled(tight),
         ]
-        if (
-            branch_and_bound(self._scalings[1].form).maximise(np.zeros(self.form.width))
-            == "kInfeasible"
-        ):
+        status = branch_and_bound(self._scalings[1].form).maximise(np.zeros(self.form.width))
+        if status == "kInfeasible":
             raise InfeasibleError(NO_POINT)
         self.scaling = self._scalings[0]
 
@@ -113,17 +108,14 @@ class Milp(Maximiser):
             return np.full(len(own), won)
         program.set_bounds(held, values, values)
         try:
-            rival = self._proved(scaling, program, costs, dict(zip(held, values, strict=True)))[
-                : self.n
-            ]
+            x = self._proved(scaling, program, costs, dict(zip(held, values, strict=True)))
         except _Failed:
             return None
-        here = allocation / scaling.unit
+        here, rival = allocation / scaling.unit, x[: self.n]
         critical = costs @ (rival - here) * (1 if won else -1)
         shares = (own > critical).astype(float)
-        near = np.flatnonzero(
-            np.abs(own - critical) <= _NEAR_CRITICAL * np.abs(costs) @ (rival + here)
-        )
+        margin = _NEAR_CRITICAL * np.abs(costs) @ (rival + here)
+        near = np.flatnonzero(np.abs(own - critical) <= margin)
         shares[near] = self.respond(weights[None], 0 * near, 0 * near + bidder, own[near])
         return shares
 
@@ -155,12 +147,12 @@ class Milp(Maximiser):
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))
         objectives = [_magnified(weights), *self._tie_breakers()]
         x = self._proved(scaling, program, weights, {})
-        for turn, (reached, objective) in enumerate(pairwise(objectives)):
+        if len(objectives) > 2 and self._is_alone(scaling, x, objectives[0]):
+            return x
+        for reached, objective in pairwise(objectives):
             # A rival that only got in through this row's slack is no tie.
             floor = reached @ x[:n] - _SLACK * np.abs(reached) @ np.maximum(x[:n], 1)
             program.highs.addRow(floor, np.inf, n, np.arange(n, dtype=np.int32), reached)
-            if not turn and len(objectives) > 2 and self._is_alone(program, x, reached):
-                break
             if objective @ x[:n] < objective @ ceilings:
                 rival = self._optimum(scaling, program, objective, weights, {})[0]
                 move = np.where(np.abs(rival - x) > _MOVED, rival - x, 0)[:n]
@@ -169,15 +161,17 @@ class Milp(Maximiser):
                     x = rival
         return x
 
-    def _is_alone(self, program: LinearProgram, x: Floats, objective: Floats) -> bool:
-        """Among bidders who get 0 or 1: is there no other allocation left in the program?"""
+    def _is_alone(self, scaling: Scaling, x: Floats, objective: Floats) -> bool:
+        """Among bidders who get 0 or 1: is every other allocation clearly worse?"""
         if not self._binary.all():
             return False
-        n, highs = self.n, program.highs
-        highs.addRow(1 - x[:n].sum(), np.inf, n, np.arange(n, dtype=np.int32), 1 - 2 * x[:n])
-        status = program.maximise(np.pad(objective, (0, self.form.width - n)))
-        highs.changeRowBounds(highs.getNumRow() - 1, -np.inf, np.inf)
-        return status == "kInfeasible"
+        a, program = x[: self.n], branch_and_bound(scaling.form)
+        columns = np.arange(self.n, dtype=np.int32)
+        program.highs.addRow(1 - a.sum(), np.inf, self.n, columns, 1 - 2 * a)
+        if program.maximise(np.pad(objective, (0, self.form.width - self.n))) != "kOptimal":
+            return False
+        clearly_less = objective @ a - _NEAR_CRITICAL * np.abs(objective).sum()
+        return bool(program.highs.getInfo().mip_dual_bound < clearly_less)
 
     def _proved(
         self, scaling: Scaling, program: LinearProgram, weights: Floats, held: Mapping[int, float]
@@ -223,10 +217,7 @@ class Milp(Maximiser):
         x = np.round(program.solution()[0]) + 0.0
         if not form.integer.all():  # with those fixed, the rest is a linear domain
             x[list(held)] = list(held.values())
-            face, whole = (
-                Face(form),
-                np.union1d(np.flatnonzero(form.integer), list(held)).astype(int),
-            )
+            whole, face = np.union1d(np.flatnonzero(form.integer), [*held]).astype(int), Face(form)
             face.fix(whole, x[whole])
             x = face.lexicographic_optimum(weights)[0]
         if not self.judge.is_feasible(x[None] * scaling.units, _FEASIBLE)[0]:
@@ -250,24 +241,3 @@ def _counting(scaling: Scaling) -> Scaling:
     units = np.where(scaling.form.integer, 1.0, scaling.units)
     A = sp.csr_array(scaling.form.A @ sp.diags_array(units / scaling.units))
     return replace(scaling, form=replace(scaling.form, A=A), units=units)
-
-
-def without_big_m(form: ConeForm, extent: Floats) -> ConeForm:
-    """The same whole points, with each big-M cut down to what switches its row off.
-
-    Otherwise a variable that is whole only to a solver's tolerance would open the row.
-    """
-    A, rows, b = form.A, entry_rows(form.A), form.b.copy()
-    above, below = extent[:, A.indices]
-    size = np.abs(A.data)
-    switch = form.integer[A.indices] & (below == 0) & ((A.data < 0) | (above == 1))
-    switch &= (rows >= form.equalities) & (size == row_maxima(with_entries(A, size * switch))[rows])
-    switch &= np.bincount(rows, switch, len(b))[rows] == 1
-    with np.errstate(invalid="ignore"):
-        loads = np.where(switch, 0, size * np.where(A.data > 0, above, below))
-    most = np.bincount(rows, loads, len(b))[rows]  # that the rest of the row can come to
-    closed = b[rows] - np.maximum(A.data, 0)  # what it is held to while the row is on
-    needed = most - closed
-    big = switch & (needed > 0) & (size > _BIG * needed)
-    b[rows[big & (A.data > 0)]] = most[big & (A.data > 0)]
-    return replace(form, A=with_entries(A, np.where(big, np.sign(A.data) * needed, A.data)), b=b)
