@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 
 import kkt_auction as ka
-from benchmarks.engine import cone
 from benchmarks.harness import random_priors, timed
 from kkt_auction.bidders.profiles import profile_values
 from kkt_auction.mechanism.payments import payment_table
@@ -19,6 +18,10 @@ from kkt_auction.support.arrays import Floats
 Constraints = Callable[[cp.Variable], list[cp.Constraint]]
 #: At Clarabel's default tolerances the peer's allocations are this exact. Values are up to 100.
 PEER_ERROR = 1e-3
+
+
+def cone(a: cp.Variable) -> list[cp.Constraint]:
+    return [cp.norm(a) <= 1, cp.sum(a) <= 1.7]
 
 
 def radio(a: cp.Variable) -> list[cp.Constraint]:
@@ -51,13 +54,13 @@ def peer_tables(priors: list[ka.Prior], constraints: Constraints) -> tuple[Float
 
 
 def peer_run(
-    solve: Callable[[Floats], Floats], priors: list[ka.Prior], levels: list[int]
+    solve: Callable[[Floats], Floats], priors: list[ka.Prior], levels: list[int], checked: int
 ) -> tuple[Floats, Floats]:
-    """Solves again at each winner's lower values, down to the first that wins nothing."""
+    """Solves again at the first bidders' lower values, down to the first that wins nothing."""
     bids = np.array([prior.values[level] for prior, level in zip(priors, levels, strict=True)])
     allocation = solve(bids)
-    payments = bids * allocation
-    for i, (prior, level) in enumerate(zip(priors, levels, strict=True)):
+    payments = (bids * allocation)[:checked]
+    for i, (prior, level) in enumerate(zip(priors[:checked], levels, strict=False)):
         weights, share = bids.copy(), allocation[i]
         while level and share > 1e-6:
             level -= 1
@@ -91,22 +94,28 @@ def tables(name: str, constraints: Constraints) -> str:
     )
 
 
-def payments(n: int) -> str:
+def payments(n: int, checked: int) -> str:
+    """The peer finds only the first `checked` payments, and its time is scaled up to all."""
     priors, levels = random_priors(n, 20), np.random.default_rng(0).integers(20, size=n).tolist()
     bids = [prior.values[level] for prior, level in zip(priors, levels, strict=True)]
     auction, solve = ka.Problem(priors, ka.Domain(n, radio), 0).solve(), peer(n, radio)
 
     def our_run() -> tuple[Floats, Floats]:
         outcome = auction.run(bids)
-        return outcome.allocation, outcome.payments
+        return outcome.allocation, outcome.payments[:checked]
 
-    first, _ = timed(our_run)
+    first = timed(our_run)
+    later = timed(our_run, repeats=5) if checked == n else first
     solve(np.array(bids))  # cvxpy compiles
-    line = compared(timed(our_run, repeats=5), timed(partial(peer_run, solve, priors, levels)))
-    return f"run on {n} radio users × 20 values, α = 0: {line}; our first run {first:.2f} s"
+    seconds, expected = timed(partial(peer_run, solve, priors, levels, checked))
+    return (
+        f"run on {n:,} radio users × 20 values, α = 0, the loop timed on {checked} payments: "
+        f"{compared(later, (seconds * n / checked, expected))}; our first run {first[0]:.2f} s"
+    )
 
 
 def run(data: object) -> Iterator[str]:
     yield tables("a second-order cone", cone)
     yield tables("exponential cones", radio)
-    yield payments(100)
+    yield payments(100, checked=100)
+    yield payments(1_000, checked=30)

@@ -7,11 +7,11 @@ import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import cvxpy as cp
 import highspy
 import numpy as np
 
 import kkt_auction as ka
+from benchmarks.cones import cone, peer
 from benchmarks.harness import in_fresh_process, random_priors, timed
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.mechanism.payments import payment_table
@@ -24,10 +24,6 @@ Solver = Callable[[Floats], object]
 
 def linear_domain() -> ka.Domain:
     return ka.Domain(6, lambda a: {"capacity": ROWS @ a <= CAPACITIES, "demand": a <= 1})
-
-
-def cone(a: cp.Variable) -> list[cp.Constraint]:
-    return [cp.norm(a) <= 1, cp.sum(a) <= 1.7]
 
 
 def ours(n: int, alpha: float) -> float:
@@ -54,18 +50,6 @@ def warm_highs() -> Solver:
     return solve
 
 
-def cvxpy_parameter() -> Solver:
-    a, w = cp.Variable(4, nonneg=True), cp.Parameter(4)
-    problem = cp.Problem(cp.Maximize(w @ a), cone(a))
-
-    def solve(weights: Floats) -> object:
-        w.value = weights
-        problem.solve(solver="CLARABEL")
-        return a.value
-
-    return solve
-
-
 def loop(n: int, alpha: float, make_solver: Callable[[], Solver]) -> float:
     priors, solve = random_priors(n, 10), make_solver()
     weights = np.array(list(itertools.product(*(p.iron(alpha).values for p in priors))))
@@ -77,15 +61,15 @@ def loop(n: int, alpha: float, make_solver: Callable[[], Solver]) -> float:
 def run(data: object) -> Iterator[str]:
     cases = [
         (6, "5 capacity rows", "warm highspy loop", warm_highs),
-        (4, "a second-order cone", "cvxpy parameter loop", cvxpy_parameter),
+        (4, "a second-order cone", "cvxpy parameter loop", partial(peer, 4, cone)),
     ]
-    for (n, domain, peer, solver), alpha in itertools.product(cases, (1, 0)):
+    for (n, domain, name, solver), alpha in itertools.product(cases, (1, 0)):
         ours(n, alpha)  # compiles, or loads the compiled code
         seconds, objective = timed(partial(ours, n, alpha), repeats=7)
         peer_seconds, expected = timed(partial(loop, n, alpha, solver))
         assert abs(objective - expected) < 1e-6 * expected
         yield (
-            f"{n} bidders × 10 values, {domain}, α = {alpha}: {seconds:.3f} s; {peer} "
+            f"{n} bidders × 10 values, {domain}, α = {alpha}: {seconds:.3f} s; {name} "
             f"{peer_seconds:.1f} s; {peer_seconds / seconds:.0f}× faster; "
             f"peak {in_fresh_process(ours, n, alpha)[1]:.0f} MB"
         )

@@ -14,6 +14,10 @@ KERNELS = {
     + SOLVE.replace("[1, 2], [0.5, 0.5]", "range(1, 17), [1 / 16] * 16").format(
         "4, ka.Domain(4, lambda a: [cvxpy.norm(a) <= 1]), 0"
     ),
+    "payment walks": "import numpy, kkt_auction as ka; "
+    "needs = numpy.random.default_rng(0).random((40, 200)); "
+    "domain = ka.Domain(200, lambda a: [needs @ a <= 30, a <= 1]); "
+    "ka.Problem([ka.Prior(range(1, 9), [1 / 8] * 8)] * 200, domain).solve().run([8] * 200)",
     "circulation": SOLVE.format("2, ka.domains.tree_flow([(0, 1, 1)], [(0, 1, 1)] * 2)"),
     "order statistics": SOLVE.format("999, ka.domains.single_item(999)"),
 }
