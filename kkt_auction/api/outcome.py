@@ -12,10 +12,10 @@ from kkt_auction.api.frames import entry_columns, labelled_frame
 from kkt_auction.api.summaries import outcome_summary
 from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism.running import Awards, prices_and_variables
-from kkt_auction.solvers.base import require_multipliers
+from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
 from kkt_auction.studies.explanation import Explanation, explain, network_of
 from kkt_auction.support.arrays import Floats, Immutable, Named
-from kkt_auction.support.errors import InputError
+from kkt_auction.support.errors import InputError, SolverError
 from kkt_auction.support.rendering import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -49,14 +49,19 @@ class Outcome(Immutable, Summarised):
         values = {
             name: route(readout.network, self.allocation)
             if isinstance(readout, Routed)
-            else self._readings[1][name]
+            else self._solved(name)
             for name, readout in self.problem.domain.maximiser.form.variables.items()
         }
         return Named(values, "variable")
 
+    def _solved(self, name: str) -> Floats:
+        if (variables := self._readings[1]) is None:
+            raise SolverError(f"We found no values of {name!r} for this allocation. {OUR_LIMIT}")
+        return variables[name]
+
     @cached_property
-    def _readings(self) -> tuple[Named[Floats], Named[Floats]]:
-        return prices_and_variables(self.problem.domain.maximiser, self.weights)
+    def _readings(self) -> tuple[Named[Floats], Named[Floats] | None]:
+        return prices_and_variables(self.problem.domain.maximiser, self.weights, self.allocation)
 
     def explain(self) -> Explanation:
         """On a flow domain: what each bidder's path costs, and how full each edge is."""

@@ -16,6 +16,7 @@ from kkt_auction.support.errors import InputError
 from kkt_auction.support.work import run_chunks
 
 _SOLVES_PER_PROFILE = 16  # payments take several
+_SAME = 1e-6  # of a unit: two allocations this close are one
 _THREADED_SECONDS = 2e-5  # slower solvers stay on this thread, where Ctrl-C reaches them
 
 
@@ -57,20 +58,25 @@ def run(rule: Rule, bids: Floats) -> Awards:
 
 
 def prices_and_variables(
-    maximiser: Maximiser, weights: Floats
-) -> tuple[Named[Floats], Named[Floats]]:
-    """At one profile of weights or at a batch. One solve gives both."""
-    batch, prices, variables = np.atleast_2d(weights), [], []
+    maximiser: Maximiser, weights: Floats, allocation: Floats
+) -> tuple[Named[Floats], Named[Floats] | None]:
+    """At one profile of weights or at a batch. One solve gives both.
+
+    Prices hold for every optimum. Variables are None if that solve found another than `allocation`.
+    """
+    batch, prices, variables, same = np.atleast_2d(weights), [], [], True
     for part in maximiser.batches(max(len(batch), 1), with_rows=True):
         x, z = maximiser.solve(maximiser.deter(batch[part]))
         prices.append(maximiser.form.prices(z))
         variables.append(maximiser.form.values(x))
+        a = np.atleast_2d(allocation)[part]
+        same &= bool((np.abs(x[:, : maximiser.n] - a) <= _SAME * (a + maximiser.unit)).all())
     pick = 0 if weights.ndim == 1 else slice(None)
 
     def joined(parts: list[Named[Floats]]) -> dict[str, Floats]:
         return {name: np.concatenate([part[name] for part in parts])[pick] for name in parts[0]}
 
-    return Named(joined(prices)), Named(joined(variables), "variable")
+    return Named(joined(prices)), Named(joined(variables), "variable") if same else None
 
 
 def _finite_weights(rule: Rule, weights: Floats) -> Floats:

@@ -97,10 +97,24 @@ class Conic(ScaledMaximiser):
             reduced = ((form.A.T @ z.T).T[:, :n] - weights) * unit
             wrong |= (hopeless & ((x[:, :n] > 0) | (reduced < -UNSERVED * size))).any(axis=1)
         if len(again := np.flatnonzero(wrong)):
-            x[again], z[again] = self._solve_distinct(weights[again])
-            errors = self._error(weights[again], x[again], z[again])
-            for row in again[errors > 10 * self.tolerance][:1]:
-                raise failure("Clarabel", weights[row])
+            x[again], z[again] = self._solve_as_given(weights[again], x[again])
+        return x, z
+
+    def _solve_as_given(self, weights: Floats, supposed: Floats) -> tuple[Floats, Floats]:
+        """Where the supposed answer could not be proved. Often only its multipliers were amiss."""
+        x, z = self._solve_distinct(weights)
+        errors = self._error(weights, x, z)
+        # A faint negative weight does not keep a solver from handing out what hardly costs.
+        unserved = ~((weights <= 0) & (supposed[:, : self.n] > 0)).any(axis=1)
+        served = ((weights <= 0) & (x[:, : self.n] > 0)).any(axis=1)
+        if len(rows := np.flatnonzero(unserved & served)):
+            values = weights[rows] * supposed[rows, : self.n]
+            loss = (weights[rows] * x[rows, : self.n] - values).sum(axis=1)
+            proved = self._error(weights[rows], supposed[rows], z[rows]) <= self.tolerance
+            rows = rows[proved & (loss <= _UNPOLISHED * values.sum(axis=1))]
+            x[rows], errors[rows] = supposed[rows], 0
+        for row in np.flatnonzero(errors > 10 * self.tolerance)[:1]:
+            raise failure("Clarabel", weights[row])
         return x, z
 
     def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:

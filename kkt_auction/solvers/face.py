@@ -21,6 +21,7 @@ _CLEAR = 1e-6  # a multiplier above this share of the round's objective is no ar
 _ROUNDS = 30
 _SPILL = 1e-14  # the share of the largest price that rounding may leave on any other
 _MOST_SPILL = 1e-7  # of the smallest weight, which must stay visible
+_ROUNDING, _DRIFT = 1e-3, 1e4  # as multiples of a tie: our own error, and that of HiGHS's duals
 _STILL = 1e-11  # of a unit: two points this close are one
 _FEW = 3  # bidders, whom it is quicker to push one by one than to test for freedom
 _WHOLE = 1e-13  # a value this near a whole number of units is meant to be one
@@ -127,9 +128,11 @@ class Face:
 
             y += np.where(self.pinned[width:], duals[width:], 0)
             reduced = cost - self._rows.T @ y
-            left = np.where(self.pinned[:width] | (np.abs(reduced) <= noise), 0, reduced)
-            if not left.any():
+            loudness = np.where(self.pinned[:width], 0, np.abs(reduced) / noise)
+            if (loudest := loudness.max()) <= 1:
                 break
+            # What HiGHS's own inexact duals leave cancels on the face, but only if it stays whole.
+            left = np.where(loudness > (_ROUNDING if loudest < _DRIFT else 1), reduced, 0)
         return np.append(np.where(self.pinned[:width], reduced, 0), y)
 
     def _nonbasic(self) -> Ints:

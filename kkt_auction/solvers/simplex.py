@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from kkt_auction.solvers.base import ScaledMaximiser, is_packing
 from kkt_auction.solvers.curves import Curves
 from kkt_auction.solvers.linear import Highs
+from kkt_auction.solvers.wide import is_wide
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 
@@ -89,7 +90,10 @@ class Simplex(ScaledMaximiser):
         return allocation
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
-        return (self._fallback.curves if self._is_large else super().curves)(weights, finite)
+        # HiGHS needs many rounds for weights far apart, and the kernel takes them as they are.
+        if not self._is_large or is_wide(np.abs(finite * self.unit)):
+            return super().curves(weights, finite)
+        return self._fallback.curves(weights, finite)
 
     @property
     def search_seconds(self) -> float:

@@ -20,6 +20,10 @@ _INEXACT_LOSS = (4e-15, 1e-9)  # the least and the most to allow a solver that o
 _GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
 
 
+def is_wide(sizes: Floats) -> bool:
+    return bool(sizes.max(initial=0) > _WIDE * sizes.min(initial=np.inf, where=sizes > 0))
+
+
 def solve_wide(
     solve: Solve,
     weights: Floats,
@@ -34,7 +38,7 @@ def solve_wide(
     x, z = solve(weights)
     n = weights.shape[1]
     sizes = np.abs(weights * unit)
-    if n == 1 or sizes.max(initial=0) <= _WIDE * sizes.min(initial=np.inf, where=sizes > 0):
+    if n == 1 or not is_wide(sizes):
         return x, z
     sizes.sort(axis=1)
     smallest = np.where(sizes > 0, sizes, np.inf).min(axis=1)
