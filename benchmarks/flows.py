@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import kkt_auction as ka
 from benchmarks.harness import Rows, by_highs, timed
-from kkt_auction.bidders.priors import draw_values
+from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.support.arrays import Floats
 
 VALUES = 20
@@ -54,7 +54,7 @@ def compare(name: str, network: Network) -> str:
         for *_, demand in network[1]
     ]
     auction = ka.Problem(priors, ka.domains.tree_flow(*network)).solve()
-    bids = draw_values(priors, 1, seed=0)[0]
+    bids = draw_bids(priors, 1, seed=0)[0]
     binding = np.count_nonzero(auction.run(bids).prices["capacity"])
     seconds, outcome = timed(partial(auction.run, bids), repeats=3)
     checking, certificate = timed(partial(auction.verify, bids))

@@ -15,7 +15,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import kkt_auction as ka
 from benchmarks.harness import Rows, by_highs, timed
-from kkt_auction.bidders.priors import draw_values
+from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.support.arrays import Floats
 
 VALUES = 20
@@ -132,7 +132,7 @@ def compare(name: str, domain: ka.Domain, sizes: Floats, peer: tuple[str, Peer])
         )
         for size in sizes
     ]
-    auction, bids = ka.Problem(priors, domain).solve(), draw_values(priors, 1, seed=0)[0]
+    auction, bids = ka.Problem(priors, domain).solve(), draw_bids(priors, 1, seed=0)[0]
     seconds, outcome = timed(partial(auction.run, bids), repeats=3)
     checking, certificate = timed(partial(auction.verify, bids))
     peer_seconds, payments = timed(partial(peer[1], auction, bids))

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from kkt_auction.api.outcome import Outcome
     from kkt_auction.api.problem import Problem
     from kkt_auction.api.solution import Solution
-    from kkt_auction.bidders.priors import Prior
+    from kkt_auction.bidders.priors import Costs, Prior
     from kkt_auction.checks.certificate import Certificate
     from kkt_auction.checks.incentives import Audit, audit
     from kkt_auction.domains import Domain
@@ -48,6 +48,7 @@ _HOMES = {
     "AuctionWarning": "support.errors",
     "Audit": "checks.incentives",
     "Certificate": "checks.certificate",
+    "Costs": "bidders.priors",
     "Domain": "domains",
     "Estimate": "mechanism.sampling",
     "Frontier": "studies.frontier",
@@ -83,6 +84,7 @@ __all__ = [
     "AuctionWarning",
     "Audit",
     "Certificate",
+    "Costs",
     "Domain",
     "Estimate",
     "Frontier",

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from kkt_auction.api.frames import profile_frame
-from kkt_auction.api.outcome import Outcome
-from kkt_auction.api.summaries import auction_summary, labels
+from kkt_auction.api.outcome import Outcome, awards_of
+from kkt_auction.api.summaries import auction_summary, labels, total_names
 from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.profiles import times_probability
@@ -85,7 +85,10 @@ class Auction(Immutable, Summarised):
 
     @cached_property
     def reserves(self) -> Floats:
-        """Each bidder's lowest winning value when alone; NaN if it cannot win alone."""
+        """Each bidder's lowest winning value when alone; NaN if it cannot win alone.
+
+        For a seller that is minus its highest winning ask.
+        """
         return frozen(reserve_values(self._rule))
 
     # Single profiles
@@ -93,14 +96,17 @@ class Auction(Immutable, Summarised):
     def run(self, bids: Any) -> Outcome:
         """The outcome at one profile of bids, or at each row of a 2-D batch.
 
-        A bid counts as the next lower value of its prior, and one below the lowest abstains.
+        A bid counts as the next lower value of its prior, and one below the lowest abstains. A
+        seller's ask is a positive cost. It counts as the next higher, and above all it abstains.
         """
-        checked = checked_bids(bids, self.problem.names)
-        return Outcome(self.problem, checked, *running.run(self._rule, checked))
+        checked = checked_bids(bids, self.problem.priors, self.problem.names)
+        net, allocation, payments = running.run(self._rule, checked)
+        ironed = running.ironed_at(self._rule, checked) if self.problem.domain.cost else net
+        return Outcome(self.problem, checked, ironed, allocation, payments, net)
 
     def price_ranges(self, bids: Any) -> Named[PriceRange]:
         """The lowest and highest each price can be among all optimal duals. Linear domains only."""
-        return price_ranges(self._maximiser, self.run(bids).weights)
+        return price_ranges(self.problem.domain.maximiser, awards_of(self.run(bids)).weights)
 
     # Expectations
 
@@ -126,6 +132,14 @@ class Auction(Immutable, Summarised):
     @property
     def revenue(self) -> float:
         return self.expectations().revenue
+
+    @property
+    def cost(self) -> float:
+        return self.expectations().cost
+
+    @property
+    def profit(self) -> float:
+        return self.expectations().profit
 
     @property
     def welfare(self) -> float:
@@ -163,7 +177,7 @@ class Auction(Immutable, Summarised):
         """The divisible optimum's objective less the indivisible one's."""
         domain = self.problem.domain
         twin = domain.divisible() if domain.is_indivisible else domain.indivisible()
-        gain = self.problem.replace(domain=twin).solve().objective - self.objective
+        gain = self.problem.replace(domain=twin, ties="first").solve().objective - self.objective
         return max(gain if domain.is_indivisible else -gain, 0.0)
 
     def compare_with_vcg(self) -> pd.DataFrame:
@@ -171,10 +185,11 @@ class Auction(Immutable, Summarised):
         import pandas as pd
 
         rows = {"this auction": self, "VCG": self.problem.replace(alpha=0).solve()}
+        columns = total_names(self.problem)[1:]
         return pd.DataFrame(
-            [(auction.revenue, auction.welfare) for auction in rows.values()],
+            [[getattr(auction, name) for name in columns] for auction in rows.values()],
             index=list(rows),
-            columns=["revenue", "welfare"],
+            columns=list(columns),
         )
 
     # Tables
@@ -229,18 +244,20 @@ class Auction(Immutable, Summarised):
         if bids is None and can_certify_tables(rule):
             return certify_tables(rule, self.allocation, self.payments, *self._solutions)
         outcome = self.run(sample_bids(rule) if bids is None else bids)
-        awards = running.Awards(outcome.weights, outcome.allocation, outcome.payments)
-        return certify_awards(rule, outcome.bids, awards, drawn=bids is None)
+        return certify_awards(rule, outcome.bids, awards_of(outcome), drawn=bids is None)
 
     # What the above share
 
     @property
     def _maximiser(self) -> Maximiser:
-        return self.problem.domain.maximiser
+        return self.problem.maximiser
 
     @property
     def _rule(self) -> Rule:
-        return Rule(self._bidders, self.problem.names, self.problem.alpha, self._maximiser)
+        problem = self.problem
+        return Rule(
+            self._bidders, problem.names, problem.alpha, self._maximiser, problem.domain.cost
+        )
 
     def _sweep(self) -> tables.Sweep:
         if self._kept.sweep is None:
@@ -259,7 +276,12 @@ class Auction(Immutable, Summarised):
     def _summary(self) -> Summary:
         seconds = exact_seconds(self._rule) if self._kept.expectations is None else 0
         quick = seconds <= limits.PRINT_SECONDS
-        return auction_summary(self, self.expectations() if quick else None, seconds)
+        return auction_summary(self, self._rule, self.expectations() if quick else None, seconds)
+
+
+def rule_of(auction: Auction) -> Rule:
+    """For the rest of the package. Users have no need of it, so the member is private."""
+    return auction._rule  # noqa: SLF001
 
 
 def best_totals(
@@ -269,7 +291,5 @@ def best_totals(
     try:
         return auction.expectations(executor)
     except TooLargeError:
-        samples = sampling.affordable_samples(
-            auction.problem.domain.maximiser, limits.ESTIMATE_SECONDS
-        )
+        samples = sampling.affordable_samples(auction.problem.maximiser, limits.ESTIMATE_SECONDS)
         return auction.estimate(samples, seed, executor)

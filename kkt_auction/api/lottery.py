@@ -9,7 +9,9 @@ import numpy as np
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.summaries import total_names
 from kkt_auction.support.arrays import as_count
+from kkt_auction.support.money import fact, worded_columns
 from kkt_auction.support.rendering import Summarised, Summary, Table
 
 
@@ -25,6 +27,14 @@ class Lottery(Summarised):
         return float(np.dot(self.probabilities, [auction.revenue for auction in self.auctions]))
 
     @property
+    def cost(self) -> float:
+        return float(np.dot(self.probabilities, [auction.cost for auction in self.auctions]))
+
+    @property
+    def profit(self) -> float:
+        return self.revenue - self.cost
+
+    @property
     def welfare(self) -> float:
         return float(np.dot(self.probabilities, [auction.welfare for auction in self.auctions]))
 
@@ -33,17 +43,22 @@ class Lottery(Summarised):
         first, last = self.auctions[0].run(bids), self.auctions[-1].run(bids)
         random = np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
         drawn = random.random((*first.bids.shape[:-1], 1)) < self.probabilities[0]
-        weights, allocation, payments = (
+        arrays = (
             np.where(drawn, getattr(first, name), getattr(last, name))
-            for name in ("weights", "allocation", "payments")
+            for name in ("weights", "allocation", "payments", "_net")
         )
-        return Outcome(first.problem, first.bids, weights, allocation, payments)
+        return Outcome(first.problem, first.bids, *arrays)
 
     def _summary(self) -> Summary:
-        pairs = zip(self.probabilities, self.auctions, strict=True)
-        rows = [(p, a.problem.alpha, a.revenue, a.welfare) for p, a in pairs]
+        names = total_names(self.auctions[0].problem)[1:]
+        columns = {
+            "probability": self.probabilities,
+            "α": [auction.problem.alpha for auction in self.auctions],
+            **{name: [getattr(auction, name) for auction in self.auctions] for name in names},
+        }
+        shown = worded_columns(columns)
         return Summary(
             "Lottery between optimal auctions",
-            facts=[("revenue", self.revenue), ("welfare", self.welfare)],
-            tables=[Table(("probability", "α", "revenue", "welfare"), rows)],
+            facts=[fact(name, getattr(self, name)) for name in names],
+            tables=[Table(list(shown), list(zip(*shown.values(), strict=True)))],
         )

@@ -2,6 +2,8 @@
 
 GM1:  max α fᵀp + (1 − α) fᵀν a   s.t.  A↓a + B↓p ≤ 0,  A↑a + B↑p ≤ 0,  M a ≤ 0,  G(a) ≤ 0
 GM2:  max fᵀφ̃ a                   s.t.  p = C a,  G(a) ≤ 0
+
+Where the auctioneer has a cost, both objectives are less its expectation.
 """
 
 from __future__ import annotations

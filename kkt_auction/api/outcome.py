@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,11 @@ import numpy as np
 from kkt_auction.api.frames import entry_columns, labelled_frame
 from kkt_auction.api.summaries import outcome_summary
 from kkt_auction.domains.routing import Routed, route
-from kkt_auction.mechanism.running import Awards, prices_and_variables
+from kkt_auction.mechanism.drawing import drawn
+from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
 from kkt_auction.studies.explanation import Explanation, explain, network_of
-from kkt_auction.support.arrays import Floats, Immutable, Named
+from kkt_auction.support.arrays import Floats, Immutable, Named, frozen
 from kkt_auction.support.errors import InputError, SolverError
 from kkt_auction.support.rendering import Summarised, Summary
 
@@ -36,12 +37,14 @@ class Outcome(Immutable, Summarised):
     weights: Floats
     allocation: Floats
     payments: Floats
+    _net: Floats  # the weights less any cost per unit
+    _drawn: Floats | None = None  # by profile, all the domain's variables
 
     @cached_property
     def prices(self) -> Named[Floats]:
         """By constraint: the gain in w·a per unit by which it is loosened."""
         require_multipliers(self.problem.domain.maximiser)
-        return self._readings[0]
+        return self._readings.prices
 
     @cached_property
     def variables(self) -> Named[Floats]:
@@ -55,13 +58,34 @@ class Outcome(Immutable, Summarised):
         return Named(values, "variable")
 
     def _solved(self, name: str) -> Floats:
-        if (variables := self._readings[1]) is None:
+        if (variables := self._readings.variables) is None:
             raise SolverError(f"We found no values of {name!r} for this allocation. {OUR_LIMIT}")
         return variables[name]
 
     @cached_property
-    def _readings(self) -> tuple[Named[Floats], Named[Floats] | None]:
-        return prices_and_variables(self.problem.domain.maximiser, self.weights, self.allocation)
+    def cost(self) -> Floats:
+        """The auctioneer's, at each profile."""
+        cost = self.problem.domain.cost
+        own = 0 if cost.form is None else self._readings.cost
+        if own is None:
+            raise SolverError(f"We found no cost for this allocation. {OUR_LIMIT}")
+        return frozen((cost.linear_part(self.allocation) + own)[()])
+
+    @cached_property
+    def _readings(self) -> Readings:
+        return readings(self.problem.maximiser, self._net, self.allocation, self._drawn)
+
+    def draw(self, seed: int | None = None) -> Outcome:
+        """A random outcome at vertices of the domain, whose mean is this one. Linear domains only.
+
+        On an integral domain the awards are whole. Each bidder pays in proportion to what it gets,
+        and each row of a batch is drawn on its own.
+        """
+        if self._drawn is not None:
+            return self
+        problem = self.problem
+        awards, x = drawn(problem.maximiser, problem.domain.cost, awards_of(self), seed)
+        return replace(self, allocation=awards.allocation, payments=awards.payments, _drawn=x)
 
     def explain(self) -> Explanation:
         """On a flow domain: what each bidder's path costs, and how full each edge is."""
@@ -70,7 +94,7 @@ class Outcome(Immutable, Summarised):
             raise InputError(
                 "Only one profile can be explained at a time. Run a single row of bids."
             )
-        awards = Awards(self.weights, self.allocation, self.payments)
+        awards = awards_of(self)
         flow = self.variables["flow"]
         return explain(network, self.problem.names, self.bids, awards, self.prices, flow)
 
@@ -84,6 +108,8 @@ class Outcome(Immutable, Summarised):
             group: dict(zip(self.problem.names, np.atleast_2d(array).T, strict=True))
             for group, array in arrays.items()
         }
+        if self.problem.domain.cost:
+            groups["cost"] = {"": np.atleast_1d(self.cost)}
         if not self.problem.domain.maximiser.no_multipliers:
             groups["price"] = entry_columns(self.prices, count, self.bids.ndim - 1)
         groups["variable"] = entry_columns(self.variables, count, self.bids.ndim - 1)
@@ -91,3 +117,8 @@ class Outcome(Immutable, Summarised):
 
     def _summary(self) -> Summary:
         return outcome_summary(self)
+
+
+def awards_of(outcome: Outcome) -> Awards:
+    """For the rest of the package, with the weights that the domain was asked about."""
+    return Awards(outcome._net, outcome.allocation, outcome.payments)  # noqa: SLF001

@@ -4,47 +4,63 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, Literal
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.bidders.ironing import checked_alpha
+from kkt_auction.bidders.levels import typical_weights
 from kkt_auction.bidders.priors import Prior, named_priors
 from kkt_auction.domains import Domain
 from kkt_auction.mechanism.rule import Rule, optimal_rule
+from kkt_auction.solvers.base import Maximiser
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_number, product_of_lengths
+from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, UnboundedError, warn
 from kkt_auction.support.plain_text import prints_anywhere
 
 if TYPE_CHECKING:
     from kkt_auction.api.model import Model
 
+Ties: TypeAlias = Literal["first", "fair"]
+
 
 @prints_anywhere
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Problem:
-    """Maximise α·revenue + (1 − α)·welfare over truthful auctions.
+    """Maximise α·profit + (1 − α)·welfare over truthful auctions.
+
+    Profit is revenue less the auctioneer's cost, if the domain has one. Welfare is net of it too.
 
     Parameters
     ----------
     priors
-        One per bidder, as a list or as a dict by name. Bidders are independent.
+        One per bidder, as a list or as a dict by name. Bidders are independent. A seller
+        has `Costs`.
     domain
         The allocations that are feasible at every profile.
     alpha
-        1 for revenue, 0 for welfare, or anything between.
+        1 for profit, 0 for welfare, or anything between.
+    ties
+        Of equally good allocations, "first" takes the one that gives most to the first bidder,
+        then to the second, and so on. "fair" shares evenly, whatever the bidders' order.
     """
 
     priors: tuple[Prior, ...]
     names: tuple[str, ...]
     domain: Domain
     alpha: float
+    ties: Ties
 
     def __init__(
-        self, priors: Iterable[Prior] | Mapping[str, Prior], domain: Domain, alpha: float = 1
+        self,
+        priors: Iterable[Prior] | Mapping[str, Prior],
+        domain: Domain,
+        alpha: float = 1,
+        ties: Ties = "first",
     ) -> None:
         names, listed = named_priors(priors)
         if not isinstance(domain, Domain):
@@ -57,19 +73,24 @@ class Problem:
                 f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
                 "Give one prior per bidder."
             )
-        vars(self).update(priors=listed, names=names, domain=domain, alpha=checked_alpha(alpha))
+        _check_ties(ties, domain)
+        alpha = checked_alpha(alpha)
+        vars(self).update(priors=listed, names=names, domain=domain, alpha=alpha, ties=ties)
 
     @property
     def profiles(self) -> int:
         """How many profiles of values there are."""
         return product_of_lengths(self.priors)
 
-    def replace(self, *, domain: Domain | None = None, alpha: float | None = None) -> Problem:
-        """The same bidders with another domain or another α."""
+    def replace(
+        self, *, domain: Domain | None = None, alpha: float | None = None, ties: Ties | None = None
+    ) -> Problem:
+        """The same bidders with another domain, α or tie rule."""
         return Problem(
             dict(zip(self.names, self.priors, strict=True)),
             self.domain if domain is None else domain,
             self.alpha if alpha is None else alpha,
+            self.ties if ties is None else ties,
         )
 
     def solve(self) -> Auction:
@@ -89,7 +110,7 @@ class Problem:
         return build_model(self, self._rule, "gm2", "dsic")
 
     def frontier(self, tolerance: float | None = None) -> Frontier:
-        """The auctions that no other beats in both revenue and welfare, by rising α.
+        """The auctions that no other beats in both profit and welfare, by rising α.
 
         By default a linear domain gets its exact corners, and a nonlinear or very large one gets
         points within a relative `tolerance` of 1e-4.
@@ -102,24 +123,53 @@ class Problem:
         return frontier
 
     def with_revenue_floor(self, floor: float) -> Lottery:
-        """The auction with the most welfare among those that earn at least `floor`."""
+        """The auction with the most welfare among those that earn at least `floor`.
+
+        Where there is a cost, the floor is on what is left after it: the profit.
+        """
         floor = as_number(floor, "The revenue floor")
         solved = cache(lambda alpha: self.replace(alpha=alpha).solve())
-        chances = best_above_floor(
-            lambda alpha: Point(alpha, solved(alpha).revenue, solved(alpha).welfare), floor
-        )
+
+        def point(alpha: float) -> Point:
+            return Point(alpha, solved(alpha).profit, solved(alpha).welfare, solved(alpha).cost)
+
+        chances = best_above_floor(point, floor)
         return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
+
+    @cached_property
+    def maximiser(self) -> Maximiser:
+        """The domain's, under the tie rule. It is not part of the public interface."""
+        domain = self.domain
+        maximiser = domain.fair_maximiser if self.ties == "fair" else domain.maximiser
+        if domain.cost.form is None:
+            return maximiser
+        return maximiser.suited(typical_weights(self.priors, domain.cost.per_unit))
 
     def _rule(self) -> Rule:
         try:
-            maximiser = self.domain.maximiser
+            maximiser = self.maximiser
         except UnboundedError as error:
             raise UnboundedError.of(error.bidder, self.names[error.bidder]) from None
         if maximiser.no_multipliers and not self.domain.is_indivisible:
             warn(maximiser.no_multipliers)
-        return optimal_rule(self.priors, self.names, self.alpha, maximiser)
+        return optimal_rule(self.priors, self.names, self.alpha, maximiser, self.domain.cost)
 
     def __repr__(self) -> str:
         return (
             f"<Problem: {self.domain.n:,} bidders, {self.domain.description}, α = {self.alpha:g}>"
+        )
+
+
+def _check_ties(ties: object, domain: Domain) -> None:
+    if not isinstance(ties, str) or ties not in ("first", "fair"):
+        raise InputError(f'ties must be "first" or "fair"; got {ties!r}.')
+    if ties == "fair" and domain.is_indivisible:
+        raise InputError(
+            "Fair ties share an award, and this domain is indivisible. "
+            + advice(
+                python="If domain.divisible() is integral, solve that with fair ties, and get "
+                'whole awards from outcome.draw(seed). Otherwise use ties="first".',
+                command_line="If the divisible domain is integral, use that, and get whole awards "
+                'from `kkt-auction run --draw SEED`. Otherwise use ties = "first".',
+            )
         )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.api.frames import multiplier_frame, profile_frame
+from kkt_auction.api.summaries import total_names
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.models import duals
 from kkt_auction.models.answer import CAVEATS, Answer, Extra
@@ -17,6 +18,7 @@ from kkt_auction.models.program import Program
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.support.arrays import Floats, Immutable, Named, frozen
 from kkt_auction.support.errors import NoMultipliersError
+from kkt_auction.support.money import fact
 from kkt_auction.support.rendering import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -73,6 +75,14 @@ class Solution(Immutable, Summarised):
     @property
     def revenue(self) -> float:
         return self._answer.revenue
+
+    @property
+    def cost(self) -> float:
+        return self._answer.cost
+
+    @property
+    def profit(self) -> float:
+        return self.revenue - self.cost
 
     @property
     def welfare(self) -> float:
@@ -160,9 +170,7 @@ class Solution(Immutable, Summarised):
                 ("domain", self.problem.domain.description),
                 ("profiles", f"{self.problem.profiles:,}"),
                 ("α", self.problem.alpha),
-                ("objective", self.objective),
-                ("revenue", self.revenue),
-                ("welfare", self.welfare),
+                *(fact(name, getattr(self, name)) for name in total_names(self.problem)),
             ],
             notes=self.caveats,
         )

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns
+from kkt_auction.bidders.priors import sells, signs, stated
 from kkt_auction.checks.price_ranges import PriceRange
 from kkt_auction.mechanism.expectations import Expectations
+from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.studies.favour import favoured_pair
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Named, count_text, counted
+from kkt_auction.support.arrays import Ints, Named, count_text, counted
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import TooLargeError
+from kkt_auction.support.money import fact
 from kkt_auction.support.plain_text import verbatim
-from kkt_auction.support.rendering import Summary, Table, cell
+from kkt_auction.support.rendering import ROWS, Summary, Table, cell
 
 if TYPE_CHECKING:
     from kkt_auction.api.auction import Auction
@@ -25,7 +30,12 @@ if TYPE_CHECKING:
     from kkt_auction.integrality import Integrality
 
 _BIDDERS = 200
-TOTALS = ("objective", "revenue", "welfare")
+TOTALS = ("objective", "revenue", "cost", "profit", "welfare")
+
+
+def total_names(problem: Problem) -> tuple[str, ...]:
+    """Those of the totals that are worth showing."""
+    return TOTALS if problem.domain.cost else ("objective", "revenue", "welfare")
 
 
 @verbatim()
@@ -56,7 +66,7 @@ def indivisibility(auction: Auction) -> dict[str, float]:
 
 
 def auction_summary(
-    auction: Auction, totals: Expectations | Estimate | None, seconds: float = 0
+    auction: Auction, rule: Rule, totals: Expectations | Estimate | None, seconds: float = 0
 ) -> Summary:
     """Without `totals`, `seconds` is what the exact ones would take."""
     problem, maximiser = auction.problem, auction.problem.domain.maximiser
@@ -66,32 +76,17 @@ def auction_summary(
         ("method", maximiser.method),
         ("α", problem.alpha),
     ]
-    priors = problem.priors[:_BIDDERS]
-    columns: dict[str, list[object]] = {
-        "bidder": list(problem.names[:_BIDDERS]),
-        "values": [len(prior) for prior in priors],
-        "range": [f"{cell(prior.values[0])} to {cell(prior.values[-1])}" for prior in priors],
-        "ironed": [
-            np.count_nonzero(np.append(tau, 0) + np.append(0, tau))
-            for tau in auction.tau[:_BIDDERS]
-        ],
-    }
-    if 10 * len(problem.priors) * maximiser.seconds <= limits.PRINT_SECONDS:
-        columns["reserve"] = list(auction.reserves[:_BIDDERS])
+    facts += [("ties", "fair")] if problem.ties == "fair" else []
     notes = []
     if isinstance(totals, Estimate):
-        facts += [(name, f"{getattr(totals, name)} (estimate)") for name in TOTALS]
+        for name in total_names(problem):
+            estimated = getattr(totals, name)
+            label, mean = fact(name, estimated.mean)
+            facts.append((label, f"{replace(estimated, mean=mean)} (estimate)"))
         notes.append(f"Estimated from {totals.samples:,} samples; ± is one standard error.")
     elif totals is not None:
-        facts += [(name, getattr(auction, name)) for name in TOTALS]
+        facts += [fact(name, getattr(auction, name)) for name in total_names(problem)]
         facts += indivisibility(auction).items()
-        for label, rules in (
-            ("allocation", auction.interim_allocation),
-            ("payment", auction.interim_payments),
-        ):
-            columns[f"expected {label}"] = [
-                p.probabilities @ rule for p, rule in zip(priors, rules, strict=False)
-            ]
     elif seconds <= limits.EXACT_SECONDS:
         notes.append(
             "Expectations take a while here. "
@@ -107,30 +102,104 @@ def auction_summary(
         )
     if maximiser.no_multipliers and not problem.domain.is_indivisible:
         notes.append(maximiser.no_multipliers)
+    if problem.ties == "first" and (pair := favoured_pair(rule)):
+        notes.append(_favour_note(problem, *pair))
+    exact = totals if isinstance(totals, Expectations) else None
+    tables = [_bidder_table(auction, side, exact) for side in _sides(problem)]
+    return Summary(f"Optimal auction for {_crowd(problem)}", facts, tables, notes)
+
+
+def _sides(problem: Problem) -> list[Ints]:
+    """The buyers and then the sellers, where there are any."""
+    sign = signs(problem.priors)
+    return [side for side in (np.flatnonzero(sign > 0), np.flatnonzero(sign < 0)) if len(side)]
+
+
+def _crowd(problem: Problem) -> str:
+    sellers = sum(map(sells, problem.priors))
+    buyers = len(problem.priors) - sellers
+    if not sellers:
+        return counted(buyers, "bidder")
+    return f"{counted(buyers, 'buyer')} and " * bool(buyers) + counted(sellers, "seller")
+
+
+def _bidder_table(auction: Auction, side: Ints, totals: Expectations | None) -> Table:
+    problem, shown = auction.problem, side[:_BIDDERS].tolist()
+    priors, selling = [problem.priors[i] for i in shown], sells(problem.priors[side[0]])
+    sign = -1 if selling else 1
+    columns: dict[str, list[object]] = {
+        "seller" if selling else "bidder": [problem.names[i] for i in shown],
+        "costs" if selling else "values": [len(prior) for prior in priors],
+        "range": [f"{cell(stated(p).min())} to {cell(stated(p).max())}" for p in priors],
+        "ironed": [
+            np.count_nonzero(np.append(auction.tau[i], 0) + np.append(0, auction.tau[i]))
+            for i in shown
+        ],
+    }
+    if 10 * len(problem.priors) * problem.maximiser.seconds <= limits.PRINT_SECONDS:
+        columns["highest winning ask" if selling else "reserve"] = list(
+            sign * auction.reserves[shown]
+        )
+    if totals is not None:
+        (
+            columns["expected allocation"],
+            columns["is paid on average" if selling else "expected payment"],
+        ) = (
+            [factor * problem.priors[i].probabilities @ rules[i] for i in shown]
+            for factor, rules in ((1, totals.interim_allocation), (sign, totals.interim_payments))
+        )
     rows = list(zip(*columns.values(), strict=True))
-    table = Table(list(columns), rows, omitted=len(problem.priors) - len(priors))
-    title = f"Optimal auction for {counted(len(problem.priors), 'bidder')}"
-    return Summary(title, facts, [table], notes)
+    return Table(list(columns), rows, omitted=len(side) - len(shown))
+
+
+def _favour_note(problem: Problem, first: int, second: int) -> str:
+    fair = advice(python='ties="fair"', command_line="--ties fair")
+    if problem.domain.is_indivisible:
+        draw = advice(python="outcome.draw(seed)", command_line="`kkt-auction run --draw SEED`")
+        fair = f"the divisible domain, if that is integral, with {fair} and {draw}"
+    return (
+        f"Ties go to whoever is listed first, so {problem.names[first]!r} is favoured over the "
+        f"identical {problem.names[second]!r}. To treat them alike, use {fair}."
+    )
 
 
 def outcome_summary(outcome: Outcome) -> Summary:
-    names = outcome.problem.names
-    if outcome.bids.ndim == 2:
-        totals = (outcome.allocation.sum(axis=1), outcome.payments.sum(axis=1))
-        winners = np.count_nonzero(outcome.allocation, axis=1)
-        rows = list(zip(range(_BIDDERS), winners, *totals, strict=False))
-        header = ("profile", "winners", "total allocation", "total payment")
-        return Summary(
-            f"Outcomes of {counted(len(winners), 'profile')}",
-            facts=[("payments", float(outcome.payments.sum()))],
-            tables=[Table(header, rows, omitted=len(winners) - len(rows))],
+    problem, sides = outcome.problem, _sides(outcome.problem)
+    labels = ["paid to sellers" if sells(problem.priors[s[0]]) else "payments" for s in sides]
+    labels[0] = "paid by buyers" if len(sides) > 1 else labels[0]
+    payments = outcome.payments * signs(problem.priors)
+    paid = [payments[..., side].sum(axis=-1) for side in sides]
+    facts = [(label, float(total.sum())) for label, total in zip(labels, paid, strict=True)]
+    if problem.domain.cost:
+        facts.append(fact("cost", float(np.sum(outcome.cost))))
+    if outcome.bids.ndim == 1:
+        return Summary("Outcome", facts, [_awards_table(outcome, side) for side in sides])
+    winners = np.count_nonzero(outcome.allocation, axis=1)
+    rows = list(zip(range(_BIDDERS), winners, outcome.allocation.sum(axis=1), *paid, strict=False))
+    totals = ["total payment"] if labels == ["payments"] else labels
+    header = ("profile", "winners", "total allocation", *totals)
+    table = Table(header, rows, omitted=len(winners) - len(rows))
+    return Summary(f"Outcomes of {counted(len(winners), 'profile')}", facts, [table])
+
+
+def _awards_table(outcome: Outcome, side: Ints) -> Table:
+    selling = sells(outcome.problem.priors[side[0]])
+    sign = -1 if selling else 1
+    rows = [
+        (
+            outcome.problem.names[i],
+            outcome.bids[i],
+            "abstains" if np.isinf(outcome.weights[i]) else sign * outcome.weights[i],
+            outcome.allocation[i],
+            sign * outcome.payments[i],
         )
-    weights = ["abstains" if np.isinf(weight) else weight for weight in outcome.weights]
-    listed = zip(names, outcome.bids, weights, outcome.allocation, outcome.payments, strict=True)
+        for i in side
+    ]
     # In a long list, the winners are what one looks for.
-    bidders = sorted(listed, key=lambda row: len(names) > 20 and row[3] == 0)
-    table = Table(("bidder", "bid", "ironed virtual value", "allocation", "payment"), bidders)
-    return Summary("Outcome", [("payments", float(outcome.payments.sum()))], [table])
+    rows.sort(key=lambda row: len(side) > ROWS and row[3] == 0)
+    if selling:
+        return Table(("seller", "ask", "ironed virtual cost", "allocation", "is paid"), rows)
+    return Table(("bidder", "bid", "ironed virtual value", "allocation", "payment"), rows)
 
 
 def prices_summary(outcome: Outcome, ranges: Named[PriceRange] | None) -> Summary:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.bidders.levels import Levels
+from kkt_auction.bidders.priors import Prior, signs
 from kkt_auction.support.arrays import Floats, Ints, as_floats, counted
 from kkt_auction.support.errors import InputError, suggestion
 
 _ROUNDING = 1e-14  # so that a bid of 0.3 reaches the value 0.30000000000000004
 
 
-def checked_bids(bids: Any, names: Sequence[str]) -> Floats:
+def checked_bids(bids: Any, priors: Sequence[Prior], names: Sequence[str]) -> Floats:
     """One profile or a batch, given in bidder order, or by name in a dict or DataFrame."""
     labels = [key for key in getattr(bids, "keys", tuple)() if isinstance(key, str)]
     unnamed = names[0] == "bidder 0" and names[0] not in labels
@@ -36,13 +37,19 @@ def checked_bids(bids: Any, names: Sequence[str]) -> Floats:
         row = f" in row {place[0]}" if array.ndim == 2 else ""
         raise InputError(
             f"The bid of {names[place[-1]]!r}{row} is {array[tuple(place)]}. Give a finite number; "
-            "one below its lowest value abstains."
+            "one below its lowest value abstains, as does an ask above a seller's highest cost."
+        )
+    for place in np.argwhere((array < 0) & (signs(priors) < 0))[:1]:
+        raise InputError(
+            f"The seller {names[place[-1]]!r} asks {array[tuple(place)]:g}. Give its ask as a "
+            "positive cost."
         )
     return array
 
 
 def value_indices(bidders: Sequence[Levels], bids: Floats) -> Ints:
     """Each bid counts as the next lower value; one below the lowest gets index −1."""
-    forgiving = np.atleast_2d(bids) * (1 + _ROUNDING)
+    sign = signs([bidder.prior for bidder in bidders])
+    forgiving = np.atleast_2d(bids) * (sign + _ROUNDING)
     columns = zip(bidders, forgiving.T, strict=True)
     return np.array([b.prior.values.searchsorted(bid, "right") - 1 for b, bid in columns]).T

@@ -1,9 +1,9 @@
-"""From a scipy distribution to finitely many values, with each draw rounded down to one of them."""
+"""From a scipy distribution to finitely many values, with each draw rounded to one of them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,32 @@ _MOST_LISTED = 2**20
 _NOTABLE_TAIL = 0.01
 #: Where the quantile function is sampled: evenly, and then far into the tail.
 _LEVELS = np.append(np.arange(1024) / 1024, 1 - 2.0 ** -np.arange(10.25, 24, 0.25))
+#: Costs with no upper end are cut off where only this share of the draws lies beyond.
+_LOST_TAIL = 1e-6
+
+
+class _Cells(NamedTuple):
+    """Stretches of a distribution: the lowest and the highest draw in each, and its probability."""
+
+    lows: Floats
+    highs: Floats
+    masses: Floats
 
 
 def rounded_down(frozen: Any, points: int) -> tuple[Floats, Floats]:
     """At most `points` values and their probabilities, from either of scipy's interfaces."""
+    lows, _, masses = _cells(frozen, points)
+    return lows, masses
+
+
+def rounded_up(frozen: Any, points: int) -> tuple[Floats, Floats]:
+    lows, highs, masses = _cells(frozen, points)
+    if np.isinf(highs[-1]):
+        highs[-1] = _quantile(frozen)(1 - _LOST_TAIL)
+    return np.maximum(highs, lows), masses
+
+
+def _cells(frozen: Any, points: int) -> _Cells:
     from scipy import stats
 
     try:
@@ -40,23 +62,24 @@ def rounded_down(frozen: Any, points: int) -> tuple[Floats, Floats]:
     loc = _loc(frozen)
     with np.errstate(all="ignore"):  # scipy takes logarithms and quotients at the support's ends
         if isinstance(family, stats.rv_discrete) and hasattr(family, "xk"):
-            values, masses = _from_atoms(family.xk + loc, family.pk, points)
+            values, highs, masses = _from_atoms(family.xk + loc, family.pk, points)
             typical = np.median(family.xk + loc)
         elif isinstance(family, stats.rv_discrete) or _is_discrete_variable(frozen):
             # scipy finds an atom by subtracting loc again, which can miss the integer.
-            integers, masses = _from_integers(_without_loc(frozen), points)
-            values, typical = integers + loc, 0
+            integers, highs, masses = _from_integers(_without_loc(frozen), points)
+            values, highs, typical = integers + loc, highs + loc, 0
         else:
             values = _grid(quantile, float(lowest), points)
+            highs = np.append(values[1:], frozen.support()[1])
             masses, typical = _masses(above(values[1:])), quantile(0.5)
     if values[0] < -_ROUNDING * max(abs(loc), typical):
         raise _negative(values[0])
-    return np.maximum(values, 0), masses
+    return _Cells(np.maximum(values, 0), highs, masses)
 
 
 def _negative(lowest: float) -> InputError:
     return InputError(
-        f"The distribution reaches down to {lowest:g}, but values cannot be negative. "
+        f"The distribution reaches down to {lowest:g}, but values and costs cannot be negative. "
         + advice(
             python="Truncate it at 0, for example with scipy.stats.truncnorm.",
             command_line='Choose one that starts at 0, such as name = "truncnorm" with '
@@ -92,22 +115,24 @@ def _without_loc(frozen: Any) -> Any:
     return frozen.dist(*frozen.args[: frozen.dist.numargs], **shapes)
 
 
-def _from_atoms(values: Floats, masses: Floats, points: int) -> tuple[Floats, Floats]:
+def _from_atoms(values: Floats, masses: Floats, points: int, endless: bool = False) -> _Cells:
     """Rising atoms, kept as they are if they fit."""
     values, masses = values[masses > 0], masses[masses > 0] / masses.sum()
     if len(values) <= points:
-        return values, masses
+        return _Cells(values, values, masses)
     below = np.cumsum(masses)[:-1]
     grid = _grid(lambda levels: values[np.searchsorted(below, levels)], values[0], points)
-    return grid, np.add.reduceat(masses, np.searchsorted(values, grid))
+    starts = np.searchsorted(values, grid)
+    last = np.searchsorted(below, 1 - _LOST_TAIL) if endless else len(below)
+    return _Cells(grid, values[np.append(starts[1:] - 1, last)], np.add.reduceat(masses, starts))
 
 
-def _from_integers(frozen: Any, points: int) -> tuple[Floats, Floats]:
+def _from_integers(frozen: Any, points: int) -> _Cells:
     first, last = map(float, frozen.support())
     most = max(points, _MOST_LISTED)
     if last - first >= most and not _cdf_is_a_sum(frozen):
         grid = _grid(_quantile(frozen), first, points)
-        return grid, _masses(_above(frozen)(grid[1:] - 1))
+        return _Cells(grid, np.append(grid[1:] - 1, last), _masses(_above(frozen)(grid[1:] - 1)))
 
     integers = first + np.arange(min(last - first + 1, most))
     masses = frozen.pmf(integers)
@@ -124,7 +149,7 @@ def _from_integers(frozen: Any, points: int) -> tuple[Floats, Floats]:
         raise InputError(
             f"The distribution's probabilities sum to {masses.sum():.10g}, not 1. Correct its pmf."
         )
-    return _from_atoms(integers, masses, points)
+    return _from_atoms(integers, masses, points, endless=np.isinf(last))
 
 
 def _cdf_is_a_sum(frozen: Any) -> bool:

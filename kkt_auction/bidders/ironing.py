@@ -61,7 +61,8 @@ def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Float
         odds = alpha * survival(f) / f
         rent = (following - v) * odds
         # Δ inherits the rounding of both its ends, and the odds magnify it.
-        noise = np.minimum(_ROUNDING * (v + following * odds), _MOST_NOISE * (v + rent))
+        size, farther = np.abs(v), np.maximum(following, -v)
+        noise = np.minimum(_ROUNDING * (size + farther * odds), _MOST_NOISE * (size + rent))
     if not np.isfinite(rent).all():
         raise InputError(
             f"The probability {f[~np.isfinite(rent)][0]:g} is so small that its virtual value "

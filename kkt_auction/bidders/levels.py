@@ -1,5 +1,6 @@
-"""From priors to the weights w_i = φ̃_i(k_i) that a domain is asked about.
+"""From priors to the weights w_i = φ̃_i(k_i) − c_i that a domain is asked about.
 
+c_i is the auctioneer's cost per unit, if it has one.
 The allocation depends on the weights alone, so all values of a bidder that share a weight form
 one *level*, and everything downstream works level by level.
 """
@@ -18,14 +19,17 @@ from kkt_auction.bidders.ironing import iron, merge_near_ties
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.support.arrays import Floats, Immutable, Ints
 
+_ROUNDING = 1e-15  # of a cost
+
 
 @dataclass(frozen=True, eq=False)
 class Levels(Immutable):
-    """One bidder's weights. Bidders with the same `Prior` object share one of these."""
+    """One bidder's weights. Bidders with the same `Prior` object and cost share one of these."""
 
     prior: Prior
     virtual: Floats  # by value: φ
     ironed: Floats  # by value: φ̃
+    net: Floats  # by value: φ̃ − c
     tau: Floats
     of_value: Ints  # by value: its level
     weights: Floats  # by level
@@ -41,7 +45,7 @@ class Levels(Immutable):
 
 
 def bidder_levels(
-    priors: Sequence[Prior], alpha: float, merge_negative: bool
+    priors: Sequence[Prior], alpha: float, unit_costs: Floats, merge_negative: bool
 ) -> tuple[Levels, ...]:
     """Iron every prior, and make ties between bidders exact.
 
@@ -51,27 +55,39 @@ def bidder_levels(
     ironings = {
         prior: iron(prior.values, prior.probabilities, alpha) for prior in dict.fromkeys(priors)
     }
-    merged = merge_near_ties(
-        np.concatenate([ironing.values for ironing in ironings.values()]),
-        np.concatenate([ironing.noise for ironing in ironings.values()]),
-    )
-    ends = np.cumsum([len(prior) for prior in ironings])
+    keys = list(zip(priors, unit_costs.tolist(), strict=True)) if unit_costs.any() else None
+    kinds = list(dict.fromkeys(keys)) if keys else [(prior, 0.0) for prior in ironings]
+    sizes = [len(prior) for prior, _ in kinds]
+    weights = np.concatenate([ironings[prior].values for prior, _ in kinds])
+    noise = np.concatenate([ironings[prior].noise for prior, _ in kinds])
+    if keys:
+        costs = np.repeat([cost for _, cost in kinds], sizes)
+        weights, noise = weights - costs, noise + _ROUNDING * np.abs(costs)
+    parts = np.split(merge_near_ties(weights, noise), np.cumsum(sizes[:-1], dtype=int))
     levels = {}
-    for (prior, ironing), ironed in zip(ironings.items(), np.split(merged, ends[:-1]), strict=True):
-        rises = ironed[1:] > ironed[:-1]
-        rises &= (ironed[1:] >= 0) | (not merge_negative)
+    for (prior, cost), net in zip(kinds, parts, strict=True):
+        ironing, rises = ironings[prior], net[1:] > net[:-1]
+        rises &= (net[1:] >= 0) | (not merge_negative)
         starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
-        levels[prior] = Levels(
+        levels[(prior, cost) if keys else prior] = Levels(
             prior=prior,
             virtual=ironing.virtual,
-            ironed=ironed,
+            ironed=ironing.values if cost else net,
+            net=net,
             tau=ironing.tau,
             of_value=starts.cumsum() - 1,
-            weights=ironed[stops],
+            weights=net[stops],
             probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
             entry_values=prior.values[starts],
         )
-    return tuple(levels[prior] for prior in priors)
+    return tuple(levels[key] for key in keys or priors)
+
+
+def typical_weights(priors: Sequence[Prior], unit_costs: Floats) -> Floats:
+    """Each bidder's mean gain over its cost where it has one, and else its mean loss."""
+    gains = [prior.values - cost for prior, cost in zip(priors, unit_costs, strict=True)]
+    pairs = zip(priors, gains, strict=True)
+    return np.array([p.probabilities @ (np.maximum(g, 0) if g[-1] > 0 else g) for p, g in pairs])
 
 
 def pooled(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:
@@ -81,10 +97,10 @@ def pooled(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:
     return np.concatenate(list(parts.values())), np.array([starts[bidder] for bidder in bidders])
 
 
-def weights_at(bidders: Sequence[Levels], indices: Ints) -> Floats:
+def weights_at(bidders: Sequence[Levels], indices: Ints, field: str = "net") -> Floats:
     """The weights at (profiles, n) value indices. Index −1 abstains, and has weight −∞."""
-    ironed, starts = pooled(bidders, "ironed")
-    return np.where(indices < 0, -np.inf, ironed[starts + indices])
+    weights, starts = pooled(bidders, field)
+    return np.where(indices < 0, -np.inf, weights[starts + indices])
 
 
 def levels_at(bidders: Sequence[Levels], indices: Ints) -> Ints:

@@ -1,4 +1,7 @@
-"""A bidder's finite prior, given outright or made by rounding draws down to a grid."""
+"""A bidder's finite prior, given outright or made by rounding draws down to a grid.
+
+A seller with cost c is a bidder with value −c, so rounding its value down rounds its cost up.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.bidders import ironing
-from kkt_auction.bidders.distributions import rounded_down
+from kkt_auction.bidders.distributions import rounded_down, rounded_up
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, as_count, as_floats, frozen
+from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, TooLargeError
 
 _SUM_ERROR = 1e-8  # probabilities typed with eight decimals still sum to 1
+_AS_POSITIVE = "Give each cost as a positive number."
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -35,7 +40,9 @@ class Prior(Immutable):
     probabilities: Floats
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
-        v = _non_negative(values, "A prior's values")
+        self._fill(_non_negative(values, "A prior's values", _for_sellers()), probabilities)
+
+    def _fill(self, v: Floats, probabilities: ArrayLike) -> None:
         f = _non_negative(probabilities, "A prior's probabilities")
         if len(v) != len(f):
             raise InputError(
@@ -54,12 +61,7 @@ class Prior(Immutable):
     @classmethod
     def from_samples(cls, samples: ArrayLike, points: int | None = None) -> Prior:
         """The empirical prior, with each sample rounded down to one of `points` quantiles."""
-        draws = np.sort(_non_negative(samples, "Samples"))
-        grid = np.unique(draws)
-        if points is not None and len(grid) > (points := _checked_points(points)):
-            grid = np.unique(draws[np.arange(points) * len(draws) // points])
-        counts = np.diff(np.searchsorted(draws, grid), append=len(draws))
-        return cls(grid, counts / len(draws))
+        return cls(*_empirical(_non_negative(samples, "Samples", _for_sellers()), points))
 
     @classmethod
     def from_distribution(cls, frozen: Any, points: int) -> Prior:
@@ -88,6 +90,58 @@ class Prior(Immutable):
         return f"<Prior: {len(self):,} values from {self.values[0]:g} to {self.values[-1]:g}>"
 
 
+class Costs(Prior):
+    """A seller's prior: finitely many costs and their probabilities.
+
+    `values` are minus the costs, rising, and tables follow them. `run` takes the seller's ask as a
+    positive cost, and its payments are negative.
+
+    Parameters
+    ----------
+    costs
+        Non-negative, in any order. Repeats are merged.
+    probabilities
+        One per cost, summing to 1. Costs with probability 0 are dropped.
+    """
+
+    def __init__(self, costs: ArrayLike, probabilities: ArrayLike) -> None:
+        self._fill(-_non_negative(costs, "A seller's costs", _AS_POSITIVE), probabilities)
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike, points: int | None = None) -> Costs:
+        """The empirical prior, with each cost rounded up to one of `points` quantiles."""
+        values, probabilities = _empirical(-_non_negative(samples, "Samples", _AS_POSITIVE), points)
+        return cls(-values, probabilities)
+
+    @classmethod
+    def from_distribution(cls, frozen: Any, points: int) -> Costs:
+        """A scipy distribution, with each cost rounded up to one of at most `points`.
+
+        If it has no upper end, the highest cost is one that a draw in a million exceeds.
+        """
+        return cls(*rounded_up(frozen, _checked_points(points)))
+
+    def __repr__(self) -> str:
+        costs, probabilities = 0.0 - self.values[::-1], self.probabilities[::-1]
+        if len(self) <= 8:
+            return f"Costs({costs.tolist()}, {probabilities.tolist()})"
+        return f"<Costs: {len(self):,} costs from {costs[0]:g} to {costs[-1]:g}>"
+
+
+def sells(prior: Prior) -> bool:
+    return isinstance(prior, Costs)
+
+
+def signs(priors: Sequence[Prior]) -> Floats:
+    """What turns values into bids, and back: −1 for a seller, whose ask is a cost."""
+    return np.where([sells(prior) for prior in priors], -1.0, 1.0)
+
+
+def stated(prior: Prior) -> Floats:
+    """Its values as people state them, in the same order."""
+    return np.abs(prior.values)
+
+
 def named_priors(
     priors: Iterable[Prior] | Mapping[str, Prior],
 ) -> tuple[tuple[str, ...], tuple[Prior, ...]]:
@@ -105,27 +159,41 @@ def named_priors(
         if not isinstance(prior, Prior):
             raise InputError(
                 f"The prior of {name!r} is a {type(prior).__name__}. Build it with "
-                "Prior(values, probabilities)."
+                "Prior(values, probabilities), or for a seller with Costs(costs, probabilities)."
             )
     return names, listed
 
 
-def draw_values(priors: Sequence[Prior], count: int, seed: int, evenly: bool = False) -> Floats:
-    """`count` random profiles of values; `evenly` makes rare values as likely as any."""
+def draw_bids(priors: Sequence[Prior], count: int, seed: int, evenly: bool = False) -> Floats:
+    """`count` random profiles of truthful bids; `evenly` makes rare values as likely as any."""
     random = np.random.default_rng(as_count(seed, "seed", least=0))
     return np.column_stack(
-        [random.choice(p.values, count, p=None if evenly else p.probabilities) for p in priors]
+        [random.choice(stated(p), count, p=None if evenly else p.probabilities) for p in priors]
     )
 
 
-def _non_negative(data: ArrayLike, what: str) -> Floats:
+def _empirical(samples: Floats, points: int | None) -> tuple[Floats, Floats]:
+    draws = np.sort(samples)
+    grid = np.unique(draws)
+    if points is not None and len(grid) > (points := _checked_points(points)):
+        grid = np.unique(draws[np.arange(points) * len(draws) // points])
+    return grid, np.diff(np.searchsorted(draws, grid), append=len(draws)) / len(draws)
+
+
+def _for_sellers() -> str:
+    return "Correct or remove it. " + advice(
+        python="For a seller, give positive costs to Costs.",
+        command_line="For a seller (Costs), write positive costs and seller = true.",
+    )
+
+
+def _non_negative(data: ArrayLike, what: str, fix: str = "Correct or remove it.") -> Floats:
     array = as_floats(data, what, ndim=1)
     if not len(array):
         raise InputError(f"{what} are empty. Give at least one.")
     if array.min() < 0:
         raise InputError(
-            f"{what} cannot be negative, but position {array.argmin()} holds {array.min():g}. "
-            "Correct or remove it."
+            f"{what} cannot be negative, but position {array.argmin()} holds {array.min():g}. {fix}"
         )
     return array
 
@@ -140,6 +208,7 @@ def _checked_points(points: int) -> int:
 
 
 def value_scales(values: Floats) -> Floats:
-    """Rising values, on the last axis, with 0 replaced by the next so that it can be divided by."""
-    least = np.where(values > 0, values, np.inf).min(axis=-1, keepdims=True)
-    return np.where(values > 0, values, np.where(np.isinf(least), 1, least))
+    """The sizes of values, on the last axis, with 0 replaced by the nearest, to be divided by."""
+    sizes = np.abs(values)
+    least = np.where(sizes > 0, sizes, np.inf).min(axis=-1, keepdims=True)
+    return np.where(sizes > 0, sizes, np.where(np.isinf(least), 1, least))

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.priors import Prior, sells, stated
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
 from kkt_auction.support.arrays import Floats, Ints, Named
@@ -83,7 +83,7 @@ class Collector:
             return
         if len(profile):
             shown = zip(self.priors[:8], profile, strict=False)
-            values = ", ".join(f"{prior.values[k]:g}" if k >= 0 else "out" for prior, k in shown)
+            values = ", ".join(_shown(prior, k) for prior, k in shown)
             more = ", …" if len(profile) > 8 else ""
             where = f"{where} at values ({values}{more})".strip()
         place = tuple(map(int, profile)) or None
@@ -113,3 +113,9 @@ class Collector:
         if condition == STATIONARITY:
             return f"allocation of {self.names[item]!r}" if item < form.n else "a domain variable"
         return form.item_name(item, self.names)
+
+
+def _shown(prior: Prior, index: int) -> str:
+    if index < 0:
+        return "out"
+    return f"{'cost ' if sells(prior) else ''}{stated(prior)[index]:g}"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.priors import Prior, named_priors, value_scales
+from kkt_auction.bidders.priors import Prior, named_priors, sells, value_scales
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
 from kkt_auction.checks.feasibility import worst_infeasibility
@@ -31,7 +31,8 @@ class Lie:
     """Bidder number `bidder`, whose value is `value`, gains `gain` by bidding `bid`.
 
     `bid` is None for staying away. `profile` holds everyone's true value indices, and is None
-    for a lie judged in expectation over the others.
+    for a lie judged in expectation over the others. For a `seller`, `value` and `bid` are minus
+    its cost and its ask, as in its prior's values.
     """
 
     bidder: int
@@ -40,11 +41,15 @@ class Lie:
     bid: float | None
     gain: float
     profile: tuple[int, ...] | None
+    seller: bool = False
 
     def __str__(self) -> str:
-        move = "staying away" if self.bid is None else f"bidding {self.bid:g}"
+        value, bidding = ("cost", "asking") if self.seller else ("value", "bidding")
+        move = "staying away" if self.bid is None else f"{bidding} {abs(self.bid):g}"
         mean = " in expectation" if self.profile is None else ""
-        return f"{self.name!r} with value {self.value:g} gains {self.gain:.3g}{mean} by {move}"
+        return (
+            f"{self.name!r} with {value} {abs(self.value):g} gains {self.gain:.3g}{mean} by {move}"
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,7 +156,9 @@ def audit(
     lie, interim_lie = (max(found, key=lambda lie: lie.gain, default=None) for found in lies)
     if domain is None:
         return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie)
-    worst = worst_infeasibility(Collector(listed, names), domain.maximiser, tables[0], tolerance)
+    worst = worst_infeasibility(
+        Collector(listed, names), domain.costless_maximiser, tables[0], tolerance
+    )
     return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie, worst is None, worst)
 
 
@@ -202,5 +209,5 @@ def _temptations(
                 place = int(np.argmax(gain))
                 rest = tuple(map(int, np.unravel_index(place, list(map(len, others)))))
                 profile = None if interim else (*rest[:i], k, *rest[i:])
-                lie = Lie(i, names[i], float(value), bid, float(gain[place]), profile)
+                lie = Lie(i, names[i], float(value), bid, float(gain[place]), profile, sells(prior))
                 yield _Temptation(lie.gain / scale, lie)

@@ -13,7 +13,7 @@ import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.levels import levels_at, pooled
-from kkt_auction.bidders.priors import value_scales
+from kkt_auction.bidders.priors import signs, value_scales
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
 from kkt_auction.cones.residuals import SLACKNESS
 from kkt_auction.mechanism.rule import Rule
@@ -111,13 +111,14 @@ def _note_gains(
         pooled(rule.bidders, name) for name in ("values", "of_value")
     )
     lengths = np.array([len(prior) for prior in rule.priors])[who]
+    true_values = np.atleast_2d(bids) * signs(rule.priors)
     for length in np.unique(lengths):  # a row for each bid, and a column for each value
         chosen = np.flatnonzero(lengths == length)
         place = row, i = rows[chosen], who[chosen]
         own, columns = indices[place], offsets[i, None] + np.arange(length)
         told, won = values[columns], shares[starts[chosen, None] + of_value[columns]]
         owed = np.cumsum(told * np.diff(won, axis=1, prepend=0), axis=1)
-        value, scales = np.atleast_2d(bids)[place][:, None], value_scales(told) * units[i, None]
+        value, scales = true_values[place][:, None], value_scales(told) * units[i, None]
         utility = value[:, 0] * allocation[place] - payments[place]
         gains = (value * won - owed - utility[:, None]) / np.maximum(
             scales, np.abs(value) * units[i, None]

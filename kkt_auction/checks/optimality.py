@@ -7,13 +7,11 @@ tight, which is the payment formula. On top of that, no misreport may pay.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
-from kkt_auction.bidders.levels import Levels, weights_at
-from kkt_auction.bidders.priors import draw_values, value_scales
+from kkt_auction.bidders.levels import weights_at
+from kkt_auction.bidders.priors import draw_bids, value_scales
 from kkt_auction.bidders.profiles import digits, fits, profile_values
 from kkt_auction.checks.certificate import Certificate, Collector
 from kkt_auction.checks.incentives import misreport_count, note_misreports
@@ -69,7 +67,7 @@ def certify_awards(rule: Rule, bids: Floats, awards: Awards, drawn: bool) -> Cer
 def _certificate(
     found: Collector, rule: Rule, scope: str, sampled: bool, notes: list[str]
 ) -> Certificate:
-    _check_ironing(found, rule.bidders)
+    _check_ironing(found, rule)
     if rule.maximiser.no_multipliers:
         notes.append(
             "This domain has no multipliers, so the gap is not a proof: each allocation was only "
@@ -80,8 +78,12 @@ def _certificate(
     )
 
 
-def _check_ironing(found: Collector, bidders: Sequence[Levels]) -> None:
-    """f(φ − φ̃) = τ_k − τ_{k−1} with τ ≥ 0, φ̃ rising, and τ = 0 wherever it rises."""
+def _check_ironing(found: Collector, rule: Rule) -> None:
+    """f(φ − φ̃) = τ_k − τ_{k−1} with τ ≥ 0, φ̃ rising, and τ = 0 wherever it rises.
+
+    And the weights are φ̃ less the cost per unit.
+    """
+    bidders, costs = rule.bidders, dict(zip(rule.bidders, rule.cost.per_unit, strict=True))
     named = dict(zip(bidders[::-1], found.names[::-1], strict=True))
     for length in {len(bidder.prior) for bidder in named}:  # a row for each distinct bidder
         alike = [bidder for bidder in named if len(bidder.prior) == length]
@@ -89,9 +91,11 @@ def _check_ironing(found: Collector, bidders: Sequence[Levels]) -> None:
             np.array([getattr(b.prior, name) for b in alike])
             for name in ("values", "probabilities")
         )
-        virtual, ironed, tau = (
-            np.array([getattr(b, name) for b in alike]) for name in ("virtual", "ironed", "tau")
+        virtual, ironed, net, tau = (
+            np.array([getattr(b, name) for b in alike])
+            for name in ("virtual", "ironed", "net", "tau")
         )
+        cost = np.array([[costs[bidder]] for bidder in alike])
         size = value_scales(values) + np.abs(virtual) + np.abs(ironed)
         mass = f * size
         balance = f * (virtual - ironed) - np.diff(tau, prepend=0, append=0)
@@ -99,7 +103,8 @@ def _check_ironing(found: Collector, bidders: Sequence[Levels]) -> None:
         residuals = {
             PRIMAL: -rises / size[:, 1:],
             DUAL: -tau / pair,
-            STATIONARITY: np.abs(balance) / (mass + _CARRIED * np.cumsum(mass, axis=1)),
+            STATIONARITY: np.abs(balance) / (mass + _CARRIED * np.cumsum(mass, axis=1))
+            + np.abs(ironed - cost - net) / (size + np.abs(cost)),
             SLACKNESS: np.where(rises != 0, tau / pair, 0),
         }
         for condition, by_value in residuals.items():
@@ -125,10 +130,11 @@ def _check_profiles(
     found.note_kkt(form, {PRIMAL: judge.infeasibility(reported)}, indices)
     fractions = np.abs(reported - np.round(reported)) * form.integer
     found.note_array(PRIMAL, fractions, lambda _: "a variable that must be whole", indices)
-    best = (weights * x[:, : form.n]).sum(axis=1)
-    for rival in np.unique(allocation, axis=0)[: limits.VERIFY_RIVALS]:
-        best = np.maximum(best, weights @ rival)
-    gap = (best - (weights * allocation).sum(axis=1)) / judge.stake(weights, reported)
+    costs = judge.cost(x)
+    best = (weights * x[:, : form.n]).sum(axis=1) - costs
+    for rival in np.unique(np.column_stack([allocation, costs]), axis=0)[: limits.VERIFY_RIVALS]:
+        best = np.maximum(best, weights @ rival[:-1] - rival[-1])
+    gap = (best + costs - (weights * allocation).sum(axis=1)) / judge.stake(weights, reported)
     found.note_kkt(form, {GAP: gap[:, None]}, indices)
 
 
@@ -155,7 +161,7 @@ def sample_bids(rule: Rule) -> Floats:
     priors = rule.priors
     seconds = rule.maximiser.seconds * (1 + 4 * len(priors)) + 2e-7 * rule.maximiser.form.A.nnz
     half = int(np.clip(limits.VERIFY_SAMPLE_SECONDS / seconds, 2, limits.VERIFY_PROFILES)) // 2
-    return np.vstack([draw_values(priors, half, 0), draw_values(priors, half, 1, evenly=True)])
+    return np.vstack([draw_bids(priors, half, 0), draw_bids(priors, half, 1, evenly=True)])
 
 
 def _check_awards(found: Collector, rule: Rule, bids: Floats, awards: Awards) -> None:

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kkt_auction.api.auction import best_totals
+from kkt_auction.api.auction import best_totals, rule_of
+from kkt_auction.api.outcome import awards_of
 from kkt_auction.api.summaries import auction_summary, integrality_summary, prices_summary
 from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
@@ -51,7 +52,7 @@ def solve(args: Namespace) -> int:
         )
     about = {"alpha": problem.alpha, "bidders": problem.names}
     result = totals if isinstance(totals, Estimate) else auction
-    _show(args, result, lambda: [auction_summary(auction, totals)], **about)
+    _show(args, result, lambda: [auction_summary(auction, rule_of(auction), totals)], **about)
     return 0
 
 
@@ -86,7 +87,7 @@ def duals(args: Namespace) -> int:
         return 0
     outcome = auction.run(bids)
     maximiser = problem.domain.maximiser
-    ranges = None if maximiser.form.cones else price_ranges(maximiser, outcome.weights)
+    ranges = None if maximiser.form.cones else price_ranges(maximiser, awards_of(outcome).weights)
     listed = ranges and {name: asdict(found) for name, found in ranges.items()}
     _show(
         args, outcome, lambda: [summary_of(outcome), prices_summary(outcome, ranges)], ranges=listed

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.api.problem import Problem
-from kkt_auction.bidders.priors import draw_values
+from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.atomic import require_suffix
@@ -55,7 +55,7 @@ def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | 
     if path is not None:
         return _bids_from_file(args, problem.names)
     if args.random_bids is not None:
-        drawn: Floats = draw_values(problem.priors, 1, args.random_bids)[0]
+        drawn: Floats = draw_bids(problem.priors, 1, args.random_bids)[0]
         return drawn
     return np.array(typed) if typed else None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,9 +14,15 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
+from kkt_auction.cones.cost import Cost, from_row
 from kkt_auction.cones.form import Cone, ConeForm, Readout, unused_name
 from kkt_auction.cones.rows import sum_and_difference
-from kkt_auction.cones.written import named_constraints, restated, untangled, variables_of
+from kkt_auction.cones.written import (
+    constraints_and_costs,
+    restated,
+    untangled,
+    variables_of,
+)
 from kkt_auction.support.arrays import Bools, Ints
 from kkt_auction.support.errors import AuctionError, InputError
 from kkt_auction.support.quiet import quietly
@@ -33,7 +40,9 @@ class _Target(CLARABEL):  # type: ignore[misc]
         return "Clarabel"
 
 
-def compile_domain(n: int, constraints: Callable[[Any], Any]) -> ConeForm:
+def compile_domain(
+    n: int, constraints: Callable[[Any], Any], source: str = "The constraint function"
+) -> tuple[ConeForm, Cost]:
     """Call the user's function on an allocation of n bidders, and compile what it returns."""
     a = cp.Variable(n, name="a", nonneg=True)
     try:
@@ -42,17 +51,44 @@ def compile_domain(n: int, constraints: Callable[[Any], Any]) -> ConeForm:
         raise
     except Exception as error:  # cvxpy raises plain Exceptions for `<` and chained comparisons
         raise InputError(
-            f"The constraint function failed on an allocation of {n} bidders: "
-            f"{type(error).__name__}: {error}"
+            f"{source} failed on an allocation of {n} bidders: {type(error).__name__}: {error}"
         ) from error
-    named = untangled([a], named_constraints(written, "The constraint function"))
+    named, costs = constraints_and_costs(written, source)
+    if not costs:
+        return _compile_on(a, named), Cost(np.zeros(n))
+    name, total = unused_name(" + ".join(costs), named, ()), cp.sum(list(costs.values()))
+    if total.is_constant():
+        return _compile_on(a, named), Cost(np.zeros(n), float(total.value))
+    return _compile_on(a, named), from_row(_compile_on(a, named | {name: total <= 0}), name)
+
+
+def compile_cost(n: int, function: Callable[[Any], Any]) -> tuple[ConeForm, Cost]:
+    """As `compile_domain`, for a function that returns a cost alone."""
+
+    def entry(a: Any) -> dict[str, Any]:
+        cost = function(a)
+        if isinstance(cost, cp.Minimize | cp.Maximize):
+            return {"cost": cost}
+        if not isinstance(cost, cp.Expression | Real) or getattr(cost, "size", 1) != 1:
+            shape = f" of shape {cost.shape}" if hasattr(cost, "shape") else ""
+            raise InputError(
+                f"The cost function gave a {type(cost).__name__}{shape}. Return one number, as "
+                "in cp.sum(cp.square(a))."
+            )
+        return {"cost": cp.Minimize(cost)}
+
+    return compile_domain(n, entry, "The cost function")
+
+
+def _compile_on(a: Any, written: Mapping[str, Any]) -> ConeForm:
+    named = untangled([a], written)
     own = sorted(variables_of(named.values()), key=lambda variable: variable.id)
     own = [v for v in own if v is not a and not re.fullmatch(r"var\d+", v.name())]
     variables: dict[str, Any] = {}
     names = {variable.name() for variable in own}
     for variable in own:
         variables[unused_name(variable.name(), variables, names)] = variable
-    return compile_constraints([a], n, named, variables)
+    return compile_constraints([a], a.size, named, variables)
 
 
 def compile_constraints(

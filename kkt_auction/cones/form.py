@@ -61,6 +61,7 @@ class ConeForm:
     named: dict[str, Readout]
     integer: Bools  # by column: must this variable be whole?
     variables: dict[str, Readout] = field(default_factory=dict)  # those that the user named
+    billed: bool = False  # is the last of the n no bidder, but the auctioneer's cost?
 
     def __post_init__(self) -> None:
         # scipy sorts entries in place when it sees fit, which would upset masks over them.
@@ -69,6 +70,10 @@ class ConeForm:
     @property
     def width(self) -> int:
         return int(self.A.shape[1])
+
+    @property
+    def bidders(self) -> int:
+        return self.n - self.billed
 
     @property
     def linear_rows(self) -> int:

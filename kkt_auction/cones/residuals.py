@@ -1,5 +1,6 @@
-"""How far a point and its multipliers are from the KKT conditions of  max w·a  over a form.
+"""How far a point and its multipliers are from the KKT conditions of  max w·a − c·y  over a form.
 
+c is the cost of the domain's own variables y, and is usually absent.
 Everything here is in the user's own units, on the rows as written. Each residual is relative to
 its own terms at its own profile, so neither units nor a profile's probability can hide an error.
 Two guards rest on the yardstick. Where the terms vanish, a small share of their natural size
@@ -41,9 +42,13 @@ class Judge:
     """Residuals on one form, for batches with a row per profile. Holds arrays only."""
 
     def __init__(
-        self, form: ConeForm, blur: float | None = None, sizes: Floats | None = None
+        self,
+        form: ConeForm,
+        blur: float | None = None,
+        sizes: Floats | None = None,
+        costs: Floats | None = None,
     ) -> None:
-        self.form, self._given = form, sizes
+        self.form, self._given, self.costs = form, sizes, costs
         self.blur = blur or (BLURRED if form.cones else SHARP)
 
     @cached_property
@@ -66,6 +71,12 @@ class Judge:
         lower, upper, _ = self.meant.column_bounds()
         return lower, np.maximum(lower, upper)
 
+    def cost(self, x: Floats) -> Floats:
+        """c·y, by profile."""
+        return (
+            np.zeros(len(x)) if self.costs is None else _dots(x[:, self.form.n :], self.costs)[:, 0]
+        )
+
     def stake(self, weights: Floats, x: Floats) -> Floats:
         """By profile, the value that is at stake. A hopeless bidder adds nothing to it."""
         worth = np.abs(weights) * self.sizes
@@ -73,6 +84,11 @@ class Judge:
         least = np.where(hopeful, worth, np.inf).min(axis=1)
         least[np.isinf(least)] = 1
         sold = np.abs(weights * x[:, : self.form.n]).sum(axis=1)
+        if self.costs is not None:
+            terms = np.abs(self.costs)
+            sold += _dots(np.abs(x[:, self.form.n :]), terms)[:, 0]
+            natural = (terms * self.yardstick.sizes[self.form.n :])[terms > 0].min()
+            least = np.where((weights > 0).any(axis=1), least, natural)
         stake: Floats = np.where(sold > NOISE * least, sold + self.blur * least, least)
         return stake
 
@@ -120,12 +136,15 @@ class Judge:
             np.minimum((self._entries.T @ np.abs(z).T).T, plausible / reach) + negligible / reach
         )
         terms[:, :n] += np.abs(weights)
+        if self.costs is not None:
+            gradient[:, n:] += self.costs
+            terms[:, n:] += np.abs(self.costs)
 
         primal, dual, idle = self.by_row(x, z, negligible, plausible)
         unused = np.abs(kappa * a) / (terms[:, :n] * np.abs(a) + negligible)
 
         cancelling = np.minimum(_dots(np.abs(z), np.abs(form.b)), plausible)
-        gap = _dots(z, form.b) - (weights * a).sum(axis=1, keepdims=True)
+        gap = _dots(z, form.b) - ((weights * a).sum(axis=1) - self.cost(x))[:, None]
         return {
             PRIMAL: primal,
             DUAL: np.hstack([dual, np.maximum(-kappa, 0) / terms[:, :n]]),

@@ -24,7 +24,17 @@ _ROUNDED, _INDEFINITE = 1e-7, 1e-4  # how far below 0 rounded entries push one, 
 
 def named_constraints(written: object, source: str) -> dict[str, Any]:
     """Check what a user wrote: a dict of constraints, a list of them, or a single one."""
-    if isinstance(written, cp.Constraint):
+    named, costs = constraints_and_costs(written, source)
+    for name in costs:
+        raise InputError(
+            f"{name!r} is a cost, and {source} takes constraints. Put it in the domain."
+        )
+    return named
+
+
+def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The same with `cp.Minimize` entries among them, whose expressions come second."""
+    if isinstance(written, cp.Constraint | cp.Minimize | cp.Maximize):
         written = [written]
     if isinstance(written, list | tuple):
         written = {f"constraint {place}": item for place, item in enumerate(written)}
@@ -34,37 +44,64 @@ def named_constraints(written: object, source: str) -> dict[str, Any]:
             f"{source} gave {found}. Return a dict or a list of cvxpy constraints, "
             'such as {"supply": cp.sum(a) <= 1}.'
         )
-    named = {}
+    named: dict[str, Any] = {}
+    costs: dict[str, Any] = {}
     for key, item in written.items():
         if isinstance(item, list | tuple):
             entries = {f"{key}[{place}]": entry for place, entry in enumerate(item)}
         else:
             entries = {str(key): item}
         for name, constraint in entries.items():
-            if name in named:
+            if name in named or name in costs:
                 raise InputError(f"Two constraints are named {name!r}. Rename one.")
-            _check(name, constraint)
-            named[name] = constraint
-    return named
+            if isinstance(constraint, cp.Minimize | cp.Maximize):
+                costs[name] = _checked_cost(name, constraint)
+            else:
+                _check(name, constraint)
+                named[name] = constraint
+    return named, costs
+
+
+def _checked_cost(name: str, objective: Any) -> Any:
+    cost = cp.sum(objective.args[0]) * (1 if isinstance(objective, cp.Minimize) else -1)
+    _check_numbers(f"The cost {name!r}", cost, finite=True)
+    if not cost.is_real():
+        raise InputError(f"The cost {name!r} is complex. Take its real part.")
+    if not _is_convex(cost <= 0):
+        raise NotConvexError(
+            f"The cost {name!r} is not convex by cvxpy's DCP rules. Each further unit must cost "
+            "at least as much as the one before; a set-up cost needs a boolean variable."
+        )
+    return cost
+
+
+def _check_numbers(what: str, written: Any, finite: bool = False) -> None:
+    if any(parameter.value is None for parameter in written.parameters()):
+        raise InputError(f"{what} has a cvxpy Parameter with no value. Set one.")
+    for leaf in (*written.constants(), *written.parameters()):
+        numbers = leaf.value.data if sp.issparse(leaf.value) else leaf.value
+        if np.isnan(numbers).any():
+            raise InputError(f"{what} contains NaN. Replace it with a number.")
+        if finite and np.isinf(numbers).any():
+            raise InputError(f"{what} contains infinity. Forbid that case by a constraint.")
+
+
+def _is_convex(constraint: Any) -> bool:
+    try:
+        with quietly():
+            return bool(constraint.is_dcp())
+    except ArpackNoConvergence:  # cvxpy could not tell whether a matrix is semidefinite
+        return False
 
 
 def _check(name: str, constraint: Any) -> None:
     if not isinstance(constraint, cp.Constraint):
         raise InputError(
             f"Constraint {name!r} is a {type(constraint).__name__}, not a cvxpy constraint. "
-            "Compare a cvxpy expression with <=, >= or ==."
+            "Compare a cvxpy expression with <=, >= or ==, or make it a cost with cp.Minimize."
         )
-    if any(parameter.value is None for parameter in constraint.parameters()):
-        raise InputError(f"Constraint {name!r} has a cvxpy Parameter with no value. Set one.")
-    for leaf in (*constraint.constants(), *constraint.parameters()):
-        if np.isnan(leaf.value.data if sp.issparse(leaf.value) else leaf.value).any():
-            raise InputError(f"Constraint {name!r} contains NaN. Replace it with a number.")
-    try:
-        with quietly():
-            convex = constraint.is_dcp()
-    except ArpackNoConvergence:  # cvxpy could not tell whether a matrix is semidefinite
-        convex = False
-    if not convex:
+    _check_numbers(f"Constraint {name!r}", constraint)
+    if not _is_convex(constraint):
         rounded = (
             " If the matrix in quad_form is positive semidefinite but for rounding, as a singular "
             "covariance is, wrap it in cp.psd_wrap."

@@ -8,6 +8,7 @@ from kkt_auction.domains.catalogue import (
     position,
     public_project,
     single_item,
+    tender,
 )
 from kkt_auction.domains.domain import Domain
 from kkt_auction.domains.flows import multicommodity_flow, network_flow, tree_flow
@@ -23,5 +24,6 @@ __all__ = [
     "position",
     "public_project",
     "single_item",
+    "tender",
     "tree_flow",
 ]

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.domains.domain import Domain, built
 from kkt_auction.solvers.project import Project
-from kkt_auction.solvers.ranking import Positions, SingleItem, Units
+from kkt_auction.solvers.ranking import Positions, SingleItem, Tender, Units
 from kkt_auction.support.arrays import Floats, Sparse, as_count, as_floats, counted
-from kkt_auction.support.errors import InputError, warn
+from kkt_auction.support.errors import InfeasibleError, InputError, warn
 
 _ROUNDING = 1e-13  # of a sum of rates
 
@@ -33,6 +33,17 @@ def k_unit(n: int, units: float) -> Domain:
 def digital_good(n: int) -> Domain:
     """Prices: "demand" on a ≤ 1, and no limit on supply."""
     return built(Units(as_count(n, "n"), None), "a digital good")
+
+
+def tender(n: int, units: float = 1) -> Domain:
+    """Exactly `units` change hands, however bad the bids. Prices: "need", and "offer" on a ≤ 1."""
+    n, units = as_count(n, "n"), float(_amounts(units, "units", ndim=0))
+    if units > n:
+        raise InfeasibleError(
+            f"{units:g} units are needed from {counted(n, 'bidder')} with one each. "
+            "Ask for fewer, or add bidders."
+        )
+    return built(Tender(n, units), f"a tender for {units:g} unit{'' if units == 1 else 's'}")
 
 
 def position(n: int, rates: ArrayLike) -> Domain:

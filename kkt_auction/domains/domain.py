@@ -11,10 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from kkt_auction.cones.cost import Cost, summed
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
 from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
+from kkt_auction.solvers.costly import Costly
+from kkt_auction.solvers.fair import with_fair_ties
 from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.plain_text import prints_anywhere
@@ -33,13 +36,15 @@ class Domain:
         The number of bidders.
     constraints
         Takes the cvxpy variable `a` and returns a dict of named constraints, or a list of them.
-        It is called once, and may create variables of its own.
+        It is called once, and may create variables of its own. An entry `cp.Minimize(expression)`
+        is a cost to the auctioneer, and may use those variables.
     """
 
     n: int
     description: str
     # Rows that still need a maximiser chosen for them, or a maximiser made for its own rows.
     _source: ConeForm | Maximiser
+    _cost: Cost
     _network: Network | None = None
 
     def __init__(self, n: int, constraints: Callable[[Any], Any]) -> None:
@@ -50,8 +55,8 @@ class Domain:
             )
         from kkt_auction.cones.compiler import compile_domain
 
-        form = compile_domain(n, constraints)
-        vars(self).update(n=n, description=", ".join(form.named), _source=form)
+        form, cost = compile_domain(n, constraints)
+        vars(self).update(n=n, description=", ".join(form.named), _source=form, _cost=cost)
 
     @staticmethod
     def linear(G: Any, b: ArrayLike) -> Domain:
@@ -73,7 +78,7 @@ class Domain:
         return built(linear_form(n, [("rows", matrix, bound)]), counted(height, "linear row"))
 
     def __and__(self, other: Domain) -> Domain:
-        """The allocations feasible in both. A constraint name used twice becomes `name_2`."""
+        """The allocations feasible in both, at both costs. A name used twice becomes `name_2`."""
         if not isinstance(other, Domain):
             return NotImplemented
         if other.n != self.n:
@@ -81,24 +86,56 @@ class Domain:
                 f"Cannot intersect a domain of {self.n} bidders with one of {other.n}. "
                 "Build both for the same bidders."
             )
-        return built(intersect(self.form, other.form), f"{self.description} & {other.description}")
+        cost = summed([self._cost, other._cost], lambda: [self.form, other.form])
+        for kept, added in ((self, other), (other, self)):
+            if added._is_only_a_cost:  # so a closed form stays one
+                network = kept._network if cost.form is None else None
+                return built(kept._source, kept.description, network, cost)
+        description = f"{self.description} & {other.description}"
+        return built(intersect(self.form, other.form), description, cost=cost)
+
+    def with_cost(self, cost: ArrayLike | Callable[[Any], Any]) -> Domain:
+        """The same allocations, at a further cost to the auctioneer. A negative one is a benefit.
+
+        Parameters
+        ----------
+        cost
+            Per unit: one number, or one for each bidder. Or a function of the cvxpy variable `a`
+            that returns a convex expression, such as `lambda a: cp.square(cp.sum(a))`.
+        """
+        if callable(cost):
+            from kkt_auction.cones.compiler import compile_cost
+
+            rows, added = compile_cost(self.n, cost)
+        else:
+            per_unit = as_floats(cost, "The cost")
+            if per_unit.shape not in ((), (self.n,)):
+                raise InputError(
+                    f"The cost has shape {per_unit.shape}. Give one number, or one for each of "
+                    f"the {counted(self.n, 'bidder')}."
+                )
+            nothing = (None, sp.csr_array((0, self.n)), np.zeros(0))
+            rows, added = linear_form(self.n, [nothing]), Cost(np.full(self.n, per_unit))
+        return self & built(rows, "", cost=added)
 
     def indivisible(self) -> Domain:
         """The same domain with whole allocations only."""
         source, description = self._source, f"{self.description.removesuffix(_WHOLE)}{_WHOLE}"
         twin = None if isinstance(source, ConeForm) else source.whole()
-        return built(twin or self.form.with_whole_allocation(), description)
+        cost = self._cost.on(ConeForm.with_whole_allocation)
+        return built(twin or self.form.with_whole_allocation(), description, cost=cost)
 
     def divisible(self) -> Domain:
         """The same domain with every integer and boolean variable free to take fractions."""
         if not self.is_indivisible:
             return self
-        return built(self._source.relaxed(), self.description.removesuffix(_WHOLE))
+        cost = self._cost.on(ConeForm.relaxed)
+        return built(self._source.relaxed(), self.description.removesuffix(_WHOLE), cost=cost)
 
     @property
     def is_indivisible(self) -> bool:
         """Must some variable be whole?"""
-        source = self._source
+        source = self._cost.form or self._source
         return (
             bool(source.integer.any())
             if isinstance(source, ConeForm)
@@ -111,18 +148,40 @@ class Domain:
         source = self._source
         return tuple((source if isinstance(source, ConeForm) else source.form).named)
 
-    # The next four serve the rest of the package, and are not part of the public interface.
+    # The rest serve the package, and are not part of the public interface.
 
     @property
     def form(self) -> ConeForm:
-        """The rows as they were written."""
+        """The rows as they were written, without those that only define the cost."""
         return self._source if isinstance(self._source, ConeForm) else self._source.written
+
+    @property
+    def cost(self) -> Cost:
+        return self._cost
 
     @cached_property
     def maximiser(self) -> Maximiser:
+        """It takes weights that are net of the cost per unit, and sees to the rest of the cost."""
+        if self._cost.form is None:
+            return self.costless_maximiser
+        return Costly(self._cost.form, self._cost.own)
+
+    @cached_property
+    def fair_maximiser(self) -> Maximiser:
+        return with_fair_ties(self.maximiser)
+
+    @cached_property
+    def costless_maximiser(self) -> Maximiser:
         """Chosen on first use, since a domain may be unbounded until it is intersected."""
         source = self._source
         return choose_maximiser(source) if isinstance(source, ConeForm) else source
+
+    @property
+    def _is_only_a_cost(self) -> bool:
+        source = self._source
+        return isinstance(source, ConeForm) and not (
+            len(source.b) or source.named or source.width > source.n or source.integer.any()
+        )
 
     @property
     def network(self) -> Network | None:
@@ -135,11 +194,19 @@ class Domain:
         return None if isinstance(source, ConeForm) or not source.polymatroid else source.rates
 
     def __repr__(self) -> str:
-        return f"<Domain of {self.n:,} bidders: {self.description}>"
+        costly = ", at a cost" if self._cost else ""
+        return f"<Domain of {self.n:,} bidders: {self.description}{costly}>"
 
 
-def built(source: ConeForm | Maximiser, description: str, network: Network | None = None) -> Domain:
+def built(
+    source: ConeForm | Maximiser,
+    description: str,
+    network: Network | None = None,
+    cost: Cost | None = None,
+) -> Domain:
     """A domain from rows that need no compiling."""
-    domain = object.__new__(Domain)
-    vars(domain).update(n=source.n, description=description, _source=source, _network=network)
+    domain, cost = object.__new__(Domain), Cost(np.zeros(source.n)) if cost is None else cost
+    vars(domain).update(
+        n=source.n, description=description, _source=source, _cost=cost, _network=network
+    )
     return domain

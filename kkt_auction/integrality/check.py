@@ -34,6 +34,11 @@ if TYPE_CHECKING:
     from kkt_auction.cones.form import ConeForm
     from kkt_auction.domains import Domain
 
+_COST_LEFT_OUT = (
+    " The cost was left out. It is not linear in the allocation, so the best allocation need not "
+    "be a vertex; auction.is_integral tells whether it is whole."
+)
+
 
 @prints_anywhere
 @dataclass(frozen=True, eq=False)
@@ -124,13 +129,14 @@ def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS)
             f"domain must be a Domain; got {type(domain).__name__}. "
             "For G a ≤ b, pass Domain.linear(G, b)."
         )
+    caveat = "" if domain.cost.form is None else _COST_LEFT_OUT
     if domain.polymatroid_rates is not None:
         position = PositionSystem(domain.polymatroid_rates)
         sentence = (
             "Judged a(S) ≤ the sum of the first |S| rates for every non-empty set S of bidders, "
             "with a ≥ 0. Bidder i is in row k when bit i of k + 1 is set."
         )
-        return Integrality(*position_verdicts(position), sentence, position)
+        return Integrality(*position_verdicts(position), sentence + caveat, position)
     if domain.form.cones:
         void: Verdict[NoReturn] = Verdict(None, "The domain is not linear.", applies=False)
         return Integrality(void, void, void, "No system was judged.", None)
@@ -140,7 +146,7 @@ def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS)
     findings = _tdi_and_integral(system, tu, steps)
     tdi = undecided(steps) if findings.tdi is None else findings.tdi
     integral = undecided(steps) if findings.integral is None else findings.integral
-    return Integrality(tu, tdi, integral, _description(domain.form), system)
+    return Integrality(tu, tdi, integral, _description(domain.form) + caveat, system)
 
 
 def _decide_tu(matrix: Sparse, steps: int) -> Verdict[SubmatrixWitness]:

@@ -6,7 +6,9 @@ import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
-from kkt_auction.mechanism.grid import Grid, interim_by_sweep
+import numpy as np
+
+from kkt_auction.mechanism.grid import Grid, Interim, interim_by_sweep
 from kkt_auction.mechanism.order_statistics import interim_by_ranks, seconds_by_ranks
 from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule
@@ -19,17 +21,24 @@ from kkt_auction.support.errors import TooLargeError
 
 @dataclass(frozen=True, eq=False)
 class Expectations(Immutable):
+    """`revenue` is the sum of the payments. `welfare` and `profit` are net of `cost`."""
+
     objective: float
     revenue: float
     welfare: float
     interim_allocation: tuple[Floats, ...] = field(repr=False)
     interim_payments: tuple[Floats, ...] = field(repr=False)
+    cost: float = 0.0
+
+    @property
+    def profit(self) -> float:
+        return self.revenue - self.cost
 
 
 def exact_seconds(rule: Rule) -> float:
     """The rough cost of the exact expectations, on one core."""
-    rates = rule.maximiser.rates
-    return rule.sweep_seconds if rates is None else seconds_by_ranks(rates, rule.bidders)
+    ranked = rule.maximiser.rates is not None
+    return seconds_by_ranks(rule.maximiser, rule.bidders) if ranked else rule.sweep_seconds
 
 
 def require_exact(rule: Rule, max_seconds: float) -> None:
@@ -59,16 +68,24 @@ def expectations(
     """In closed form where there is one, and else by a sweep, unless one is at hand."""
     bidders, alpha = rule.bidders, rule.alpha
     if rule.maximiser.rates is not None:
-        by_level = interim_by_ranks(rule.maximiser.rates, bidders)
+        interim = Interim(interim_by_ranks(rule.maximiser, bidders))
     else:
-        by_level = interim_by_sweep(Grid(rule), executor) if swept is None else swept.interim
-    allocation, payments, revenue, welfare = [], [], [], []
-    for bidder, shares in zip(bidders, by_level, strict=True):
-        values, probabilities = bidder.prior.values, bidder.prior.probabilities
+        interim = interim_by_sweep(Grid(rule), executor) if swept is None else swept.interim
+    allocation, payments = [], []
+    for bidder, shares in zip(bidders, interim.shares, strict=True):
         allocation.append(shares[bidder.of_value])
-        payments.append(payments_along(values, allocation[-1]))
-        revenue.append((probabilities * payments[-1]).sum())
-        welfare.append((probabilities * values * allocation[-1]).sum())
-    total_revenue, total_welfare = math.fsum(revenue), math.fsum(welfare)
-    objective = alpha * total_revenue + (1 - alpha) * total_welfare
-    return Expectations(objective, total_revenue, total_welfare, tuple(allocation), tuple(payments))
+        payments.append(payments_along(bidder.values, allocation[-1]))
+    f, values = (
+        np.concatenate([getattr(bidder.prior, name) for bidder in bidders])
+        for name in ("probabilities", "values")
+    )
+    starts = np.cumsum([0, *map(len, allocation)])[:-1]
+    won = f * np.concatenate(allocation)
+    revenue, worth, sold = (
+        np.add.reduceat(terms, starts)
+        for terms in (f * np.concatenate(payments), values * won, won)
+    )
+    cost = float(rule.cost.linear_part(sold)) + interim.cost
+    total_revenue, welfare = math.fsum(revenue), math.fsum(worth) - cost
+    objective = alpha * (total_revenue - cost) + (1 - alpha) * welfare
+    return Expectations(objective, total_revenue, welfare, tuple(allocation), tuple(payments), cost)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from concurrent.futures import Executor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,9 +61,13 @@ class Grid:
         outer, inner = self.probabilities[self._outer_levels(chunk)], self.probabilities[self.inner]
         return outer.prod(axis=1), inner.prod(axis=1)
 
-    def chunk_mass(self, table: Floats | None, chunk: int) -> Floats:
-        """Σ f(v) a_i(v) over the chunk, by bidder and level. Also fills `table`, if given."""
-        allocation = self.maximiser.allocate(self.chunk_weights(chunk)).T
+    def chunk_mass(self, table: Floats | None, chunk: int) -> tuple[Floats, float]:
+        """Σ f(v) a_i(v) over the chunk, by bidder and level, and Σ f(v) times the maximiser's cost.
+
+        Also fills `table`, if given.
+        """
+        allocation, costs = self.maximiser.allocate_at_cost(self.chunk_weights(chunk))
+        allocation = allocation.T
         if table is None:
             allocation = np.ascontiguousarray(allocation)
         else:
@@ -76,15 +81,21 @@ class Grid:
             np.einsum("ios,o->is", shares[self.outer :], f_outer) * f_inner,
         )
         levels = np.append(outer.T, self.inner.T)
-        return np.bincount(levels, np.append(*masses), len(self.weights)).astype(float)
+        cost = 0 if costs is None else (np.outer(f_outer, f_inner).ravel() * costs).sum()
+        return np.bincount(levels, np.append(*masses), len(self.weights)).astype(float), float(cost)
+
+
+class Interim(NamedTuple):
+    shares: list[Floats]  # by bidder and level
+    cost: float = 0.0  # expected, of the domain's own variables
 
 
 def interim_by_sweep(
     grid: Grid, executor: Executor | None = None, table: Floats | None = None
-) -> list[Floats]:
-    """Each bidder's interim allocation by level. `table`, of shape (n, count), is filled too."""
-    maximiser, mass = grid.maximiser, np.zeros(len(grid.weights))
+) -> Interim:
+    """`table`, of shape (n, count), is filled too."""
+    maximiser, mass, cost = grid.maximiser, np.zeros(len(grid.weights)), 0.0
     work, seconds = partial(grid.chunk_mass, table), grid.step * maximiser.sweep_seconds
     for part in run_chunks(work, grid.chunks, "Solving", maximiser.threaded, executor, seconds):
-        mass += part
-    return np.split(mass / grid.probabilities, grid.offsets[1:-1])
+        mass, cost = mass + part[0], cost + part[1]
+    return Interim(np.split(mass / grid.probabilities, grid.offsets[1:-1]), cost)

@@ -17,13 +17,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kkt_auction.bidders.ironing import survival
 from kkt_auction.bidders.levels import Levels
+from kkt_auction.mechanism.tied_ranks import shared, sharing_seconds, standings
+from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.work import run_chunks
-
-_INTERPRETED_SECONDS = 3e-5  # below this, plain Python is quicker than loading compiled code
 
 
 def _bonus(rates: Floats) -> Floats:
@@ -32,23 +31,40 @@ def _bonus(rates: Floats) -> Floats:
     return bonus
 
 
-def seconds_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> float:
+def seconds_by_ranks(maximiser: Maximiser, bidders: Sequence[Levels]) -> float:
+    assert maximiser.rates is not None
+    ranks = len(_bonus(maximiser.rates))
+    return _seconds(ranks, bidders) + (
+        sharing_seconds(ranks, bidders) if maximiser.shares_rates else 0
+    )
+
+
+def _seconds(ranks: int, bidders: Sequence[Levels]) -> float:
     events = sum(len(bidder) for bidder in bidders)
-    return events * math.log2(2 * len(bidders)) * (2e-8 + 1e-9 * len(_bonus(rates)))
+    return events * math.log2(2 * len(bidders)) * (2e-8 + 1e-9 * ranks)
 
 
-def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
+def interim_by_ranks(maximiser: Maximiser, bidders: Sequence[Levels]) -> list[Floats]:
     """Each bidder's interim allocation by level."""
+    rates, lowest = maximiser.rates, 0 if maximiser.downward_closed else -np.inf
+    assert rates is not None
+    ordered = _in_order(rates, lowest, bidders)
+    if not maximiser.shares_rates or not len(_bonus(rates)):
+        return ordered
+    return shared(ordered, _bonus(rates), rates[-1], lowest, bidders)
+
+
+def _in_order(rates: Floats, lowest: float, bidders: Sequence[Levels]) -> list[Floats]:
     sizes = np.array([len(bidder) for bidder in bidders])
     ends = np.cumsum(sizes)
     weights = np.concatenate([bidder.weights for bidder in bidders])
-    shares = np.where(weights >= 0, rates[-1], 0.0)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= 0)]
+    shares = np.where(weights >= lowest, rates[-1], 0.0)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= lowest)]
     bonus, events = _bonus(rates), len(order)
     if not events or not len(bonus):
         return np.split(shares, ends[:-1])
 
-    factors = {bidder: _factors(bidder.probabilities) for bidder in set(bidders)}
+    factors = {bidder: standings(bidder.probabilities) for bidder in set(bidders)}
     chances = np.ascontiguousarray(np.concatenate([factors[bidder] for bidder in bidders])[order])
     turn = np.full(len(weights) + 1, events)
     turn[order] = np.arange(events)
@@ -56,8 +72,8 @@ def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
     earlier[np.isin(order, ends - 1)] = -1
     later[np.isin(order, ends - sizes)] = events
 
-    kernel, seconds = _expected_bonus, seconds_by_ranks(rates, bidders)
-    if seconds > _INTERPRETED_SECONDS:
+    kernel, seconds = _expected_bonus, _seconds(len(bonus), bidders)
+    if seconds > limits.INTERPRETED_SECONDS:
         from kkt_auction.support.jit import compiled
 
         kernel = compiled(kernel)
@@ -68,12 +84,6 @@ def interim_by_ranks(rates: Floats, bidders: Sequence[Levels]) -> list[Floats]:
 
     shares[order] += np.concatenate(list(run_chunks(work, range(0, events, step), "Ranking", True)))
     return np.split(shares, ends[:-1])
-
-
-def _factors(probabilities: Floats) -> Floats:
-    """By level: the chances of being behind and ahead before its event, then after it."""
-    above, below = survival(probabilities), survival(probabilities[::-1])[::-1]
-    return np.array([below + probabilities, above, below, above + probabilities]).T
 
 
 def _expected_bonus(

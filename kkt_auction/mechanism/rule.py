@@ -1,4 +1,4 @@
-"""The optimal auction as a value: at each profile, maximise Σ φ̃_i a_i over the domain."""
+"""The optimal auction as a value: at each profile, maximise Σ φ̃_i a_i − C(a) over the domain."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from kkt_auction.bidders.levels import Levels, bidder_levels
 from kkt_auction.bidders.priors import Prior
+from kkt_auction.cones.cost import Cost
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import count_text, product_of_lengths
@@ -23,6 +24,7 @@ class Rule:
     names: tuple[str, ...]
     alpha: float
     maximiser: Maximiser
+    cost: Cost  # its part per unit is in the weights, and the maximiser sees to its own variables
 
     @property
     def priors(self) -> tuple[Prior, ...]:
@@ -40,9 +42,10 @@ class Rule:
 
 
 def optimal_rule(
-    priors: Sequence[Prior], names: tuple[str, ...], alpha: float, maximiser: Maximiser
+    priors: Sequence[Prior], names: tuple[str, ...], alpha: float, maximiser: Maximiser, cost: Cost
 ) -> Rule:
-    return Rule(bidder_levels(priors, alpha, maximiser.downward_closed), names, alpha, maximiser)
+    bidders = bidder_levels(priors, alpha, cost.per_unit, maximiser.downward_closed)
+    return Rule(bidders, names, alpha, maximiser, cost)
 
 
 def require_sweep(rule: Rule, way_out: str) -> None:

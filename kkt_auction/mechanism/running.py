@@ -8,6 +8,7 @@ import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.levels import levels_at, weights_at
+from kkt_auction.bidders.priors import sells, stated
 from kkt_auction.mechanism.payments import payments_by_search
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import Maximiser
@@ -17,11 +18,12 @@ from kkt_auction.support.work import run_chunks
 
 _SOLVES_PER_PROFILE = 16  # payments take several
 _SAME = 1e-6  # of a unit: two allocations this close are one
+_NAMED = 5  # bidders in a message
 _THREADED_SECONDS = 2e-5  # slower solvers stay on this thread, where Ctrl-C reaches them
 
 
 class Awards(NamedTuple):
-    """Each has the shape of the bids."""
+    """Each has the shape of the bids. The weights are net of any cost per unit."""
 
     weights: Floats
     allocation: Floats
@@ -57,18 +59,33 @@ def run(rule: Rule, bids: Floats) -> Awards:
     return Awards(weights.reshape(bids.shape), *frozen(results[:, place].reshape(2, *bids.shape)))
 
 
-def prices_and_variables(
-    maximiser: Maximiser, weights: Floats, allocation: Floats
-) -> tuple[Named[Floats], Named[Floats] | None]:
-    """At one profile of weights or at a batch. One solve gives both.
+def ironed_at(rule: Rule, bids: Floats) -> Floats:
+    """φ̃ in the shape of the bids, and −∞ for those who abstain."""
+    return weights_at(rule.bidders, value_indices(rule.bidders, bids), "ironed").reshape(bids.shape)
 
-    Prices hold for every optimum. Variables are None if that solve found another than `allocation`.
+
+class Readings(NamedTuple):
+    """In the shape of the bids. Prices hold for every optimum, the rest for one allocation."""
+
+    prices: Named[Floats]
+    variables: Named[Floats] | None
+    cost: Floats | None  # of the domain's own variables
+
+
+def readings(
+    maximiser: Maximiser, weights: Floats, allocation: Floats, drawn: Floats | None
+) -> Readings:
+    """One solve gives them all. If it finds another allocation, only the prices are known.
+
+    `drawn` holds the x of each profile, if that was drawn rather than solved for.
     """
-    batch, prices, variables, same = np.atleast_2d(weights), [], [], True
+    batch, prices, variables, costs, same = np.atleast_2d(weights), [], [], [], True
     for part in maximiser.batches(max(len(batch), 1), with_rows=True):
         x, z = maximiser.solve(maximiser.deter(batch[part]))
+        x = x if drawn is None else drawn[part]
         prices.append(maximiser.form.prices(z))
         variables.append(maximiser.form.values(x))
+        costs.append(maximiser.judge.cost(x))
         a = np.atleast_2d(allocation)[part]
         same &= bool((np.abs(x[:, : maximiser.n] - a) <= _SAME * (a + maximiser.unit)).all())
     pick = 0 if weights.ndim == 1 else slice(None)
@@ -76,19 +93,38 @@ def prices_and_variables(
     def joined(parts: list[Named[Floats]]) -> dict[str, Floats]:
         return {name: np.concatenate([part[name] for part in parts])[pick] for name in parts[0]}
 
-    return Named(joined(prices)), Named(joined(variables), "variable") if same else None
+    if not same:
+        return Readings(Named(joined(prices)), None, None)
+    cost = np.concatenate(costs)[pick]
+    return Readings(Named(joined(prices)), Named(joined(variables), "variable"), cost)
 
 
 def _finite_weights(rule: Rule, weights: Floats) -> Floats:
     """Weights under which abstainers get nothing, or an error that names them."""
     finite = rule.maximiser.deter(weights)
     for row in np.flatnonzero(np.isnan(finite[:, 0]))[:1]:
-        absent = np.flatnonzero(np.isneginf(weights[row]))[:5]
-        who = ", ".join(
-            f"{rule.names[i]!r} (lowest value {rule.bidders[i].prior.values[0]:g})" for i in absent
-        )
-        raise InputError(
+        raise InputError(_needed(rule, np.flatnonzero(np.isneginf(weights[row])).tolist()))
+    return finite
+
+
+def _needed(rule: Rule, absent: list[int]) -> str:
+    priors = rule.priors
+    sellers = [i for i in absent if sells(priors[i])]
+    ends = {True: "highest cost", False: "lowest value"}
+    who = ", ".join(
+        f"{rule.names[i]!r} ({ends[sells(priors[i])]} {stated(priors[i])[0]:g})"
+        for i in absent[:_NAMED]
+    ) + (", …" if len(absent) > _NAMED else "")
+    if not sellers:
+        return (
             f"A bid below the lowest value abstains, but the domain cannot leave out {who}. "
             "Bid at least that value, or add a lower one to the prior."
         )
-    return finite
+    if len(sellers) == sum(map(sells, priors)):
+        cause = "A purchase is required, but every ask is too high"
+    else:
+        cause = "A purchase is required, but too many asks are too high"
+    return (
+        f"{cause}. An ask above the seller's highest cost abstains, and the domain cannot leave "
+        f"out {who}. Add a higher cost to the prior, or make the purchase optional."
+    )

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from kkt_auction.cones.cost import Cost
 from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import Maximiser
@@ -47,17 +48,21 @@ class Estimate:
     welfare: Estimated
     samples: int
     seed: int
+    cost: Estimated
+    profit: Estimated
 
     def __str__(self) -> str:
+        costly = f", cost {self.cost}, profit {self.profit}" if self.cost.stderr else ""
         return (
             f"Estimate from {self.samples:,} samples, ± one standard error: objective "
-            f"{self.objective}, revenue {self.revenue}, welfare {self.welfare}"
+            f"{self.objective}, revenue {self.revenue}{costly}, welfare {self.welfare}"
         )
 
 
 def _chunk_moments(
     maximiser: Maximiser,
     mixture: Mixture,
+    cost: Cost,
     alpha: float,
     seed: int,
     size: int,
@@ -66,15 +71,18 @@ def _chunk_moments(
 ) -> Floats:
     random = np.random.default_rng([seed, chunk])
     levels, weight = mixture.draw(random, min(size, samples - chunk * size))
-    allocation = maximiser.allocate(mixture.weights[levels])
-    revenue, welfare = (mixture.earnings[:, levels] * allocation).sum(axis=2)
-    return moments(weight, np.stack([alpha * revenue + (1 - alpha) * welfare, revenue, welfare]))
+    allocation, own = maximiser.allocate_at_cost(mixture.weights[levels])
+    revenue, worth = (mixture.earnings[:, levels] * allocation).sum(axis=2)
+    spent = cost.linear_part(allocation) + (0 if own is None else own) if cost else 0 * worth
+    profit, welfare = revenue - spent, worth - spent
+    objective = alpha * profit + (1 - alpha) * welfare
+    return moments(weight, np.stack([objective, revenue, welfare, spent, profit]))
 
 
 def _summarise(sums: Floats, samples: int, seed: int) -> Estimate:
     mean, stderr = mean_and_stderr(sums, samples)
-    objective, revenue, welfare = map(Estimated, mean.tolist(), stderr.tolist())
-    return Estimate(objective, revenue, welfare, samples, seed)
+    objective, revenue, welfare, cost, profit = map(Estimated, mean.tolist(), stderr.tolist())
+    return Estimate(objective, revenue, welfare, samples, seed, cost, profit)
 
 
 def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
@@ -102,8 +110,8 @@ def estimate(
         raise TooLargeError(f"The limit is {limits.SAMPLES:,} samples. Ask for fewer.")
 
     mixture, size = Mixture(bidders, maximiser.downward_closed), min(maximiser.batch, 4096)
-    work = partial(_chunk_moments, maximiser, mixture, alpha, seed, size, samples)
-    sums, done, seconds = np.zeros((5, 3)), 0, size * maximiser.seconds
+    work = partial(_chunk_moments, maximiser, mixture, rule.cost, alpha, seed, size, samples)
+    sums, done, seconds = np.zeros((5, 5)), 0, size * maximiser.seconds
     wanted = samples if relative_error is None else min(samples, _FIRST_ROUND)
     while True:
         chunks = range(done, math.ceil(wanted / size))
@@ -113,7 +121,7 @@ def estimate(
         result = _summarise(sums, min(samples, done * size), seed)
         if relative_error is None:
             return result
-        parts = (result.objective, result.revenue, result.welfare)
+        parts = (result.objective, result.revenue, result.welfare, result.cost, result.profit)
         error = max(part.stderr / abs(part.mean) if part.mean else 0 for part in parts)
         if error <= relative_error:
             return result

@@ -10,7 +10,7 @@ import numpy as np
 
 from kkt_auction.bidders.levels import Levels, level_rows
 from kkt_auction.bidders.profiles import profile_values, require_fit, times_probability
-from kkt_auction.mechanism.grid import Grid, interim_by_sweep
+from kkt_auction.mechanism.grid import Grid, Interim, interim_by_sweep
 from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule, require_sweep
 from kkt_auction.support.arrays import Floats, frozen
@@ -44,7 +44,7 @@ def require_table(rule: Rule, per_profile: int) -> None:
 
 
 class Sweep(NamedTuple):
-    interim: list[Floats]  # by bidder and level
+    interim: Interim
     shares: Floats  # (n, weight vectors): the allocations that those came from
 
 
@@ -84,6 +84,6 @@ def solutions(rule: Rule) -> tuple[Floats, Floats]:
 
 def kappa(rule: Rule, z: Floats) -> Floats:
     """The multiplier of a ≥ 0 on the paper's scale, from the table of z."""
-    weights = profile_values([bidder.ironed for bidder in rule.bidders])
+    weights = profile_values([bidder.net for bidder in rule.bidders])
     by_profile = rule.maximiser.form.kappa(weights, z.reshape(len(weights), -1))
     return times_probability(rule.priors, by_profile.reshape(*z.shape[:-1], -1))

@@ -56,13 +56,18 @@ class Answer:
         return float(self.program.probability @ self.payments.sum(axis=-1).ravel())
 
     @property
+    def cost(self) -> float:
+        program = self.program
+        linear = program.rule.cost.linear_part(self.allocation).ravel()
+        return float(program.probability @ (linear + self.own @ program.own_costs))
+
+    @property
     def welfare(self) -> float:
         values = self.program.values
-        return float(
-            self.program.probability @ (values * self.allocation.reshape(values.shape)).sum(axis=1)
-        )
+        worth = (values * self.allocation.reshape(values.shape)).sum(axis=1)
+        return float(self.program.probability @ worth) - self.cost
 
     @property
     def objective(self) -> float:
         alpha = self.program.rule.alpha
-        return alpha * self.revenue + (1 - alpha) * self.welfare
+        return alpha * (self.revenue - self.cost) + (1 - alpha) * self.welfare

@@ -35,9 +35,12 @@ def certify_answer(answer: Answer) -> Certificate:
     indices = digits(np.arange(len(f)), answer.allocation.shape[:-1])
     values = profile_values([value_scales(prior.values) for prior in rule.priors])
     x = np.hstack([answer.allocation.reshape(values.shape), answer.own])
-    sizes = Judge(form, _BLUR).scales(x[:, : form.n])
-    judge, units = Judge(form, _BLUR, sizes), program.with_money(sizes)
-    stakes = (values * sizes).max(axis=1)
+    # A cost may keep allocations far below what the constraints allow.
+    natural = None if rule.cost.form is None else rule.maximiser.judge.sizes
+    sizes = Judge(form, _BLUR, natural).scales(x[:, : form.n])
+    judge = Judge(form, _BLUR, sizes, rule.maximiser.judge.costs)
+    units, stakes = program.with_money(sizes), (values * sizes).max(axis=1)
+    stakes += np.abs(x) @ np.abs(np.append(rule.cost.per_unit, program.own_costs))
     couplings = duals.couplings(answer)
 
     with np.errstate(all="ignore"):  # a probability that underflowed to 0 fails the certificate
@@ -56,6 +59,7 @@ def certify_answer(answer: Answer) -> Certificate:
         found.note(PRIMAL, answer.extra.evaluated.value, answer.extra.evaluated.where)
 
     bound = (answer.z @ form.b).sum() + sum(rows.b @ z for rows, _, z in couplings)
+    bound -= rule.cost.fixed
     found.note(GAP, abs(bound - answer.objective) / (stakes @ f[:, 0]), "the whole program")
     note_misreports(found, answer.allocation, answer.payments, sizes, answer.interim)
     notes = list(() if answer.extra is None else CAVEATS)

@@ -57,8 +57,9 @@ def virtual_values(answer: Answer) -> tuple[Floats, ...]:
 
 
 def effective_values(answer: Answer) -> tuple[Floats, ...]:
-    mass = net_cost(answer)[0].reshape(answer.allocation.shape)
-    priors = answer.program.rule.priors
+    program, priors = answer.program, answer.program.rule.priors
+    mass = net_cost(answer)[0] + np.outer(program.probability, program.rule.cost.per_unit)
+    mass = mass.reshape(answer.allocation.shape)
     if answer.interim and answer.extra is None:
         return tuple(over_others(mass[..., i], i) / p.probabilities for i, p in enumerate(priors))
     f = answer.program.probability.reshape(mass.shape[:-1])

@@ -62,7 +62,7 @@ class Program:
 
     def with_money(self, allocation: Floats) -> Floats:
         """(2, profiles, n): these sizes of allocations, and those of their payments."""
-        tops = np.array([value_scales(prior.values)[-1] for prior in self.rule.priors])
+        tops = np.array([value_scales(prior.values).max() for prior in self.rule.priors])
         return np.repeat(
             np.stack([allocation, allocation * tops])[:, None], len(self.probability), axis=1
         )
@@ -71,9 +71,23 @@ class Program:
     def gradient(self) -> Floats:
         """(2, profiles, n): the objective's coefficients on allocations and on payments."""
         alpha = self.rule.alpha
-        per_unit = np.stack([(1 - alpha) * self.values, np.full(self.values.shape, alpha)])
+        on_allocation = (1 - alpha) * self.values - self.rule.cost.per_unit
+        per_unit = np.stack([on_allocation, np.full(self.values.shape, alpha)])
         gradient: Floats = per_unit * self.probability[:, None]
         return gradient
+
+    @property
+    def own_costs(self) -> Floats:
+        """Of the domain's own variables, at one profile."""
+        cost = self.rule.cost
+        return np.zeros(self.domain.width - self.domain.n) if cost.form is None else cost.own
+
+    @cached_property
+    def own_gradient(self) -> Floats:
+        """The objective's coefficients on those, flat and in the units that a solver sees."""
+        return -np.outer(
+            self.probability, self.own_costs * self.scaling.units[self.domain.n :]
+        ).ravel()
 
     @cached_property
     def incentives(self) -> ConeForm:

@@ -101,6 +101,15 @@ def _value(variable: Any, rows: int) -> Floats:
     return np.reshape(value, (rows, -1))
 
 
+def _objective(program: Program, own: Any, gains: Floats, parts: list[Any]) -> tuple[Any, float]:
+    """Σ gains·parts less the cost of the domain's own variables, divided by the second result."""
+    scale = float(np.abs(gains).mean() or np.abs(program.own_gradient).max(initial=0) or 1)
+    objective = sum((gain / scale) @ part for gain, part in zip(gains, parts, strict=True))
+    if program.own_gradient.any():
+        objective += (program.own_gradient / scale) @ own
+    return objective, scale
+
+
 def _interim_payments(program: Program) -> Any:
     """Payments that depend on the bidder's own value alone.
 
@@ -130,10 +139,8 @@ def _solve_gm1(
     stacks += [Stack(scaling.form, 1, [a, p, extra_own]) for scaling in scalings[1:]]
     units = scalings[0].units.reshape(2, -1)
     cost = program.gradient.reshape(2, -1) * units
-    scale = np.abs(cost).mean() or 1.0
-    _maximise(
-        (cost[0] / scale) @ a + (cost[1] / scale) @ p, [domain, *stacks], extra, solver, options
-    )
+    objective, scale = _objective(program, own, cost, [a, p])
+    _maximise(objective, [domain, *stacks], extra, solver, options)
 
     u = np.hstack([_value(part, 1) for part in (a, p, extra_own)])
     (u, duals), *added = (
@@ -154,12 +161,12 @@ def _solve_gm1(
 
 def _solve_gm2(program: Program, solver: str, options: dict[str, Any]) -> Answer:
     priors, profiles = program.rule.priors, len(program.probability)
-    bidders = bidder_levels(priors, program.rule.alpha, merge_negative=False)
+    bidders = bidder_levels(priors, program.rule.alpha, program.rule.cost.per_unit, False)
     a, own, domain = _domain_stack(program)
-    weights = profile_values([bidder.ironed for bidder in bidders])
+    weights = profile_values([bidder.net for bidder in bidders])
     cost = weights * program.probability[:, None] * program.scaling.unit
-    scale = np.abs(cost).mean() or 1.0
-    _maximise((cost / scale).ravel() @ a, [domain], None, solver, options)
+    objective, scale = _objective(program, own, cost.reshape(1, -1), [a])
+    _maximise(objective, [domain], None, solver, options)
 
     # A solver breaks ties as it likes, which is not truthful. The mean over the profiles that
     # share their weights is as good, and is a function of the weights alone.

@@ -11,13 +11,12 @@ from typing import Any
 
 import jinja2
 
-from kkt_auction.api.auction import Auction, best_totals
+from kkt_auction.api.auction import Auction, best_totals, rule_of
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.summaries import auction_summary, integrality_summary
-from kkt_auction.bidders.priors import draw_values
+from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.integrality import check_integrality
 from kkt_auction.mechanism.expectations import Expectations
-from kkt_auction.mechanism.rule import optimal_rule
 from kkt_auction.report import plots
 from kkt_auction.report.canvas import render
 from kkt_auction.studies.frontier import trace_frontier
@@ -64,7 +63,7 @@ def _picture(
 
 def _results(auction: Auction) -> list[Any]:
     problem, totals = auction.problem, best_totals(auction)
-    parts: list[Any] = [auction_summary(auction, totals)]
+    parts: list[Any] = [auction_summary(auction, rule_of(auction), totals)]
     if isinstance(totals, Expectations):
         parts.append(_picture("Interim allocations", partial(plots.interim, auction)))
         parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
@@ -75,7 +74,7 @@ def _results(auction: Auction) -> list[Any]:
         parts.append(_picture("Allocation map", partial(plots.allocation_map, auction)))
         parts.append(_picture("Payment map", partial(plots.payment_map, auction)))
     if problem.domain.network is not None:
-        outcome = auction.run(draw_values(problem.priors, 1, seed=0)[0])
+        outcome = auction.run(draw_bids(problem.priors, 1, seed=0)[0])
         explained = summary_of(outcome.explain())
         parts.append(
             Summary("One profile drawn from the priors", explained.facts, explained.tables)
@@ -124,7 +123,5 @@ def _checks(auction: Auction) -> list[Any]:
 
 
 def _trade_off(auction: Auction) -> list[Any]:
-    problem = auction.problem
-    rule = optimal_rule(problem.priors, problem.names, problem.alpha, problem.domain.maximiser)
-    frontier = trace_frontier(rule, None, limits.REPORT_FRONTIER_SECONDS)
+    frontier = trace_frontier(rule_of(auction), None, limits.REPORT_FRONTIER_SECONDS)
     return [_picture("The frontier", partial(plots.frontier, frontier)), summary_of(frontier)]

@@ -19,6 +19,7 @@ from kkt_auction.support.errors import NoMultipliersError, SolverError
 WHOLE_VARIABLES = (
     "A domain with whole variables has no multipliers. Solve the divisible domain to see prices."
 )
+NO_TIE, UNKNOWN_FACE = 0, -1
 _PROBES = 4  # solves that it takes to find a winner's steps, typically
 OUR_LIMIT = (
     "This is a limit of our numerical methods, and need not be a fault in the domain. Stating it "
@@ -48,6 +49,8 @@ class Maximiser(ABC):
     no_multipliers: str | None = None
     #: If sorting solves it, what each rank gets. Expectations then have a closed form.
     rates: Floats | None = None
+    #: Do bidders who tie share those rates equally? Else the first of them ranks highest.
+    shares_rates: bool = False
     #: Are those rates positions, whose rows are every set of bidders?
     polymatroid: bool = False
     #: Is its boundary curved, so that its answers change continuously with the weights?
@@ -62,6 +65,26 @@ class Maximiser(ABC):
 
     def allocate(self, weights: Floats) -> Floats:
         return self.solve(weights)[0][:, : self.n]
+
+    def allocate_at_cost(self, weights: Floats) -> tuple[Floats, Floats | None]:
+        """With the cost of the domain's own variables at each profile, if they have one."""
+        return self.allocate(weights), None
+
+    def faces(self, weights: Floats) -> tuple[Floats, Ints]:
+        """The allocation, and by profile a key for its optimal face, if that is known cheaply.
+
+        The key is `NO_TIE` where no other allocation is optimal. With `UNKNOWN_FACE`, nothing is
+        known, not even the allocation.
+        """
+        return np.zeros(weights.shape), np.full(len(weights), UNKNOWN_FACE)
+
+    def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
+        """For each profile, an optimal x at a vertex, whose mean is the usual answer."""
+        return self.solve(weights)[0]
+
+    def suited(self, typical: Floats) -> Maximiser:
+        """The same, in units that suit weights like these, if units depend on the weights."""
+        return self
 
     def whole(self) -> Maximiser | None:
         """Its twin with whole allocations only, if that has a closed form too."""

@@ -27,20 +27,21 @@ _MOST_SUSPECTS = 100  # each takes a solve to clear
 _SHOWN = 10
 
 
-def choose_maximiser(form: ConeForm) -> Maximiser:
+def choose_maximiser(form: ConeForm, units: Floats | None = None) -> Maximiser:
+    """Given `units` stand in for measuring the form, which then need not be bounded."""
     try:
-        return _maximiser(form)
+        return _maximiser(form, units)
     except (InfeasibleError, SolverError):
         # Computed bounds that were meant to be 0 can clash by their rounding alone.
         noise = form.suspects.drowned & (form.b != 0)
         if not noise.any():
             raise
-    return _maximiser(replace(form, b=np.where(noise, 0, form.b)))
+    return _maximiser(replace(form, b=np.where(noise, 0, form.b)), units)
 
 
-def _maximiser(form: ConeForm) -> Maximiser:
+def _maximiser(form: ConeForm, units: Floats | None) -> Maximiser:
     judge = Judge(form.relaxed())
-    scaling = scaled(judge.meant, measured_units(judge.meant))
+    scaling = scaled(judge.meant, measured_units(judge.meant) if units is None else units)
     point = _feasible_point(judge, scaling)
     if form.cones:
         conic = Conic(judge, scaling, bool(judge.is_interior(point[None])[0]))

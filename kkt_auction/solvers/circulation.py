@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from kkt_auction.cones.form import Readout, linear_form
 from kkt_auction.networks.tree import TreeNetwork
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.base import NO_TIE, Maximiser
 from kkt_auction.solvers.curves import Ask, Curves, Stairs
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Floats, Ints, pattern_keys
 from kkt_auction.support.errors import SolverError
 
 _MARGIN = 1e-9  # keeps a weight that ties with its path's price out of the steady range
@@ -67,6 +67,12 @@ class Circulation(Maximiser):
 
     def allocate(self, weights: Floats) -> Floats:
         return self._warm_allocator()(weights)
+
+    def faces(self, weights: Floats) -> tuple[Floats, Ints]:
+        """n arcs are outside the basis, and there is a tie if one of them has no price."""
+        allocation, prices = self._run(self._first_basis(), weights, with_prices=True)
+        keys = pattern_keys(np.hstack([prices > 0, prices < 0]))
+        return allocation, np.where(np.count_nonzero(prices, axis=1) == self.n, NO_TIE, keys)
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
         """A bidder wins in full while it can pay for its path, and nothing while it cannot."""

@@ -68,6 +68,7 @@ class Conic(ScaledMaximiser):
         if not self.kernel:
             return clarabel
         trial = np.random.default_rng(0).uniform(*_TRIAL_WEIGHTS, (_TRIAL_PROFILES, self.n))
+        trial[:, self.form.bidders :] = -1
         # Profiles where nobody has a chance share one solve, so they cost nothing.
         trial = trial[(trial > 0).any(axis=1)]
         return self.kernel.seconds + self.clarabel_share(trial / self.unit) * clarabel
@@ -93,7 +94,7 @@ class Conic(ScaledMaximiser):
         x, z = self._solve_distinct(supposed)
         z *= size
         wrong = self._error(weights, x, z) > self.tolerance
-        if (hopeless := weights <= 0).any():
+        if (hopeless := self._hopeless(weights)).any():
             reduced = ((form.A.T @ z.T).T[:, :n] - weights) * unit
             wrong |= (hopeless & ((x[:, :n] > 0) | (reduced < -UNSERVED * size))).any(axis=1)
         if len(again := np.flatnonzero(wrong)):
@@ -105,8 +106,9 @@ class Conic(ScaledMaximiser):
         x, z = self._solve_distinct(weights)
         errors = self._error(weights, x, z)
         # A faint negative weight does not keep a solver from handing out what hardly costs.
-        unserved = ~((weights <= 0) & (supposed[:, : self.n] > 0)).any(axis=1)
-        served = ((weights <= 0) & (x[:, : self.n] > 0)).any(axis=1)
+        hopeless = self._hopeless(weights)
+        unserved = ~(hopeless & (supposed[:, : self.n] > 0)).any(axis=1)
+        served = (hopeless & (x[:, : self.n] > 0)).any(axis=1)
         if len(rows := np.flatnonzero(unserved & served)):
             values = weights[rows] * supposed[rows, : self.n]
             loss = (weights[rows] * x[rows, : self.n] - values).sum(axis=1)
@@ -132,8 +134,14 @@ class Conic(ScaledMaximiser):
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
         """The largest weight made 1 and the hopeless ones −1, per unit; and that largest."""
-        size = np.maximum((weights * self.unit).max(axis=1, keepdims=True), 0)
-        return np.where(weights <= 0, -1 / self.unit, weights / np.where(size > 0, size, 1)), size
+        hopeless = self._hopeless(weights)
+        size = np.where(hopeless, 0, np.abs(weights * self.unit)).max(axis=1, keepdims=True)
+        return np.where(hopeless, -1 / self.unit, weights / np.where(size > 0, size, 1)), size
+
+    def _hopeless(self, weights: Floats) -> Bools:
+        hopeless = weights <= 0
+        hopeless[:, self.form.bidders :] = False  # a bill is always paid
+        return hopeless
 
     def _error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
         return (self.kernel.check if self.kernel else self.judge).error(weights, x, z)
@@ -216,7 +224,8 @@ class _Best:
 
     def _keep(self, scaling: Scaling, rows: Ints, x: Floats, z: Floats) -> None:
         weights, a = self._weights[rows], x[:, : scaling.form.n]
-        unserved = (weights <= 0) | (a < UNSERVED).all(axis=1, keepdims=True)
+        nothing_sold = (a[:, : scaling.form.bidders] < UNSERVED).all(axis=1, keepdims=True)
+        unserved = (weights <= 0) | nothing_sold
         a[a <= np.where(unserved, UNSERVED, ROUNDING)] = 0
         x, z = scaling.restore(x, z)
         x = np.clip(x, *self._judge.bounds)  # so that a user's logarithm or root is defined

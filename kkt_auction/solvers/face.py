@@ -58,21 +58,21 @@ class Face:
         if program.maximise(cost) != "kOptimal":
             return np.full(self.form.width, np.nan), np.zeros(len(self.pinned))
         x, duals = program.solution()
-        return _snapped(x), duals * scale
+        return snapped(x), duals * scale
 
-    def lexicographic_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
-        """x and z, unchecked. Where HiGHS fails, x is NaN."""
-        width = self.form.width
+    def optimum(self, weights: Floats) -> tuple[Floats, Floats]:
+        """x under the tie rule, and z, unchecked. Where HiGHS fails, x is NaN."""
+        z = self.program.places.multipliers(self._optimal_face(weights))
+        self._break_ties(weights)
+        return snapped(self.x), z
+
+    def _optimal_face(self, weights: Floats) -> Floats:
         self._release()
-        z = self.program.places.multipliers(
-            self._narrow(np.pad(weights, (0, width - len(weights))))
-        )
-        self._break_ties()
-        return _snapped(self.x), z
+        return self._narrow(np.pad(weights, (0, self.form.width - len(weights))))
 
-    def _break_ties(self) -> None:
+    def _break_ties(self, weights: Floats) -> None:
         """Maximise a_1, a_2, … in turn, until the face leaves the allocation no freedom."""
-        n, upper, moved = self.form.n, self.program.upper, True
+        n, upper, moved = self.form.bidders, self.program.upper, True
         for bidder in np.flatnonzero(~self.pinned[:n]).tolist():
             if self.pinned[bidder]:
                 continue
@@ -145,14 +145,14 @@ class Face:
         self.pinned[places] = True
         self.program.set_bounds(places, values, values)
 
-    def _release(self) -> None:
+    def _release(self, kept: Bools | bool = False) -> None:
         lower, upper = self.program.lower, self.program.upper
-        places = np.flatnonzero(self.pinned & (lower != upper))
-        if len(places):
+        kept = (lower == upper) | kept
+        if len(places := np.flatnonzero(self.pinned & ~kept)):
             self.program.set_bounds(places, lower[places], upper[places])
-        self.pinned = lower == upper
+        self.pinned = kept
 
 
-def _snapped(x: Floats) -> Floats:
+def snapped(x: Floats) -> Floats:
     whole = np.round(x)
     return np.where(np.abs(x - whole) < _WHOLE, whole, x) + 0.0

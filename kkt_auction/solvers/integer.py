@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from kkt_auction.solvers.base import (
     is_packing,
 )
 from kkt_auction.solvers.clarabel import deepest_point
+from kkt_auction.solvers.conic import Conic
 from kkt_auction.solvers.milp import NO_POINT, Milp
 from kkt_auction.solvers.ranges import prober
 from kkt_auction.support import limits
@@ -33,10 +35,11 @@ _STRAY = 2.0**10
 def integer_maximiser(form: ConeForm, divisible: ScaledMaximiser) -> Maximiser:
     """`divisible` solves the form's relaxation, which is bounded and not empty."""
     n, judge = form.n, Judge(form)
-    if form.cones and (form.integer[n:].any() or not form.integer[:n].all()):
+    if form.cones and (form.integer[n:].any() or not form.integer[: form.bidders].all()):
         raise InputError(
-            "Boolean or integer cvxpy variables cannot be combined with nonlinear constraints. "
-            "Make the constraints linear, or use domain.indivisible() for whole allocations."
+            "Boolean or integer cvxpy variables cannot be combined with nonlinear constraints or "
+            "costs. Make them linear or piecewise linear, or use domain.indivisible() for whole "
+            "allocations."
         )
     ranges = _ranges(divisible)
     ceilings = np.where(form.integer[:n], np.floor(ranges + _ALMOST_WHOLE), ranges)
@@ -44,12 +47,14 @@ def integer_maximiser(form: ConeForm, divisible: ScaledMaximiser) -> Maximiser:
     # have just been checked, and the others may not stray far from their natural sizes.
     sizes = divisible.judge.yardstick.sizes
     units = np.clip(divisible.scaling.units, sizes / _STRAY, sizes * _STRAY)
-    units[:n] = np.where(ranges > _ROUNDING * sizes[:n], ranges, sizes[:n])
+    real = form.bidders
+    units[:real] = np.where(ranges > _ROUNDING * sizes[:n], ranges, sizes[:n])[:real]
     if form.cones:
-        return PointList(judge, _conic_points(judge, units, ceilings))
+        points = _conic_points(judge, units, ceilings[:real])
+        return PointList(judge, _cheapest(divisible, points) if form.billed else points)
     plain = form.width == n and form.integer.all()
-    points = _linear_points(judge.meant, ceilings) if plain else None
-    return Milp(judge, divisible, units, ceilings) if points is None else PointList(judge, points)
+    listed = _linear_points(judge.meant, ceilings) if plain else None
+    return Milp(judge, divisible, units, ceilings) if listed is None else PointList(judge, listed)
 
 
 def _ranges(divisible: ScaledMaximiser) -> Floats:
@@ -57,8 +62,8 @@ def _ranges(divisible: ScaledMaximiser) -> Floats:
     judge, scaling, n = divisible.judge, divisible.scaling, divisible.n
     if is_packing(judge.meant) and np.isfinite(judge.yardstick.extent[0]).all():
         return np.asarray(judge.yardstick.extent[0])
-    probe, ranges = prober(scaling.form), np.zeros(n)
-    for bidder in range(n):
+    probe, ranges = prober(scaling.form), np.full(n, np.inf)
+    for bidder in range(judge.form.bidders):
         axis = np.eye(1, n, bidder)
         found = probe(axis[0])  # spares the tie rule, which would take n solves each
         x, z = scaling.restore(found.x[None], found.z[None])
@@ -124,6 +129,18 @@ def _conic_points(judge: Judge, units: Floats, ceilings: Floats) -> Floats:
     for point in points[~judge.is_feasible(points, 10 * PointList.conic_tolerance)][:1]:
         raise SolverError(f"No method could tell whether {point[:n]} is feasible. {OUR_LIMIT}")
     return points
+
+
+def _cheapest(divisible: ScaledMaximiser, points: Floats) -> Floats:
+    """The same allocations, each with the other variables at values that make its bill least."""
+    form, count = divisible.judge.meant, divisible.form.bidders
+    cheapest, units = points.copy(), divisible.scaling.units[count:]
+    for point in cheapest:
+        b = form.b - form.A[:, :count] @ point[:count]
+        rest = replace(form, n=1, A=form.A[:, count:], b=b, integer=np.zeros(len(units), bool))
+        solver = Conic(Judge(rest), scaled(rest, units, trim=False), has_interior=True)
+        point[count:] = solver.solve(-np.ones((1, 1)))[0][0]
+    return cheapest
 
 
 class PointList(Maximiser):

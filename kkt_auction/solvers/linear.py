@@ -43,12 +43,15 @@ class Highs(ScaledMaximiser):
     def allocate(self, weights: Floats) -> Floats:
         return self._warm_allocator()(weights)
 
+    def _face(self, scaling: Scaling, **options: Any) -> Face:
+        return Face(scaling.form, **options)
+
     def _warm_allocator(self) -> Callable[[Floats], Floats]:
-        face = Face(self.scaling.form)
+        face = self._face(self.scaling)
         return lambda weights: self._checked(weights, face)[0][:, : self.n]
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
-        face = Face(self.scaling.form)
+        face = self._face(self.scaling)
         here = stairs_at(self, finite, *self._checked(finite, face))
         starts = [start_at(face, row) for row in finite * self.unit]
         walk = Walker(self, face.program.places, finite, np.isneginf(weights), starts)
@@ -80,7 +83,7 @@ class Highs(ScaledMaximiser):
             yield self.scaling, warm, True
         for options in _ATTEMPTS:
             for scaling in fallback_scalings(self.judge.meant, self.scaling):
-                yield scaling, Face(scaling.form, **options), False
+                yield scaling, self._face(scaling, **options), False
 
 
 def _solve_each(scaling: Scaling, face: Face, warm: bool, weights: Floats) -> tuple[Floats, Floats]:
@@ -88,5 +91,5 @@ def _solve_each(scaling: Scaling, face: Face, warm: bool, weights: Floats) -> tu
     for row, cost in enumerate(weights * scaling.unit):
         if not warm:
             face.program.highs.clearSolver()
-        x[row], z[row] = face.lexicographic_optimum(cost)
+        x[row], z[row] = face.optimum(cost)
     return scaling.restore(x, z)

@@ -153,7 +153,7 @@ class Milp(Maximiser):
             # A rival that only got in through this row's slack is no tie.
             floor = reached @ x[:n] - _SLACK * np.abs(reached) @ np.maximum(x[:n], 1)
             program.highs.addRow(floor, np.inf, n, np.arange(n, dtype=np.int32), reached)
-            if objective @ x[:n] < objective @ ceilings:
+            if objective @ x[:n] < objective @ np.where(objective, ceilings, 0):
                 rival = self._optimum(scaling, program, objective, weights, {})[0]
                 move = np.where(np.abs(rival - x) > _MOVED, rival - x, 0)[:n]
                 tied = weights @ move >= -TIE * np.abs(weights) @ (rival + x)[:n]
@@ -188,7 +188,7 @@ class Milp(Maximiser):
         """Objectives that order allocations lexicographically, several whole bidders at a time."""
         objectives: list[Floats] = []
         span = np.inf
-        for bidder, ceiling in enumerate(self._ceilings):
+        for bidder, ceiling in enumerate(self._ceilings[: self.form.bidders]):
             digits = ceiling + 1 if self.form.integer[bidder] else np.inf
             span *= digits
             if span > _DIGITS:
@@ -219,7 +219,7 @@ class Milp(Maximiser):
             x[list(held)] = list(held.values())
             whole, face = np.union1d(np.flatnonzero(form.integer), [*held]).astype(int), Face(form)
             face.fix(whole, x[whole])
-            x = face.lexicographic_optimum(weights)[0]
+            x = face.optimum(weights)[0]
         if not self.judge.is_feasible(x[None] * scaling.units, _FEASIBLE)[0]:
             raise _Failed
         return x, program.highs.getInfo().mip_dual_bound

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +15,15 @@ from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.top_sums import TopSumJudge
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints, frozen
+from kkt_auction.support.arrays import Bools, Floats, Ints, frozen
 from kkt_auction.support.errors import TooLargeError
 
 
 class Ranking(Maximiser):
-    """Bidders with w ≥ 0 take the falling `rates` in order of weight, then of index."""
+    """Bidders with w ≥ 0 take the falling `rates` in order of weight, then of index.
+
+    Where it is not downward closed, those with w < 0 take them too.
+    """
 
     method = "sorting"
     downward_closed = True
@@ -36,14 +41,51 @@ class Ranking(Maximiser):
     def _rows(self) -> ConeForm:
         """Built on first use: running and exact expectations do without."""
 
-    def whole(self) -> Maximiser:
+    def whole(self) -> Maximiser | None:
         return WholeRanks(self)
 
+    def sharing(self) -> Ranking:
+        """Its twin in which bidders who tie share the rates of their ranks equally."""
+        twin = copy(self)
+        twin.shares_rates, twin.seconds = True, 2 * self.seconds
+        return twin
+
+    def serves(self, weights: Floats) -> Bools:
+        return weights >= 0 if self.downward_closed else np.ones(weights.shape, bool)
+
     def allocate(self, weights: Floats) -> Floats:
-        allocation = np.empty(weights.shape)
-        np.put_along_axis(allocation, np.argsort(-weights, axis=1, kind="stable"), self.rates, 1)
-        allocation[weights < 0] = 0
+        allocation, order = np.empty(weights.shape), np.argsort(-weights, axis=1, kind="stable")
+        rates = self.rates
+        if self.shares_rates:
+            starts = np.ones(weights.shape, bool)
+            falling = np.take_along_axis(weights, order, 1)
+            starts[:, 1:] = falling[:, 1:] != falling[:, :-1]
+            places = np.flatnonzero(starts)
+            counts = np.diff(places, append=starts.size)
+            rates = self._mean_rates(places % self.n, counts).repeat(counts).reshape(order.shape)
+        np.put_along_axis(allocation, order, rates, 1)
+        allocation[~self.serves(weights)] = 0
         return allocation
+
+    def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
+        if not self.shares_rates:
+            return self.allocate(weights)
+        allocation, order = (
+            np.empty(weights.shape),
+            np.lexsort((random.random(weights.shape), -weights)),
+        )
+        np.put_along_axis(allocation, order, self.rates, 1)
+        return allocation * self.serves(weights)
+
+    def _mean_rates(self, first: Ints, count: Ints) -> Floats:
+        # Summed from the end, small rates are not lost next to large ones.
+        rest, rates = self._rest, self.rates
+        mean = (rest[first] - rest[first + count]) / count
+        return np.where(rates[first] == rates[first + count - 1], rates[first], mean)
+
+    @cached_property
+    def _rest(self) -> Floats:
+        return np.append(self.rates[::-1].cumsum()[::-1], 0)
 
     def respond(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
         # One integer key orders by profile, falling weight and index; a search then counts
@@ -51,9 +93,33 @@ class Ranking(Maximiser):
         distinct, places = np.unique(-np.append(weights, own), return_inverse=True)
         old, new = places[: weights.size].reshape(weights.shape), places[weights.size :]
         keys = (np.arange(len(weights))[:, None] * len(distinct) + old) * self.n + np.arange(self.n)
-        wanted = (profiles * len(distinct) + new) * self.n + bidders
-        ahead = np.searchsorted(np.sort(keys, axis=None), wanted) - profiles * self.n
-        return np.where(own >= 0, self.rates[ahead - (keys[profiles, bidders] < wanted)], 0)
+        ranked, tie = np.sort(keys, axis=None), (profiles * len(distinct) + new) * self.n
+
+        def ahead_of(key: Ints) -> Ints:
+            return (
+                np.searchsorted(ranked, key) - profiles * self.n - (keys[profiles, bidders] < key)
+            )
+
+        if self.shares_rates:
+            first = ahead_of(tie)
+            shares = self._mean_rates(first, ahead_of(tie + self.n) - first + 1)
+        else:
+            shares = self.rates[ahead_of(tie + bidders)]
+        if self.downward_closed:
+            return np.where(own >= 0, shares, 0)
+        others = np.isfinite(weights).sum(axis=1)[profiles] - np.isfinite(
+            weights[profiles, bidders]
+        )
+        return np.where(others + 1 >= np.count_nonzero(self.rates), shares, np.nan)
+
+    def deter(self, weights: Floats) -> Floats:
+        absent = np.isneginf(weights)
+        if self.downward_closed or not absent.any():
+            return super().deter(weights)
+        size = np.abs(np.where(absent, 0, weights)).max(axis=1, keepdims=True)
+        finite = np.where(absent, -2 * np.where(size > 0, size, 1), weights)
+        finite[(~absent).sum(axis=1) < np.count_nonzero(self.rates)] = np.nan
+        return finite
 
 
 def _falling(weights: Floats) -> Floats:
@@ -89,6 +155,28 @@ class Units(Ranking):
         first_not_filled = _falling(weights)[:, [min(int(self._units), self.n)]]
         surplus = np.maximum(weights - first_not_filled, 0)
         return self.allocate(weights), np.hstack([first_not_filled, surplus])
+
+
+class Tender(Ranking):
+    """Σa = units and a ≤ 1."""
+
+    downward_closed = False
+
+    def __init__(self, n: int, units: float) -> None:
+        super().__init__(np.clip(units - np.arange(n), 0.0, 1.0))
+        self._units = units
+
+    def whole(self) -> Maximiser | None:
+        return super().whole() if self._units.is_integer() else None
+
+    def _rows(self) -> ConeForm:
+        need = ("need", np.ones((1, self.n)), self._units)
+        offer = ("offer", sp.eye_array(self.n), np.ones(self.n))
+        return replace(linear_form(self.n, [need, offer]), equalities=1)
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        next_best = -np.sort(-weights, axis=1)[:, [min(int(self._units), self.n - 1)]]
+        return self.allocate(weights), np.hstack([next_best, np.maximum(weights - next_best, 0)])
 
 
 class Positions(Ranking):
@@ -152,7 +240,7 @@ class WholeRanks(Ranking):
 
     def __init__(self, divisible: Ranking) -> None:
         super().__init__(np.floor(divisible.rates))
-        self.divisible = divisible
+        self.divisible, self.downward_closed = divisible, divisible.downward_closed
 
     def whole(self) -> Maximiser:
         return self

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from kkt_auction.solvers.base import ScaledMaximiser, is_packing
+from kkt_auction.solvers.base import UNKNOWN_FACE, ScaledMaximiser, is_packing
 from kkt_auction.solvers.curves import Curves
 from kkt_auction.solvers.linear import Highs
 from kkt_auction.solvers.wide import is_wide
@@ -89,22 +89,33 @@ class Simplex(ScaledMaximiser):
             allocation[doubtful] = self._fallback.allocate(weights[doubtful])
         return allocation
 
+    def faces(self, weights: Floats) -> tuple[Floats, Ints]:
+        keys = np.zeros(len(weights), np.int64)
+        allocation, _, doubtful = self._run(weights, self.n, 0, keys)
+        allocation *= self.unit
+        keys[doubtful] = UNKNOWN_FACE
+        if not self._faithful:
+            keys[(allocation != self.allocate(weights)).any(axis=1)] = UNKNOWN_FACE
+        return allocation, keys
+
     def curves(self, weights: Floats, finite: Floats) -> Curves:
         # HiGHS needs many rounds for weights far apart, and the kernel takes them as they are.
-        if not self._is_large or is_wide(np.abs(finite * self.unit)):
+        if not self.is_large or is_wide(np.abs(finite * self.unit)):
             return super().curves(weights, finite)
         return self._fallback.curves(weights, finite)
 
     @property
     def search_seconds(self) -> float:
-        return self._fallback.search_seconds if self._is_large else super().search_seconds
+        return self._fallback.search_seconds if self.is_large else super().search_seconds
 
     @property
-    def _is_large(self) -> bool:
+    def is_large(self) -> bool:
         """Each new basis costs the kernel a dense factorisation, and a walk a sparse update."""
         return bool(self.seconds > limits.SIMPLEX_PAYMENTS_SECONDS)
 
-    def _run(self, weights: Floats, columns: int, rows: int) -> tuple[Floats, Floats, Ints]:
+    def _run(
+        self, weights: Floats, columns: int, rows: int, faces: Ints | None = None
+    ) -> tuple[Floats, Floats, Ints]:
         from kkt_auction.solvers.simplex_kernel import maximise
 
         count = len(weights)
@@ -112,7 +123,8 @@ class Simplex(ScaledMaximiser):
         solved = np.zeros(count, bool)
         scaled = weights * self.unit if np.any(self.unit != 1) else weights
         scaled = np.require(scaled, requirements=["C", "W"])  # one type, so one compilation
-        maximise(self._rows, self._bounds, self._salts, self._start, scaled, x, multipliers, solved)
+        answers = (x, multipliers, np.zeros(0, np.int64) if faces is None else faces, solved)
+        maximise(self._rows, self._bounds, self._salts, self._start, scaled, *answers)
         return x, multipliers, np.flatnonzero(~solved)
 
 

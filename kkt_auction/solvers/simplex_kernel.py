@@ -132,9 +132,13 @@ def maximise(
     weights: Floats,
     x: Floats,
     multipliers: Floats,
+    faces: Ints,
     solved: Bools,
 ) -> None:
     """Fill `x`, and `multipliers` if it has columns. `solved` stays False in case of doubt.
+
+    If `faces` has entries, each profile where a move at no loss would change the allocation gets a
+    positive hash of the rows with a price, which define its optimal face.
 
     `bounds` stacks h on the nudges, `salts` hashes sets of rows, and `start` is a feasible basis.
     """
@@ -189,6 +193,15 @@ def maximise(
                 if multipliers.shape[1]:
                     for j in range(width):
                         multipliers[profile, tight[node, j]] = y[j]
+                if len(faces):
+                    face, tied = 0, False
+                    for j in range(width):
+                        if y[j] != 0:
+                            face ^= salts[tight[node, j]]
+                        else:
+                            for i in range(n):
+                                tied |= bases[node, j, i] != 0
+                    faces[profile] = face + 1 if tied else 0
                 solved[profile] = True
                 break
             if neighbours[node, leaving] >= 0:

@@ -1,6 +1,6 @@
-"""The trade-off between revenue and welfare.
+"""The trade-off between profit and welfare. Without a cost, profit is revenue.
 
-Each α gives a point of the frontier, and the line α·revenue + (1 − α)·welfare that supports it.
+Each α gives a point of the frontier, and the line α·profit + (1 − α)·welfare that supports it.
 Between two known points, solve at the α whose line is parallel to their chord: either a new point
 lies beyond the chord, or the chord is an edge. The optimal value is convex in α, which bounds what
 an unexplored chord can still hide.
@@ -11,7 +11,7 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,8 +19,9 @@ import numpy as np
 from kkt_auction.mechanism.expectations import exact_seconds, expectations
 from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.mechanism.sampling import affordable_samples, estimate
-from kkt_auction.support.arrays import Floats, Immutable, counted
+from kkt_auction.support.arrays import Floats, Immutable, counted, frozen
 from kkt_auction.support.errors import InfeasibleError
+from kkt_auction.support.money import worded_columns
 from kkt_auction.support.rendering import Summarised, Summary, Table
 from kkt_auction.support.work import track
 
@@ -31,18 +32,24 @@ if TYPE_CHECKING:
 _ROUNDING = 1e-12  # of the highest welfare, in an exact sum
 _CONIC_NOISE = 1e-9  # the same on a curved domain
 _CONIC_TOLERANCE = 1e-4  # a curved frontier has no corners, so the search must stop somewhere
-_FLOOR_NOISE = 1e-11  # a revenue this close to the floor meets it
+_FLOOR_NOISE = 1e-11  # a profit this close to the floor meets it
 _FEWEST_SOLVES = 6
 _SAMPLED_ALPHAS = 11
 
 
 class Point(NamedTuple):
     alpha: float
-    revenue: float
+    profit: float
     welfare: float
+    cost: float = 0.0
+
+    @property
+    def size(self) -> float:
+        """Of its terms, which rounding is small next to."""
+        return max(abs(self.profit), abs(self.welfare), abs(self.cost))
 
     def value(self, alpha: float) -> float:
-        return alpha * self.revenue + (1 - alpha) * self.welfare
+        return alpha * self.profit + (1 - alpha) * self.welfare
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +58,7 @@ class Frontier(Immutable, Summarised):
 
     If `exact`, they are all the corners. Otherwise the best of them is, at every α, within
     `tolerance` times the highest welfare of the optimum. If they were sampled, `stderr` holds the
-    standard errors of revenue and welfare, and `tolerance` includes two of them.
+    standard errors of profit and welfare, and `tolerance` includes two of them.
     """
 
     alpha: Floats
@@ -60,33 +67,49 @@ class Frontier(Immutable, Summarised):
     exact: bool
     tolerance: float
     stderr: Floats | None = None
+    cost: Floats = field(kw_only=True)
+
+    @property
+    def profit(self) -> Floats:
+        return frozen(self.revenue - self.cost)
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        columns = {"revenue": self.revenue, "welfare": self.welfare}
+        return pd.DataFrame(self._columns("{}_stderr"), index=pd.Index(self.alpha, name="alpha"))
+
+    def _columns(self, error_label: str) -> dict[str, Floats]:
+        money = ("revenue", "cost", "profit") if self.cost.any() else ("revenue",)
+        columns = {name: getattr(self, name) for name in (*money, "welfare")}
         if self.stderr is not None:
-            columns["revenue_stderr"], columns["welfare_stderr"] = self.stderr.T
-        return pd.DataFrame(columns, index=pd.Index(self.alpha, name="alpha"))
+            labels = map(error_label.format, (money[-1], "welfare"))
+            columns |= dict(zip(labels, self.stderr.T, strict=True))
+        return columns
 
     def _summary(self) -> Summary:
         kind = (
             "exact corner" if self.exact else "point" if self.stderr is None else "estimated point"
         )
-        title = f"Revenue-welfare frontier: {counted(len(self.alpha), kind)}"
+        earnings = "Profit" if self.cost.any() else "Revenue"
+        title = f"{earnings}-welfare frontier: {counted(len(self.alpha), kind)}"
         if not self.exact:
             title += f", within a relative {self.tolerance:.1e}"
-        columns = {"α": self.alpha, "revenue": self.revenue, "welfare": self.welfare}
-        if self.stderr is not None:
-            columns["± revenue"], columns["± welfare"] = self.stderr.T
+        columns = {"α": self.alpha, **worded_columns(self._columns("± {}"))}
         return Summary(
             title, tables=[Table(list(columns), list(zip(*columns.values(), strict=True)))]
         )
 
 
+def _through(
+    points: list[Point], exact: bool, tolerance: float, stderr: Floats | None = None
+) -> Frontier:
+    alpha, profit, welfare, cost = np.array(points).T
+    return Frontier(alpha, profit + cost, welfare, exact, tolerance, stderr, cost=cost)
+
+
 def _chord(low: Point, high: Point) -> tuple[float, float]:
     """The α that is parallel to the chord, and the most that solving there could gain."""
-    lost, gained = low.welfare - high.welfare, high.revenue - low.revenue
+    lost, gained = low.welfare - high.welfare, high.profit - low.profit
     if lost <= 0 or gained <= 0 or high.alpha <= low.alpha:
         return low.alpha, 0.0
     alpha = min(max(lost / (lost + gained), low.alpha), high.alpha)
@@ -100,7 +123,7 @@ def _corners(points: list[Point], noise: float) -> list[Point]:
     for point in sorted(points):
         if (
             kept
-            and point.revenue <= kept[-1].revenue + noise
+            and point.profit <= kept[-1].profit + noise
             and point.welfare <= kept[-1].welfare + noise
         ):
             continue
@@ -117,11 +140,11 @@ def _corners(points: list[Point], noise: float) -> list[Point]:
 
 def _point(rule: Rule, alpha: float) -> Point:
     found = expectations(_at(rule, alpha))
-    return Point(alpha, found.revenue, found.welfare)
+    return Point(alpha, found.profit, found.welfare, found.cost)
 
 
 def _at(rule: Rule, alpha: float) -> Rule:
-    return optimal_rule(rule.priors, rule.names, alpha, rule.maximiser)
+    return optimal_rule(rule.priors, rule.names, alpha, rule.maximiser, rule.cost)
 
 
 def trace_frontier(rule: Rule, tolerance: float | None, seconds: float) -> Frontier:
@@ -132,7 +155,7 @@ def trace_frontier(rule: Rule, tolerance: float | None, seconds: float) -> Front
     if solves < _FEWEST_SOLVES:
         return _sampled_frontier(rule, seconds)
     curved, points = rule.maximiser.curved, [_point(rule, 0.0), _point(rule, 1.0)]
-    scale = points[0].welfare or 1.0
+    scale = max(point.size for point in points) or 1.0
     noise = scale * (_CONIC_NOISE if curved else _ROUNDING)
     target = max(noise, scale * (tolerance or (_CONIC_TOLERANCE if curved else 0)))
 
@@ -149,8 +172,7 @@ def trace_frontier(rule: Rule, tolerance: float | None, seconds: float) -> Front
                 heapq.heappush(chords, (-_chord(*pair)[1], *pair))
     hidden = max(-chords[0][0] if chords else 0, noise)
     exact = not curved and hidden <= noise
-    alphas, revenues, welfares = np.array(_corners(points, noise)).T
-    return Frontier(alphas, revenues, welfares, exact, 0.0 if exact else hidden / scale)
+    return _through(_corners(points, noise), exact, 0.0 if exact else hidden / scale)
 
 
 def _sampled_frontier(rule: Rule, seconds: float) -> Frontier:
@@ -158,33 +180,32 @@ def _sampled_frontier(rule: Rule, seconds: float) -> Frontier:
     errors = {}
     for alpha in track(np.linspace(0, 1, _SAMPLED_ALPHAS).tolist(), _SAMPLED_ALPHAS, "Sampling"):
         found = estimate(_at(rule, alpha), samples)
-        point = Point(alpha, found.revenue.mean, found.welfare.mean)
-        errors[point] = (found.revenue.stderr, found.welfare.stderr)
+        point = Point(alpha, found.profit.mean, found.welfare.mean, found.cost.mean)
+        errors[point] = (found.profit.stderr, found.welfare.stderr)
     points = _corners(list(errors), 0)
     hidden = max(_chord(*pair)[1] for pair in itertools.pairwise(errors))
     stderr = np.array([errors[point] for point in points])
-    alphas, revenues, welfares = np.array(points).T
-    tolerance = float((max(hidden, 0) + 2 * stderr.max()) / (welfares.max() or 1))
-    return Frontier(alphas, revenues, welfares, False, tolerance, stderr)
+    scale = max(point.size for point in points) or 1.0
+    return _through(points, False, float((max(hidden, 0) + 2 * stderr.max()) / scale), stderr)
 
 
 def best_above_floor(point: Callable[[float], Point], floor: float) -> dict[float, float]:
-    """The lottery with the most welfare that earns `floor`: by α, its probability."""
+    """The lottery with the most welfare whose profit is at least `floor`: by α, its probability."""
     low, high = point(0.0), point(1.0)
-    noise = _FLOOR_NOISE * low.welfare
-    if floor > high.revenue + noise:
+    noise = _FLOOR_NOISE * max(low.size, high.size)
+    if floor > high.profit + noise:
         raise InfeasibleError(
-            f"No truthful auction earns {floor:.10g}: the most is {high.revenue:.10g}. "
+            f"No truthful auction earns {floor:.10g}: the most is {high.profit:.10g}. "
             "Lower the floor."
         )
-    if floor <= low.revenue + noise:
+    if floor <= low.profit + noise:
         return {low.alpha: 1.0}
     while (chord := _chord(low, high))[1] > noise:
         new = point(chord[0])
         if new.value(new.alpha) <= low.value(new.alpha) + noise:
             break
-        low, high = (low, new) if new.revenue >= floor - noise else (new, high)
-    if floor >= high.revenue - noise or high.welfare >= low.welfare - noise:
+        low, high = (low, new) if new.profit >= floor - noise else (new, high)
+    if floor >= high.profit - noise or high.welfare >= low.welfare - noise:
         return {high.alpha: 1.0}
-    share = (floor - low.revenue) / (high.revenue - low.revenue)
+    share = (floor - low.profit) / (high.profit - low.profit)
     return {low.alpha: 1 - share, high.alpha: share}

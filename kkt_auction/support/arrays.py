@@ -112,6 +112,13 @@ def as_count(value: object, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def pattern_keys(patterns: Bools) -> Ints:
+    """A positive hash of each row."""
+    salts = np.random.default_rng(0).integers(2**62, size=patterns.shape[1])
+    keys: Ints = np.bitwise_xor.reduce(patterns * salts, axis=1) + 1
+    return keys
+
+
 def product_of_lengths(items: Iterable[Sized]) -> int:
     """By powers, since multiplying up a number of a million digits one factor at a time is slow."""
     return math.prod(length**count for length, count in Counter(map(len, items)).items())

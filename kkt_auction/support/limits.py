@@ -7,6 +7,7 @@ on every machine or on none.
 # Time
 EXACT_SECONDS = 600.0  # an exact sum, a table, or an audit's feasibility
 PRINT_SECONDS = 3.0  # printing computes nothing that takes longer
+FAVOUR_SECONDS = 3.0  # to look for a tie that the bidders' order decides, for the summary
 ESTIMATE_SECONDS = 10.0  # the estimate that stands in for an exact sum
 EXACT_PRICES_SECONDS = 20.0
 SAMPLED_PRICES_SECONDS = 2.0
@@ -48,6 +49,7 @@ TRACED_STEPS = 600_000  # of one of the cone kernel's programs; recording that m
 KERNEL_BATCH = 4_096  # profiles; keeps their state in the cache, and gives every thread some
 SHARED_SECONDS = 0.01  # a shorter batch of cone programs is not worth starting threads for
 UNCOMPILED_SECONDS = 0.4  # a process runs traced programs in numpy this long before it loads numba
+INTERPRETED_SECONDS = 3e-5  # of order statistics; below this, Python beats loading compiled code
 LISTED_POINTS = 20_000  # whole allocations
 LISTED_ENTRIES = 100_000  # of the dense rows, for listing them
 

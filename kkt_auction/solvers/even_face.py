@@ -1,0 +1,71 @@
+"""The fair point of an optimal face, and the vertices that it is a lottery over.
+
+Bidders of weight 0 first get as much as they can together, since the default serves them too. Of
+what is left, the allocation of least norm is the only one, so the bidders' order has no say.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.solvers.face import Face, snapped
+from kkt_auction.solvers.nearest import Mix, nearest_mix
+from kkt_auction.support.arrays import Floats, Ints
+
+_COMPARABLE = 2.0**-8  # in one norm, rounding in large units would hide smaller ones
+
+
+class EvenFace(Face):
+    def __init__(self, scaling: Scaling, **options: Any) -> None:
+        super().__init__(scaling.form, **options)
+        self._unit = scaling.unit[: self.form.bidders]
+
+    def lottery(self, weights: Floats, target: Floats) -> Mix:
+        """Optimal vertices of the set of allocations whose mean is `target`, unchecked."""
+        self._optimal_face(weights)
+        free = self._free()
+        if np.isnan(self.x[0]):
+            return Mix(self.x[None], np.ones(1))
+
+        def farthest(direction: Floats) -> Floats:
+            return self._farthest(free, direction, corner=self.form.width > self.form.n)
+
+        return nearest_mix(farthest(np.ones(len(free))), lambda x: x[free] - target[free], farthest)
+
+    def _break_ties(self, weights: Floats) -> None:
+        if np.isnan(self.x[0]) or self.pinned[self._nonbasic()].all():
+            return
+        free = self._free()
+        if len(idle := free[weights[free] == 0]):
+            self._narrow(self._along(idle, self._unit[idle]))
+        while len(free := self._free()) and not np.isnan(self.x[0]):
+            sizes = self._unit[free] / self._unit[free].max()
+            self.x = self._least_norm(free, sizes)
+            if (sizes >= _COMPARABLE).all():
+                return
+            self._pin(free[sizes >= _COMPARABLE], self.x[free[sizes >= _COMPARABLE]])
+
+    def _least_norm(self, free: Ints, sizes: Floats) -> Floats:
+        return nearest_mix(
+            self.x, lambda x: x[free] * sizes, lambda towards: self._farthest(free, towards * sizes)
+        ).mean
+
+    def _free(self) -> Ints:
+        return np.flatnonzero(~self.pinned[: self.form.bidders])
+
+    def _along(self, columns: Ints, direction: Floats) -> Floats:
+        cost = np.zeros(self.form.width)
+        cost[columns] = direction
+        return cost
+
+    def _farthest(self, columns: Ints, direction: Floats, corner: bool = False) -> Floats:
+        """The face stays as it is. A `corner` is a vertex of the allocations alone."""
+        face = self.pinned.copy()
+        self._narrow(self._along(columns, direction))
+        if corner:
+            super()._break_ties(direction)
+        self._release(face)
+        return snapped(self.x)

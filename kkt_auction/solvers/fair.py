@@ -1,0 +1,201 @@
+"""Ties broken without regard to the bidders' order.
+
+Any choice among the maximisers that depends on w alone is monotone, and so truthful. Sorting shares
+the rates of tied ranks. Another linear domain is solved as usual, and only where that finds a tie
+does `EvenFace` take over, once for each optimal face. An interior-point method needs no help: it
+treats all bidders alike, and ends inside the optimal face.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.solvers.base import NO_TIE, UNKNOWN_FACE, Maximiser, failure
+from kkt_auction.solvers.costly import Costly
+from kkt_auction.solvers.curves import Ask, Curves
+from kkt_auction.solvers.even_face import EvenFace
+from kkt_auction.solvers.face import Face
+from kkt_auction.solvers.linear import Highs
+from kkt_auction.solvers.nearest import Mix
+from kkt_auction.solvers.project import Project
+from kkt_auction.solvers.ranking import Ranking
+from kkt_auction.solvers.simplex import Simplex
+from kkt_auction.support.arrays import TIE, Floats, Ints, pattern_keys
+
+_FACES = 2**22  # numbers kept about faces already met
+_BESIDE = 1e-6  # of the largest weight: this far from a tie, no method takes it for one
+_SAME = 1e-11  # of a unit: two shares this close are one
+_MEAN = 1e-9  # of a unit: how far a lottery's mean may be from the allocation
+_RARE = 1e-11  # a vertex this unlikely only makes up for rounding
+
+
+def with_fair_ties(maximiser: Maximiser) -> Maximiser:
+    """For a domain with no whole variables."""
+    if maximiser.curved or isinstance(maximiser, Project):
+        return maximiser
+    if isinstance(maximiser, Ranking):
+        return maximiser.sharing()
+    if isinstance(maximiser, Costly):
+        return maximiser.through(with_fair_ties)
+    return Fair(maximiser)
+
+
+class _EvenHighs(Highs):
+    def _face(self, scaling: Scaling, **options: Any) -> Face:
+        return EvenFace(scaling, **options)
+
+    def points(self, weights: Floats) -> Floats:
+        return self._checked(weights, self._face(self.scaling))[0]
+
+    def lottery(self, weights: Floats, allocation: Floats) -> Mix:
+        count = self.form.bidders
+        for scaling, face, _ in self._methods(None):
+            assert isinstance(face, EvenFace)
+            x, chances = face.lottery(weights * scaling.unit, allocation / scaling.unit)
+            likely = chances > _RARE
+            mix = Mix(x[likely] * scaling.units, chances[likely] / chances[likely].sum())
+            error = np.abs(mix.mean[: self.n] - allocation) / self.least_units
+            if (
+                error[:count].max() <= _MEAN
+                and self.judge.is_feasible(mix.vertices, self.tolerance).all()
+            ):
+                return mix
+        raise failure("HiGHS", weights)
+
+
+class Fair(Maximiser):
+    def __init__(self, first: Maximiser) -> None:
+        self._first, self._even = first, _EvenHighs(first.judge, first.scaling)
+        self.n, self.form, self.judge, self.scaling = (
+            first.n,
+            first.form,
+            first.judge,
+            first.scaling,
+        )
+        self.method, self.seconds, self.threaded = first.method, first.seconds, first.threaded
+        self.tolerance, self.downward_closed = self._even.tolerance, first.downward_closed
+        self._met: dict[int, Floats] = {}
+
+    @property
+    def unit(self) -> Floats | float:
+        return self._first.unit
+
+    @property
+    def least_units(self) -> Floats:
+        return self._first.least_units
+
+    @property
+    def sweep_seconds(self) -> float:
+        return self._first.sweep_seconds
+
+    @property
+    def search_seconds(self) -> float:
+        return self._first.search_seconds
+
+    def allocate(self, weights: Floats) -> Floats:
+        allocation, keys = self._first.faces(weights)
+        rows, points = self._at_ties(weights, allocation, keys)
+        allocation[rows] = points[:, : self.n]
+        if len(unknown := np.flatnonzero(keys == UNKNOWN_FACE)):
+            allocation[unknown] = self._even.allocate(weights[unknown])
+        return allocation
+
+    def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        allocation, keys = self._first.faces(weights)
+        rows, points = self._at_ties(weights, allocation, keys)
+        x, z = np.empty((len(keys), self.form.width)), np.empty((len(keys), len(self.form.b)))
+        for method, which in (
+            (self._first, keys != UNKNOWN_FACE),
+            (self._even, keys == UNKNOWN_FACE),
+        ):
+            if which.any():
+                x[which], z[which] = method.solve(weights[which])
+        x[rows] = points
+        return x, z
+
+    def _at_ties(self, weights: Floats, first: Floats, keys: Ints) -> tuple[Ints, Floats]:
+        """The profiles with a tie on a known face, and their x. Misfits get `UNKNOWN_FACE`."""
+        rows = np.flatnonzero(keys > NO_TIE)
+        tied = weights[rows]
+        distinct, sample, place = np.unique(
+            keys[rows] ^ (pattern_keys(tied == 0) << 1), return_index=True, return_inverse=True
+        )
+        if len(self._met) * self.form.width > _FACES:
+            self._met = {}
+        met = self._met
+        if new := [k for k, key in enumerate(distinct.tolist()) if key not in met]:
+            points = self._even.points(tied[sample[new]])
+            met.update(zip(distinct[new].tolist(), points, strict=True))
+        points = np.reshape([met[key] for key in distinct.tolist()], (-1, self.form.width))[place]
+        # The two methods may differ on a near tie, and then a key stands for more than one face.
+        terms = tied * (points[:, : self.n] - first[rows])
+        size = np.abs(tied * (points[:, : self.n] + first[rows])).sum(axis=1)
+        fits = terms.sum(axis=1) >= -TIE * size
+        keys[rows[~fits]] = UNKNOWN_FACE
+        return rows[fits], points[fits]
+
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        """A bidder's share is the usual one wherever that is the same just below and just above."""
+        if isinstance(self._first, Simplex) and not self._first.is_large:
+            return super().curves(weights, finite)
+        usual, margin = self._first.curves(weights, finite), partial(_margins, finite, self.unit)
+
+        def settled(profiles: Ints, bidders: Ints, own: Floats, sides: Floats) -> Floats:
+            below, above = sides.reshape(-1, 2).T
+            shares, at = below.copy(), ~(np.abs(above - below) <= _SAME * self.least_units[bidders])
+            shares[at] = self.respond(weights, profiles[at], bidders[at], own[at])
+            return shares
+
+        def asker() -> Ask:
+            ask = usual.asker()
+
+            def fair(profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+                beside = own[:, None] + margin(profiles, bidders, own)[:, None] * [-1, 1]
+                sides = ask(profiles.repeat(2), bidders.repeat(2), beside.ravel())
+                return settled(profiles, bidders, own, sides)
+
+            return fair
+
+        def walk(profiles: Ints, bidders: Ints, targets: Sequence[Floats]) -> list[Floats | None]:
+            assert usual.walk is not None
+            bids = [
+                (np.full(len(own), p), np.full(len(own), i), own)
+                for p, i, own in zip(profiles, bidders, targets, strict=True)
+            ]
+            away = [np.sign(own - finite[p, i])[:, None] * [-1, 1] for p, i, own in bids]
+            beside = [
+                (bid[2][:, None] + margin(*bid)[:, None] * sign).ravel()
+                for bid, sign in zip(bids, away, strict=True)
+            ]
+            walked = zip(bids, usual.walk(profiles, bidders, beside), strict=True)
+            return [None if sides is None else settled(*bid, sides) for bid, sides in walked]
+
+        here = usual.here._replace(share=self.allocate(finite))
+        return replace(usual, here=here, asker=asker, walk=usual.walk and walk)
+
+    def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
+        x, allocation = self._first.solve(weights)[0], self.allocate(weights)
+        moved = np.abs(x[:, : self.n] - allocation) > _SAME * self.least_units
+        rows = np.flatnonzero(moved[:, : self.form.bidders].any(axis=1))
+        _, sample, place = np.unique(
+            allocation[rows], axis=0, return_index=True, return_inverse=True
+        )
+        for group, row in enumerate(rows[sample]):
+            vertices, chances = self._even.lottery(weights[row], allocation[row])
+            alike = rows[place.ravel() == group]
+            x[alike] = vertices[random.choice(len(chances), len(alike), p=chances)]
+        return x
+
+
+def _margins(
+    finite: Floats, unit: Floats | float, profiles: Ints, bidders: Ints, own: Floats
+) -> Floats:
+    units = np.broadcast_to(unit, finite.shape[1])
+    largest = np.abs(finite * units).max(axis=1)[profiles] / units[bidders]
+    return np.asarray(_BESIDE * np.maximum(np.abs(own), largest) + np.finfo(float).tiny)

@@ -1,0 +1,54 @@
+"""Does the order of the list decide between bidders who are alike?
+
+Equal priors are not enough, since the domain may tell two bidders apart. So we look for a witness:
+a profile where twins bid the same and the earlier gets more, and where the slightest rise of the
+later one's weight turns that round.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kkt_auction.bidders.levels import pooled
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.base import Maximiser
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
+
+_GROUPS, _PROFILES = 4, 16  # that are tried
+_NUDGE = 1e-6  # of the largest weight
+
+
+def favoured_pair(rule: Rule) -> tuple[int, int] | None:
+    """Two such bidders, the favoured one first. None if a quick search finds none."""
+    maximiser = rule.maximiser
+    count = min(_PROFILES, int(limits.FAVOUR_SECONDS / (2 * _GROUPS * maximiser.seconds)))
+    if maximiser.curved or not count:
+        return None
+    twins: dict[tuple[bytes, ...], list[int]] = {}
+    for i, bidder in enumerate(rule.bidders):
+        arrays = (bidder.values, bidder.prior.probabilities, bidder.net)
+        twins.setdefault(tuple(array.tobytes() for array in arrays), []).append(i)
+    if not (groups := [group for group in twins.values() if len(group) > 1]):
+        return None
+    pool, starts = pooled(rule.bidders, "weights")
+    sizes, random = np.array(list(map(len, rule.bidders))), np.random.default_rng(0)
+    for group in sorted(groups, key=len, reverse=True)[:_GROUPS]:
+        levels = random.integers(sizes, size=(count, len(sizes)))
+        levels[0] = 0
+        levels[0, group] = sizes[group] - 1
+        levels[:, group] = levels[:, group[:1]]
+        if pair := _witness(maximiser, pool[starts + levels], group[0], group[-1]):
+            return pair
+    return None
+
+
+def _witness(maximiser: Maximiser, weights: Floats, i: int, j: int) -> tuple[int, int] | None:
+    least, shares = maximiser.tolerance**0.5 * maximiser.least_units[i], maximiser.allocate(weights)
+    uneven = shares[:, i] > shares[:, j] + least
+    if not uneven.any():
+        return None
+    weights, shares = weights[uneven], shares[uneven]
+    weights[:, j] += _NUDGE * np.where(weights.any(axis=1), np.abs(weights).max(axis=1), 1)
+    swapped = np.abs(maximiser.allocate(weights)[:, j] - shares[:, i]) <= least
+    return (i, j) if swapped.any() else None
