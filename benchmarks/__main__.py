@@ -17,6 +17,7 @@ SUITES = [
     "flows",
     "payments",
     "scale",
+    "markets",
     "reading",
 ]
 

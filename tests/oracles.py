@@ -32,6 +32,14 @@ def random_priors(random, n, most=4):
     return [random_prior(random, most) for _ in range(n)]
 
 
+def random_market(random, n, most=3):
+    """Buyers and sellers."""
+    priors = random_priors(random, n, most)
+    selling = random.random(n) < random.choice([0, 0.5, 1])
+    pairs = zip(priors, selling, strict=True)
+    return [ka.Costs(p.values, p.probabilities) if sells else p for p, sells in pairs]
+
+
 def random_rows(random, n, signed=True):
     """A bounded system G a ≤ b with a whole point, often degenerate and often not containing 0."""
     G = random.integers(-2 if signed else 0, 4, (random.integers(1, 5), n))
@@ -72,18 +80,26 @@ CONIC = {
 }
 
 
-def brute_force(priors, G, b, alpha, interim=False):
-    """The optimal objective, from one LP with a constraint for every misreport."""
+def brute_force(priors, G, b, alpha, interim=False, pieces=()):
+    """The optimal objective, from one LP with a constraint for every misreport.
+
+    The auctioneer's cost is the largest slopes·a + constant among the `pieces`.
+    """
     n, profiles = len(priors), list(itertools.product(*(range(len(p)) for p in priors)))
     place = {profile: j for j, profile in enumerate(profiles)}
     size = len(profiles) * n
-    cost, rows, bounds, incentives = np.zeros(2 * size), [], [], {}
+    cost, rows, bounds, incentives = np.zeros(2 * size + len(profiles)), [], [], {}
     for profile, j in place.items():
         f = np.prod([p.probabilities[k] for p, k in zip(priors, profile, strict=True)])
+        cost[2 * size + j] = -f
         for row, bound in zip(G, b, strict=True):
-            rows.append(np.zeros(2 * size))
+            rows.append(0 * cost)
             rows[-1][j * n : (j + 1) * n] = row
             bounds.append(bound)
+        for slopes, constant in pieces or [(0, 0)]:
+            rows.append(0 * cost)
+            rows[-1][j * n : (j + 1) * n], rows[-1][2 * size + j] = slopes, -1
+            bounds.append(-constant)
         for i, prior in enumerate(priors):
             value, own = prior.values[profile[i]], j * n + i
             cost[[own, size + own]] = f * (1 - alpha) * value, f * alpha
@@ -98,7 +114,7 @@ def brute_force(priors, G, b, alpha, interim=False):
         -cost,
         A_ub=np.array(rows + list(incentives.values())),
         b_ub=bounds + [0] * len(incentives),
-        bounds=[(0, None)] * size + [(None, None)] * size,
+        bounds=[(0, None)] * size + [(None, None)] * (size + len(profiles)),
         options={"dual_feasibility_tolerance": 1e-10},
     )
     assert result.status == 0
@@ -117,7 +133,7 @@ def best_gain(priors, allocation, payments):
 
 
 def all_bids(priors):
-    return np.array(list(itertools.product(*(prior.values for prior in priors))))
+    return np.array(list(itertools.product(*(abs(prior.values) for prior in priors))))
 
 
 def vertices(G, b):

@@ -11,7 +11,6 @@ from kkt_auction.api.frames import profile_frame
 from kkt_auction.api.outcome import Outcome, awards_of
 from kkt_auction.api.summaries import auction_summary, labels, total_names
 from kkt_auction.bidders.bids import checked_bids
-from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.profiles import times_probability
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.checks.optimality import (
@@ -65,23 +64,23 @@ class Auction(Immutable, Summarised):
     """The result of `Problem.solve()`. Expectations and tables are computed on first use."""
 
     problem: Problem
-    _bidders: tuple[Levels, ...]
+    _rule: Rule
     _kept: _Kept = field(default_factory=_Kept, init=False)
 
     # Ironing, by bidder and value
 
     @cached_property
     def virtual_values(self) -> tuple[Floats, ...]:
-        return tuple(bidder.virtual for bidder in self._bidders)
+        return tuple(bidder.virtual for bidder in self._rule.bidders)
 
     @cached_property
     def ironed_values(self) -> tuple[Floats, ...]:
-        return tuple(bidder.ironed for bidder in self._bidders)
+        return tuple(bidder.ironed for bidder in self._rule.bidders)
 
     @cached_property
     def tau(self) -> tuple[Floats, ...]:
         """The ironing multipliers on the BIC scale; under DSIC, multiply by f(v_−i)."""
-        return tuple(bidder.tau for bidder in self._bidders)
+        return tuple(bidder.tau for bidder in self._rule.bidders)
 
     @cached_property
     def reserves(self) -> Floats:
@@ -102,7 +101,7 @@ class Auction(Immutable, Summarised):
         checked = checked_bids(bids, self.problem.priors, self.problem.names)
         net, allocation, payments = running.run(self._rule, checked)
         ironed = running.ironed_at(self._rule, checked) if self.problem.domain.cost else net
-        return Outcome(self.problem, checked, ironed, allocation, payments, net)
+        return Outcome(self.problem, checked, ironed, allocation, payments, net, self._maximiser)
 
     def price_ranges(self, bids: Any) -> Named[PriceRange]:
         """The lowest and highest each price can be among all optimal duals. Linear domains only."""
@@ -196,12 +195,12 @@ class Auction(Immutable, Summarised):
 
     @cached_property
     def allocation(self) -> Floats:
-        tables.require_table(self._rule, len(self._bidders))
+        tables.require_table(self._rule, len(self._rule.bidders))
         return tables.allocations(self._rule, self._sweep())
 
     @cached_property
     def payments(self) -> Floats:
-        tables.require_table(self._rule, len(self._bidders))
+        tables.require_table(self._rule, len(self._rule.bidders))
         return tables.payments(self._rule, self._sweep())
 
     @cached_property
@@ -250,14 +249,7 @@ class Auction(Immutable, Summarised):
 
     @property
     def _maximiser(self) -> Maximiser:
-        return self.problem.maximiser
-
-    @property
-    def _rule(self) -> Rule:
-        problem = self.problem
-        return Rule(
-            self._bidders, problem.names, problem.alpha, self._maximiser, problem.domain.cost
-        )
+        return self._rule.maximiser
 
     def _sweep(self) -> tables.Sweep:
         if self._kept.sweep is None:
@@ -291,5 +283,5 @@ def best_totals(
     try:
         return auction.expectations(executor)
     except TooLargeError:
-        samples = sampling.affordable_samples(auction.problem.maximiser, limits.ESTIMATE_SECONDS)
+        samples = sampling.affordable_samples(rule_of(auction).maximiser, limits.ESTIMATE_SECONDS)
         return auction.estimate(samples, seed, executor)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,11 @@ class Lottery(Summarised):
         first, last = self.auctions[0].run(bids), self.auctions[-1].run(bids)
         random = np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
         drawn = random.random((*first.bids.shape[:-1], 1)) < self.probabilities[0]
-        arrays = (
-            np.where(drawn, getattr(first, name), getattr(last, name))
+        arrays = {
+            name: np.where(drawn, getattr(first, name), getattr(last, name))
             for name in ("weights", "allocation", "payments", "_net")
-        )
-        return Outcome(first.problem, first.bids, *arrays)
+        }
+        return replace(first, **arrays)
 
     def _summary(self) -> Summary:
         names = total_names(self.auctions[0].problem)[1:]

@@ -13,7 +13,7 @@ from kkt_auction.api.summaries import outcome_summary
 from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism.drawing import drawn
 from kkt_auction.mechanism.running import Awards, Readings, readings
-from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
+from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, require_multipliers
 from kkt_auction.studies.explanation import Explanation, explain, network_of
 from kkt_auction.support.arrays import Floats, Immutable, Named, frozen
 from kkt_auction.support.errors import InputError, SolverError
@@ -38,6 +38,7 @@ class Outcome(Immutable, Summarised):
     allocation: Floats
     payments: Floats
     _net: Floats  # the weights less any cost per unit
+    _maximiser: Maximiser
     _drawn: Floats | None = None  # by profile, all the domain's variables
 
     @cached_property
@@ -73,7 +74,7 @@ class Outcome(Immutable, Summarised):
 
     @cached_property
     def _readings(self) -> Readings:
-        return readings(self.problem.maximiser, self._net, self.allocation, self._drawn)
+        return readings(self._maximiser, self._net, self.allocation, self._drawn)
 
     def draw(self, seed: int | None = None) -> Outcome:
         """A random outcome at vertices of the domain, whose mean is this one. Linear domains only.
@@ -83,8 +84,7 @@ class Outcome(Immutable, Summarised):
         """
         if self._drawn is not None:
             return self
-        problem = self.problem
-        awards, x = drawn(problem.maximiser, problem.domain.cost, awards_of(self), seed)
+        awards, x = drawn(self._maximiser, self.problem.domain.cost, awards_of(self), seed)
         return replace(self, allocation=awards.allocation, payments=awards.payments, _drawn=x)
 
     def explain(self) -> Explanation:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.bidders.ironing import checked_alpha
-from kkt_auction.bidders.levels import typical_weights
+from kkt_auction.bidders.levels import telling_weights
 from kkt_auction.bidders.priors import Prior, named_priors
 from kkt_auction.domains import Domain
 from kkt_auction.mechanism.rule import Rule, optimal_rule
-from kkt_auction.solvers.base import Maximiser
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_number, product_of_lengths
@@ -95,7 +94,7 @@ class Problem:
 
     def solve(self) -> Auction:
         """The optimal auction. This irons and compiles; results are computed on first use."""
-        return Auction(self, self._rule().bidders)
+        return Auction(self, self._rule())
 
     def gm1(self, truthfulness: Literal["dsic", "bic"] = "dsic") -> Model:
         """The paper's general model: every allocation and payment, under incentive constraints."""
@@ -136,22 +135,16 @@ class Problem:
         chances = best_above_floor(point, floor)
         return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
 
-    @cached_property
-    def maximiser(self) -> Maximiser:
-        """The domain's, under the tie rule. It is not part of the public interface."""
-        domain = self.domain
-        maximiser = domain.fair_maximiser if self.ties == "fair" else domain.maximiser
-        if domain.cost.form is None:
-            return maximiser
-        return maximiser.suited(typical_weights(self.priors, domain.cost.per_unit))
-
     def _rule(self) -> Rule:
+        domain = self.domain
         try:
-            maximiser = self.maximiser
+            maximiser = domain.fair_maximiser if self.ties == "fair" else domain.maximiser
         except UnboundedError as error:
             raise UnboundedError.of(error.bidder, self.names[error.bidder]) from None
         if maximiser.no_multipliers and not self.domain.is_indivisible:
             warn(maximiser.no_multipliers)
+        if domain.cost.form is not None:
+            maximiser = maximiser.suited(*telling_weights(self.priors, domain.cost.per_unit))
         return optimal_rule(self.priors, self.names, self.alpha, maximiser, self.domain.cost)
 
     def __repr__(self) -> str:

@@ -136,7 +136,7 @@ def _bidder_table(auction: Auction, side: Ints, totals: Expectations | None) -> 
             for i in shown
         ],
     }
-    if 10 * len(problem.priors) * problem.maximiser.seconds <= limits.PRINT_SECONDS:
+    if 10 * len(problem.priors) * problem.domain.maximiser.seconds <= limits.PRINT_SECONDS:
         columns["highest winning ask" if selling else "reserve"] = list(
             sign * auction.reserves[shown]
         )

@@ -83,11 +83,12 @@ def bidder_levels(
     return tuple(levels[key] for key in keys or priors)
 
 
-def typical_weights(priors: Sequence[Prior], unit_costs: Floats) -> Floats:
-    """Each bidder's mean gain over its cost where it has one, and else its mean loss."""
+def telling_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, Floats]:
+    """By bidder, the highest weight; and its mean gain over the cost, or else its mean loss."""
     gains = [prior.values - cost for prior, cost in zip(priors, unit_costs, strict=True)]
     pairs = zip(priors, gains, strict=True)
-    return np.array([p.probabilities @ (np.maximum(g, 0) if g[-1] > 0 else g) for p, g in pairs])
+    typical = [p.probabilities @ (np.maximum(g, 0) if g[-1] > 0 else g) for p, g in pairs]
+    return np.array([gain[-1] for gain in gains]), np.array(typical)
 
 
 def pooled(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:

@@ -72,8 +72,8 @@ def compile_cost(n: int, function: Callable[[Any], Any]) -> tuple[ConeForm, Cost
         if not isinstance(cost, cp.Expression | Real) or getattr(cost, "size", 1) != 1:
             shape = f" of shape {cost.shape}" if hasattr(cost, "shape") else ""
             raise InputError(
-                f"The cost function gave a {type(cost).__name__}{shape}. Return one number, as "
-                "in cp.sum(cp.square(a))."
+                f"The cost function gave a {type(cost).__name__}{shape}. Return one number, "
+                "such as the sum of those entries."
             )
         return {"cost": cp.Minimize(cost)}
 

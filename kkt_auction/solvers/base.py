@@ -82,7 +82,7 @@ class Maximiser(ABC):
         """For each profile, an optimal x at a vertex, whose mean is the usual answer."""
         return self.solve(weights)[0]
 
-    def suited(self, typical: Floats) -> Maximiser:
+    def suited(self, highest: Floats, typical: Floats) -> Maximiser:
         """The same, in units that suit weights like these, if units depend on the weights."""
         return self
 

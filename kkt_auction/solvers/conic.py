@@ -113,7 +113,7 @@ class Conic(ScaledMaximiser):
             values = weights[rows] * supposed[rows, : self.n]
             loss = (weights[rows] * x[rows, : self.n] - values).sum(axis=1)
             proved = self._error(weights[rows], supposed[rows], z[rows]) <= self.tolerance
-            rows = rows[proved & (loss <= _UNPOLISHED * values.sum(axis=1))]
+            rows = rows[proved & (loss <= _UNPOLISHED * np.abs(values).sum(axis=1))]
             x[rows], errors[rows] = supposed[rows], 0
         for row in np.flatnonzero(errors > 10 * self.tolerance)[:1]:
             raise failure("Clarabel", weights[row])

@@ -35,9 +35,12 @@ _MARGIN = {False: 2.0**-10, True: 2.0**-6}  # of the bill's range, by whether th
 _HEADROOM = 8.0  # the first cap, as a multiple of the cost at natural sizes
 _STEP = 2.0**8  # from one cap to the next
 _ROOMY = 4 * _STEP  # a cap this many times what is at stake is too large
+_VAST = 2.0**14  # the same where nothing is sold, which a steep cost explains as well
 _NEARLY = 0.9  # of a cap: a larger bill may have been held down by it
 _UNSOLD = 1e-8  # of what the bidders could pay: a smaller sale is a solver's noise
-_RUNGS = 10  # in either direction
+_RUNGS = 48  # in either direction; exponential costs take many
+_BLANK_RUNGS = 10  # without a sale, after which there is taken to be none
+_FINER_RUNGS = 4  # below the typical one; that is 10⁻⁹ of the typical stake
 
 
 class _Rung(NamedTuple):
@@ -52,9 +55,10 @@ class Costly(Maximiser):
 
     def __init__(self, form: ConeForm, own: Floats) -> None:
         free = choose_maximiser(form.relaxed())
-        self.n, self.form, self.scaling = form.n, replace(form, b=free.form.b), free.scaling
+        self.n, self.form = form.n, replace(form, b=free.form.b)
         self.judge, self._own = Judge(self.form, costs=own), own
         least, self._units = _least_cost(free, own)
+        self.scaling = scaled(free.judge.meant, self._units)
         span = float(power_of_two(np.abs(own) @ self._units[self.n :]))
         self.curved = bool(form.cones) and not form.integer.any()
         first = self._built(least, _HEADROOM * span if self.curved else span)
@@ -115,19 +119,16 @@ class Costly(Maximiser):
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
         return self._unbilled(self._first.maximiser.draw(_with_bill(weights), random))
 
-    def suited(self, typical: Floats) -> Maximiser:
-        """Its twin that starts on the rung of these weights, and is judged in that rung's sizes."""
-        weights, number, rung = _with_bill(typical[None]), 0, self._first
-        while self.curved and self._is_lost(rung, weights, rung.maximiser.solve(weights)[0])[0]:
-            lower = self._rung(number - 1)
-            if lower is None or self._is_capped(lower, lower.maximiser.solve(weights)[0])[0]:
-                break
-            number, rung = number - 1, lower
-        if not number:
+    def suited(self, highest: Floats, typical: Floats) -> Maximiser:
+        """Its twin that starts on the rung of typical weights, and is judged in its sizes."""
+        if not self.curved:
             return self
+        number = self._settled(self._first_sale(highest), typical)
+        rung = self._rungs[number]
+        assert rung is not None
         twin, inner = copy(self), rung.maximiser
         sizes, units = self._unbilled(np.stack([inner.judge.yardstick.sizes, inner.scaling.units]))
-        twin.judge = Judge(self.form, sizes=sizes, costs=self._own)
+        twin.judge = Judge(self.form, sizes=sizes, costs=self._own) if number else self.judge
         twin.scaling = scaled(self.judge.meant, units)
         vars(twin).update(_start=number, _first=rung)
         return twin
@@ -173,6 +174,33 @@ class Costly(Maximiser):
             self._rungs[number] = found
         return self._rungs.get(number)
 
+    def _first_sale(self, highest: Floats) -> int:
+        """The rung that shows what the highest weights buy, or 0 if none shows a sale."""
+        weights, number, blank = _with_bill(highest[None]), 0, 0
+        while blank < _BLANK_RUNGS and (found := self._tried(number, weights)):
+            rung, x, _ = found
+            sold, hoped, terms = self._stakes(rung, weights, x)
+            if max(sold[0], terms[0]) * _ROOMY >= rung.span:
+                return number
+            number, blank = number - 1, blank + int(sold[0] <= _UNSOLD * hoped[0])
+        return 0
+
+    def _settled(self, number: int, typical: Floats) -> int:
+        """From that rung down, the first that fits these weights. Far below, none may."""
+        weights = _with_bill(typical[None])
+        for lower in range(number, number - _BLANK_RUNGS, -1):
+            if not (found := self._tried(lower, weights)):
+                break
+            if not self._is_lost(found[0], weights, found[1])[0]:
+                return lower
+        return number
+
+    def _tried(self, number: int, weights: Floats) -> tuple[_Rung, Floats, Floats] | None:
+        with suppress(SolverError):
+            if rung := self._rung(number):
+                return rung, *rung.maximiser.solve(weights)
+        return None
+
     def _climb(self, weights: Floats, x: Floats, z: Floats) -> None:
         rows, number = np.flatnonzero(self._is_capped(self._first, x)), self._start
         while len(rows):
@@ -182,28 +210,40 @@ class Costly(Maximiser):
             rows = rows[self._is_capped(rung, x[rows])]
 
     def _descend(self, weights: Floats, x: Floats, z: Floats) -> None:
-        rows, number = np.flatnonzero(self._is_lost(self._first, weights, x)), self._start
-        while len(rows) and (rung := self._rung(number := number - 1)):
-            finer_x, finer_z = rung.maximiser.solve(weights[rows])
+        rung, rows = self._first, np.arange(len(weights))
+        for number in range(self._start - 1, self._start - 1 - _FINER_RUNGS, -1):
+            if not len(rows := rows[self._is_lost(rung, weights[rows], x[rows])]):
+                return
+            if not (found := self._tried(number, weights[rows])):
+                # The answers stand, if they are as exact as any in a domain of this size.
+                stakes = np.max(self._stakes(rung, weights[rows], x[rows]), axis=0)
+                if (stakes * _VAST < rung.span).any():
+                    raise SolverError(f"We found no units for a cost this small. {OUR_LIMIT}")
+                return
+            rung, finer_x, finer_z = found
             fits = ~self._is_capped(rung, finer_x) & (finer_x[:, self.n] > rung.margin / 2)
             rows = rows[fits]
             x[rows], z[rows] = finer_x[fits], finer_z[fits]
-            rows = rows[self._is_lost(rung, weights[rows], x[rows])]
 
     def _is_capped(self, rung: _Rung, x: Floats) -> Bools:
         return x[:, self.n] > rung.margin + _NEARLY * rung.span
 
     def _is_lost(self, rung: _Rung, weights: Floats, x: Floats) -> Bools:
         """Is what is at stake far below the cap? If nothing is sold, what might be is at stake."""
-        n, unit = self.n, rung.maximiser.least_units
-        sold = np.abs(weights * x[:, : n + 1])[:, :n].sum(axis=1)
-        worth = (weights * unit)[:, :n]
-        hoped = np.where(
-            (worth > 0).any(axis=1), np.maximum(worth, 0).sum(axis=1), -worth.max(axis=1)
-        )
-        terms = np.abs(x[:, n + 1 :] * self._own).sum(axis=1)
-        stake = np.where(sold > _UNSOLD * hoped, sold, hoped)
+        sold, hoped, terms = self._stakes(rung, weights, x)
+        stake = np.where(sold > _UNSOLD * hoped, sold, hoped * _VAST / _ROOMY)
         return np.asarray((stake > 0) & (np.maximum(stake, terms) * _ROOMY < rung.span))
+
+    def _stakes(self, rung: _Rung, weights: Floats, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """What is sold, what might be, and the size of the cost's terms."""
+        n = self.n
+        worth = weights[:, :n] * rung.maximiser.least_units[:n]
+        hopeful = (worth > 0).any(axis=1)
+        return (
+            np.abs(weights[:, :n] * x[:, :n]).sum(axis=1),
+            np.where(hopeful, np.maximum(worth, 0).sum(axis=1), -worth.max(axis=1)),
+            np.abs(x[:, n + 1 :] * self._own).sum(axis=1),
+        )
 
     def _require_bill(self, x: Floats) -> None:
         if (x[:, self.n] < self._first.margin / 2).any():
@@ -222,7 +262,12 @@ def _with_bill(weights: Floats) -> Floats:
 
 def _least_cost(free: Maximiser, own: Floats) -> tuple[float, Floats]:
     """Unchecked, and a unit for each variable that is large enough for that point too."""
-    scaling, n = scaled(free.judge.meant, free.scaling.units, trim=False), free.n
+    form, n = free.judge.meant, free.n
+    # The units were measured with no cost, which left those of its cones to a guess.
+    guessed = np.isin(np.arange(form.width), form.A[form.linear_rows :].indices)
+    guessed[:n] = False
+    units = np.where(guessed, free.judge.yardstick.sizes, free.scaling.units)
+    scaling = scaled(form, units, trim=False)
     gains = -np.append(np.zeros(n), own) * scaling.units
     gains /= np.abs(gains).max()
     if free.form.cones:

@@ -41,12 +41,17 @@ class EvenFace(Face):
         free = self._free()
         if len(idle := free[weights[free] == 0]):
             self._narrow(self._along(idle, self._unit[idle]))
+        first = True
         while len(free := self._free()) and not np.isnan(self.x[0]):
-            sizes = self._unit[free] / self._unit[free].max()
+            sizes, before = self._unit[free] / self._unit[free].max(), self.x
             self.x = self._least_norm(free, sizes)
-            if (sizes >= _COMPARABLE).all():
+            if np.isnan(self.x[0]) and not first:  # what is left is lost in the others' rounding
+                self.x = before
                 return
-            self._pin(free[sizes >= _COMPARABLE], self.x[free[sizes >= _COMPARABLE]])
+            if (large := sizes >= _COMPARABLE).all():
+                return
+            self._pin(free[large], self.x[free[large]])
+            first = False
 
     def _least_norm(self, free: Ints, sizes: Floats) -> Floats:
         return nearest_mix(

@@ -2,8 +2,8 @@
 
 Any choice among the maximisers that depends on w alone is monotone, and so truthful. Sorting shares
 the rates of tied ranks. Another linear domain is solved as usual, and only where that finds a tie
-does `EvenFace` take over, once for each optimal face. An interior-point method needs no help: it
-treats all bidders alike, and ends inside the optimal face.
+does `EvenFace` take over, once for each optimal face. A curved domain is left as it is: an
+interior-point method ends inside the optimal face, and treats twins alike.
 """
 
 from __future__ import annotations
@@ -180,13 +180,19 @@ class Fair(Maximiser):
         return replace(usual, here=here, asker=asker, walk=usual.walk and walk)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        x, allocation = self._first.solve(weights)[0], self.allocate(weights)
-        moved = np.abs(x[:, : self.n] - allocation) > _SAME * self.least_units
-        rows = np.flatnonzero(moved[:, : self.form.bidders].any(axis=1))
-        _, sample, place = np.unique(
-            allocation[rows], axis=0, return_index=True, return_inverse=True
+        weights, profile = np.unique(weights, axis=0, return_inverse=True)
+        x, allocation, profile = (
+            self._first.solve(weights)[0],
+            self.allocate(weights),
+            profile.ravel(),
         )
-        for group, row in enumerate(rows[sample]):
+        moved = np.abs(x[:, : self.n] - allocation) > _SAME * self.least_units
+        shared, x = np.asarray(moved[:, : self.form.bidders].any(axis=1)), x[profile]
+        rows = np.flatnonzero(shared[profile])
+        _, sample, place = np.unique(
+            allocation[profile[rows]], axis=0, return_index=True, return_inverse=True
+        )
+        for group, row in enumerate(profile[rows[sample]]):
             vertices, chances = self._even.lottery(weights[row], allocation[row])
             alike = rows[place.ravel() == group]
             x[alike] = vertices[random.choice(len(chances), len(alike), p=chances)]

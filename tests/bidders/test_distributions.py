@@ -139,3 +139,28 @@ def test_a_lower_end_that_misses_zero_by_rounding(frozen):
 def test_negative_values_are_refused(frozen):
     with pytest.raises(ka.InputError, match="cannot be negative"):
         from_distribution(frozen, 10)
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        stats.uniform(2, 3),
+        stats.lognorm(1),
+        stats.poisson(30),
+        stats.binom(4, 0.5),
+        stats.geom(1e-9),
+        stats.rv_discrete(values=([1, 5, 6, 9, 20, 21, 40, 41, 50], [1 / 9] * 9))(),
+    ],
+)
+def test_costs_are_rounded_up(frozen):
+    prior = ka.Costs.from_distribution(frozen, 6)
+    costs, f = -prior.values[::-1], prior.probabilities[::-1]
+    assert 1 < len(costs) <= 6
+    assert np.cumsum(f) == pytest.approx(frozen.cdf(costs), abs=1.1e-6)
+    assert frozen.sf(costs[-1]) > 0 or costs[-1] == frozen.support()[1]
+
+
+def test_sampled_costs_are_rounded_up():
+    prior = ka.Costs.from_samples([1, 2, 3, 4, 5, 6], 2)
+    assert repr(prior) == "Costs([3.0, 6.0], [0.5, 0.5])"
+    assert prior.values.tolist() == [-6, -3]

@@ -105,14 +105,14 @@ def test_a_big_m(big, switch):
 
 
 def test_the_next_method_is_tried_when_one_fails(monkeypatch):
-    solve, calls = face.Face.lexicographic_optimum, []
+    solve, calls = face.Face.optimum, []
 
     def flawed(self, weights):
         x, z = solve(self, weights)
         calls.append(1)
         return (x * 1.01 if len(calls) <= failures else x), z
 
-    monkeypatch.setattr(face.Face, "lexicographic_optimum", flawed)
+    monkeypatch.setattr(face.Face, "optimum", flawed)
     maximiser, weights = ka.domains.knapsack(np.ones(120), 2).maximiser, np.arange(120.0)[None] + 1
     failures = 3
     assert maximiser.allocate(weights)[0, -3:].tolist() == [0, 1, 1]

@@ -15,12 +15,18 @@ MODELS += [(buses, "ptdf") for buses in LEAST_COSTS if buses <= 300]
 @pytest.mark.parametrize(("buses", "form"), MODELS)
 def test_the_model_gives_the_published_least_cost(real_data, buses, form):
     grid = read_grid(real_data, buses)
-    dispatch = cp.Variable(len(grid.sites))
-    c2, c1, c0 = grid.costs
-    cost = c1 @ dispatch + c0.sum() + (c2 @ dispatch**2 if c2.any() else 0)
-    rows = grid.network(grid.load[grid.buyers], dispatch, form)
-    least = cp.Problem(cp.Minimize(cost), list(rows.values())).solve(cp.HIGHS)
-    assert float(f"{least:.4e}") == LEAST_COSTS[buses]
+    loads, (c2, c1, c0) = grid.load[grid.buyers], grid.costs
+
+    def serve_all(a):
+        dispatch = cp.Variable(len(grid.sites), name="dispatch")
+        fuel = cp.Minimize(c2 @ dispatch**2 + c1 @ dispatch + c0.sum())
+        return grid.network(a, dispatch, form) | {"loads": a == loads, "fuel": fuel}
+
+    auction = ka.Problem(
+        [ka.Prior([50], [1])] * len(loads), ka.Domain(len(loads), serve_all)
+    ).solve()
+    assert float(f"{auction.cost:.4e}") == LEAST_COSTS[buses]
+    assert auction.verify([50] * len(loads)).ok
 
 
 @pytest.mark.parametrize(("buses", "form"), MODELS)

@@ -18,7 +18,6 @@ from scipy import stats
 
 import kkt_auction as ka
 from kkt_auction import domains
-from kkt_auction.mechanism import order_statistics
 from kkt_auction.support import limits
 
 PIPELINE = ROOT / "problems/pipeline.toml"
@@ -47,7 +46,7 @@ def test_order_statistics_agree_with_enumeration_in_any_chunks(random):
     priors, rates = random_priors(random, n, most=3), random.integers(0, 4, n) / 3
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "RANKING_CHUNK_SECONDS", random.choice([1e-7, 1e-6, 1]))
-        patch.setattr(order_statistics, "_INTERPRETED_SECONDS", random.choice([0, 1]))
+        patch.setattr(limits, "INTERPRETED_SECONDS", random.choice([0, 1]))
         auction = ka.Problem(priors, domains.position(n, rates), 0.5).solve()
         interim = auction.interim_allocation
     f = auction.to_frame()["probability"].to_numpy().reshape(auction.allocation.shape[:-1])

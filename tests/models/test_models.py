@@ -265,7 +265,12 @@ def test_an_auctions_certificate_notices_each_spoiled_array():
     assert "stationarity" in spoiled(_solutions=lambda s: (s[0], s[1] * 0.99))
     assert spoiled(payments=lambda p: p - 0.01) == ("complementary slackness",)
     assert "truthfulness" in spoiled(payments=lambda p: p * 1.01)
-    assert "stationarity" in spoiled(_bidders=lambda b: (replace(b[0], tau=b[0].tau * 2), b[1]))
+
+    def doubled_tau(rule):
+        first, second = rule.bidders
+        return replace(rule, bidders=(replace(first, tau=first.tau * 2), second))
+
+    assert "stationarity" in spoiled(_rule=doubled_tau)
     assert spoiled(allocation=lambda a: a * np.nan)
 
 
