@@ -19,6 +19,7 @@ from kkt_auction.api.solution import Solution
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.written import reserve_ids
 from kkt_auction.mechanism.rule import Rule
+from kkt_auction.models.answer import Extra
 from kkt_auction.models.certify import certify_answer
 from kkt_auction.models.extras import checked_extras, compile_extras, with_evaluation
 from kkt_auction.models.matrices import Matrices
@@ -92,9 +93,8 @@ class Model(Immutable):
         solver
             Any installed cvxpy solver. By default HiGHS if everything is linear, else Clarabel.
         """
-        nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
-        written = None if nothing else checked_extras(extra, [self.allocation, self.payments])
-        added = None if written is None else compile_extras(written)
+        written = checked_extras(extra, [self.allocation, self.payments])
+        added, nothing = None if written is None else Extra(compile_extras(written)[0]), not written
         ironed, name = self.name == "gm2" and nothing, chosen_solver(self._program, added, solver)
         answer, certificate = solve_program(self._program, ironed, added, name)
         if written is not None:

@@ -54,14 +54,11 @@ def summed(costs: Sequence[Cost], forms: Callable[[], Sequence[ConeForm]]) -> Co
 
 def from_row(form: ConeForm, name: str) -> Cost:
     """Take the constraint  C ≤ 0  of this name out of the form, and read C off its row."""
-    select, n = form.named[name].matrix, form.n
-    coefficients, fixed = (select @ form.A).toarray()[0], -float((select @ form.b)[0])
-    rest = replace(form, named={key: item for key, item in form.named.items() if key != name})
-    rest = rest.take(np.delete(np.arange(len(form.b)), select.indices), form.equalities)
+    (rest, coefficients, fixed), n = form.without_constraint(name), form.n
     if not coefficients[n:].any():
-        return Cost(coefficients[:n], fixed + 0.0)
+        return Cost(coefficients[:n], fixed)
     rest, columns = _without_idle_squares(rest, coefficients)
-    return Cost(coefficients[:n], fixed + 0.0, rest, coefficients[columns][n:])
+    return Cost(coefficients[:n], fixed, rest, coefficients[columns][n:])
 
 
 def _without_idle_squares(form: ConeForm, costs: Floats) -> tuple[ConeForm, Ints]:

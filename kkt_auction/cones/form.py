@@ -147,6 +147,13 @@ class ConeForm:
         }
         return replace(self, A=self.A[rows], b=self.b[rows], equalities=equalities, named=named)
 
+    def without_constraint(self, name: str) -> tuple[ConeForm, Floats, float]:
+        """The form less the one row  c·x + constant ≤ 0  of this name; and c and the constant."""
+        select = self.named[name].matrix
+        rest = replace(self, named={key: item for key, item in self.named.items() if key != name})
+        rest = rest.take(np.delete(np.arange(len(self.b)), select.indices), self.equalities)
+        return rest, (select @ self.A).toarray()[0], 0.0 - float((select @ self.b)[0])
+
     def with_rows(self, G: Sparse, bound: Floats) -> ConeForm:
         """The same form with further, unnamed inequalities G x ≤ bound."""
         old, new = len(self.b), len(bound)

@@ -75,6 +75,26 @@ def _checked_cost(name: str, objective: Any) -> Any:
     return cost
 
 
+def checked_objective(objective: Any) -> Any:
+    """A concave expression to maximise, from one of those or from a cvxpy objective."""
+    if isinstance(objective, cp.Minimize | cp.Maximize):
+        objective = objective.args[0] * (-1 if isinstance(objective, cp.Minimize) else 1)
+    if not isinstance(objective, cp.Expression) or objective.size != 1 or not objective.is_real():
+        shape = f" of shape {objective.shape}" if hasattr(objective, "shape") else ""
+        raise InputError(
+            f"The objective is a {type(objective).__name__}{shape}. Give one real cvxpy expression, "
+            "such as the model's welfare less its revenue."
+        )
+    _check_numbers("The objective", objective, finite=True)
+    if objective.is_constant():
+        raise InputError("The objective is a constant. Write it on the model's variables.")
+    if not _is_convex(objective >= 0):
+        raise NotConvexError(
+            "The objective is maximised, but is not concave by cvxpy's DCP rules. Rewrite it."
+        )
+    return cp.sum(objective)
+
+
 def _check_numbers(what: str, written: Any, finite: bool = False) -> None:
     if any(parameter.value is None for parameter in written.parameters()):
         raise InputError(f"{what} has a cvxpy Parameter with no value. Set one.")

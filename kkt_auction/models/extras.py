@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -16,10 +16,10 @@ import scipy.sparse as sp
 
 from kkt_auction.checks.certificate import Residual
 from kkt_auction.cones.compiler import compile_constraints
-from kkt_auction.cones.form import entry_name
+from kkt_auction.cones.form import ConeForm, entry_name, unused_name
 from kkt_auction.cones.residuals import Judge
-from kkt_auction.cones.written import named_constraints, untangled, variables_of
-from kkt_auction.models.answer import Answer, Extra
+from kkt_auction.cones.written import checked_objective, named_constraints, untangled, variables_of
+from kkt_auction.models.answer import Answer
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.quiet import quietly
@@ -35,15 +35,35 @@ _VALUES_IN_USE = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Written:
-    """cvxpy objects: the constraints by name, the model's two variables, and the others by id."""
+    """cvxpy objects: the constraints by name, the model's variables, and the others by id.
+
+    If the user gave an objective, `goal` is the name of the constraint  −objective ≤ 0, which is
+    there only to be compiled along with the rest.
+    """
 
     named: Mapping[str, Any]
     leading: Sequence[Any]
     own: Mapping[str, Any]
+    goal: str | None = None
 
 
-def checked_extras(extra: Any, leading: Sequence[Any]) -> Written:
-    named = untangled(leading, named_constraints(extra, "extra"))
+class Goal(NamedTuple):
+    """The objective gains·x + constant, on the columns of the compiled constraints."""
+
+    gains: Floats
+    constant: float
+
+
+def checked_extras(extra: Any, leading: Sequence[Any], objective: Any = None) -> Written | None:
+    """None if there is neither a constraint nor an objective."""
+    nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
+    named, goal = {} if nothing else named_constraints(extra, "extra"), None
+    if objective is not None:
+        goal = unused_name("objective", named, ())
+        named[goal] = -checked_objective(objective) <= 0
+    if not named:
+        return None
+    named = untangled(leading, named)
     own = {str(v.id): v for v in variables_of(named.values()) if not any(v is u for u in leading)}
     for name, constraint in named.items():
         for variable in constraint.variables():
@@ -52,45 +72,60 @@ def checked_extras(extra: Any, leading: Sequence[Any]) -> Written:
                     f"Constraint {name!r} is written on another model's variables. Keep the "
                     "model in a name, and use its allocation and payments."
                 )
-    return Written(named, leading, own)
+    return Written(named, leading, own, goal)
 
 
-def compile_extras(written: Written) -> Extra:
+def compile_extras(written: Written) -> tuple[ConeForm, Goal | None]:
+    """The first columns are the model's variables, in C order."""
     form = compile_constraints(written.leading, written.leading[0].size, written.named, written.own)
     if form.integer.any():
         raise InputError("Extra constraints must be convex; drop their integer variables.")
-    return Extra(replace(form, n=0))
+    if written.goal is None:
+        return replace(form, n=0), None
+    form, losses, constant = form.without_constraint(written.goal)
+    return replace(form, n=0), Goal(-losses, -constant)
 
 
 def with_evaluation(answer: Answer, written: Written) -> Answer:
-    """Each violation is relative to the constraint's sides, and to how far they can move.
-
-    The variables are left at the solution's values.
-    """
-    named, leading, own = written.named, written.leading, written.own
     extra, program = answer.extra, answer.program
     assert extra is not None
     allocation = answer.allocation.reshape(program.values.shape)
     given = program.with_money(Judge(program.domain, 1.0).scales(allocation)).ravel()
     point = np.concatenate([np.maximum(allocation, 0).ravel(), answer.payments.ravel(), extra.own])
-    move = Judge(extra.form, sizes=given).yardstick.sizes * np.random.default_rng(0).random(
-        len(point)
-    )
+    worst = evaluated(written, extra.form, point, given)[0]
+    return replace(answer, extra=replace(extra, evaluated=worst))
+
+
+def evaluated(
+    written: Written, form: ConeForm, point: Floats, given: Floats
+) -> tuple[Residual, float | None]:
+    """The worst violation at a point of the compiled form, and the value of any objective.
+
+    Each violation is relative to the constraint's sides, and to how far they can move; `given`
+    holds the sizes of the model's variables. All variables are left at the point's values.
+    """
+    named, leading, own = written.named, written.leading, written.own
+    ends = np.cumsum([variable.size for variable in leading])
+    move = Judge(form, sizes=given).yardstick.sizes * np.random.default_rng(0).random(len(point))
     checked = {
         name: item for name, item in named.items() if isinstance(item, _DIRECT) and item.size
     }
 
     def evaluate(u: Floats) -> dict[str, tuple[Floats, list[Floats]]]:
-        for variable, table in zip(leading, np.split(u[: len(given)], 2), strict=True):
-            variable.save_value(table.reshape(allocation.shape))
-        for name, value in extra.form.values(u).items():
+        for variable, table in zip(leading, np.split(u, ends), strict=False):
+            variable.save_value(table.reshape(variable.shape))
+        for name, value in form.values(u).items():
             own[name].save_value(np.array(value))
         return {name: _sides(constraint) for name, constraint in checked.items()}
 
     with _VALUES_IN_USE, quietly(), np.errstate(all="ignore"):
         far, near, here = (evaluate(point + share * move) for share in (1, _NUDGE, 0))
-        worst = Residual(0.0, "")
+        worst, objective = Residual(0.0, ""), None
         for name in checked:
+            if name == written.goal:
+                value, nearby = (-float(found[name][1][0]) for found in (here, near))
+                objective = value if np.isfinite(value) else nearby
+                continue
             violation = np.fmin(here[name][0], near[name][0])
             size: Any = np.finfo(float).tiny
             for side, moved in zip(near[name][1], far[name][1], strict=True):
@@ -102,7 +137,7 @@ def with_evaluation(answer: Answer, written: Written) -> Answer:
             if relative.max() > worst.value:
                 entry = entry_name(name, int(relative.argmax()), relative.shape)
                 worst = Residual(float(relative.max()), f"extra constraint {entry!r}")
-    return replace(answer, extra=replace(extra, evaluated=worst))
+    return worst, objective
 
 
 def _sides(constraint: Any) -> tuple[Floats, list[Floats]]:
