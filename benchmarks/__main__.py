@@ -13,6 +13,7 @@ SUITES = [
     "cones",
     "startup",
     "models",
+    "reduced",
     "integrality",
     "flows",
     "payments",

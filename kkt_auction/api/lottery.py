@@ -10,7 +10,7 @@ import numpy as np
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.summaries import total_names
-from kkt_auction.support.arrays import as_count
+from kkt_auction.support.arrays import generator
 from kkt_auction.support.money import fact, worded_columns
 from kkt_auction.support.rendering import Summarised, Summary, Table
 
@@ -41,7 +41,7 @@ class Lottery(Summarised):
     def run(self, bids: Any, seed: int | None = None) -> Outcome:
         """Draw an auction for each profile of bids, and run it."""
         first, last = self.auctions[0].run(bids), self.auctions[-1].run(bids)
-        random = np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
+        random = generator(seed)
         drawn = random.random((*first.bids.shape[:-1], 1)) < self.probabilities[0]
         arrays = {
             name: np.where(drawn, getattr(first, name), getattr(last, name))

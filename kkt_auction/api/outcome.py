@@ -40,6 +40,7 @@ class Outcome(Immutable, Summarised):
     _net: Floats  # the weights less any cost per unit
     _maximiser: Maximiser
     _drawn: Floats | None = None  # by profile, all the domain's variables
+    _all_pay: bool = False  # are the payments owed whatever is won?
 
     @cached_property
     def prices(self) -> Named[Floats]:
@@ -80,12 +81,13 @@ class Outcome(Immutable, Summarised):
         """A random outcome at vertices of the domain, whose mean is this one. Linear domains only.
 
         On an integral domain the awards are whole. Each bidder pays in proportion to what it gets,
-        and each row of a batch is drawn on its own.
+        unless it pays win or lose. Each row of a batch is drawn on its own.
         """
         if self._drawn is not None:
             return self
         awards, x = drawn(self._maximiser, self.problem.domain.cost, awards_of(self), seed)
-        return replace(self, allocation=awards.allocation, payments=awards.payments, _drawn=x)
+        payments = self.payments if self._all_pay else awards.payments
+        return replace(self, allocation=awards.allocation, payments=payments, _drawn=x)
 
     def explain(self) -> Explanation:
         """On a flow domain: what each bidder's path costs, and how full each edge is."""

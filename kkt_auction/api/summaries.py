@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
     from kkt_auction.integrality import Integrality
 
-_BIDDERS = 200
+LISTED_BIDDERS = 200
 TOTALS = ("objective", "revenue", "cost", "profit", "welfare")
 
 
@@ -105,17 +105,17 @@ def auction_summary(
     if problem.ties == "first" and (pair := favoured_pair(rule)):
         notes.append(_favour_note(problem, *pair))
     exact = totals if isinstance(totals, Expectations) else None
-    tables = [_bidder_table(auction, side, exact) for side in _sides(problem)]
-    return Summary(f"Optimal auction for {_crowd(problem)}", facts, tables, notes)
+    tables = [_bidder_table(auction, side, exact) for side in sides(problem)]
+    return Summary(f"Optimal auction for {crowd(problem)}", facts, tables, notes)
 
 
-def _sides(problem: Problem) -> list[Ints]:
+def sides(problem: Problem) -> list[Ints]:
     """The buyers and then the sellers, where there are any."""
     sign = signs(problem.priors)
     return [side for side in (np.flatnonzero(sign > 0), np.flatnonzero(sign < 0)) if len(side)]
 
 
-def _crowd(problem: Problem) -> str:
+def crowd(problem: Problem) -> str:
     sellers = sum(map(sells, problem.priors))
     buyers = len(problem.priors) - sellers
     if not sellers:
@@ -124,7 +124,7 @@ def _crowd(problem: Problem) -> str:
 
 
 def _bidder_table(auction: Auction, side: Ints, totals: Expectations | None) -> Table:
-    problem, shown = auction.problem, side[:_BIDDERS].tolist()
+    problem, shown = auction.problem, side[:LISTED_BIDDERS].tolist()
     priors, selling = [problem.priors[i] for i in shown], sells(problem.priors[side[0]])
     sign = -1 if selling else 1
     columns: dict[str, list[object]] = {
@@ -164,18 +164,20 @@ def _favour_note(problem: Problem, first: int, second: int) -> str:
 
 
 def outcome_summary(outcome: Outcome) -> Summary:
-    problem, sides = outcome.problem, _sides(outcome.problem)
-    labels = ["paid to sellers" if sells(problem.priors[s[0]]) else "payments" for s in sides]
-    labels[0] = "paid by buyers" if len(sides) > 1 else labels[0]
+    problem, groups = outcome.problem, sides(outcome.problem)
+    labels = ["paid to sellers" if sells(problem.priors[g[0]]) else "payments" for g in groups]
+    labels[0] = "paid by buyers" if len(groups) > 1 else labels[0]
     payments = outcome.payments * signs(problem.priors)
-    paid = [payments[..., side].sum(axis=-1) for side in sides]
+    paid = [payments[..., side].sum(axis=-1) for side in groups]
     facts = [(label, float(total.sum())) for label, total in zip(labels, paid, strict=True)]
     if problem.domain.cost:
         facts.append(fact("cost", float(np.sum(outcome.cost))))
     if outcome.bids.ndim == 1:
-        return Summary("Outcome", facts, [_awards_table(outcome, side) for side in sides])
+        return Summary("Outcome", facts, [_awards_table(outcome, side) for side in groups])
     winners = np.count_nonzero(outcome.allocation, axis=1)
-    rows = list(zip(range(_BIDDERS), winners, outcome.allocation.sum(axis=1), *paid, strict=False))
+    rows = list(
+        zip(range(LISTED_BIDDERS), winners, outcome.allocation.sum(axis=1), *paid, strict=False)
+    )
     totals = ["total payment"] if labels == ["payments"] else labels
     header = ("profile", "winners", "total allocation", *totals)
     table = Table(header, rows, omitted=len(winners) - len(rows))

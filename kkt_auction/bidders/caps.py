@@ -32,9 +32,8 @@ def checked_caps(given: Any, names: Sequence[str], what: str) -> Floats:
         )
     caps = np.full(len(names), caps)
     if caps.min() < 0:
-        raise InputError(
-            f"{what} cannot be negative, but {names[caps.argmin()]!r} has {caps.min():g}. Correct it."
-        )
+        who = names[int(caps.argmin())]
+        raise InputError(f"{what} cannot be negative, but {who!r} has {caps.min():g}. Correct it.")
     return caps
 
 

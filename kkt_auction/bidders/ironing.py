@@ -73,7 +73,11 @@ def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Float
 
 
 def iron(values: Floats, probabilities: Floats, alpha: float) -> Ironing:
-    phi, noise = _virtual_values_and_noise(values, probabilities, alpha)
+    return iron_virtual(*_virtual_values_and_noise(values, probabilities, alpha), probabilities)
+
+
+def iron_virtual(phi: Floats, noise: Floats, probabilities: Floats) -> Ironing:
+    """Iron any virtual values, which rounding may have moved by `noise`."""
     ironed = phi
     if (phi[1:] < phi[:-1]).any():
         from scipy.optimize import isotonic_regression  # slow to import; regular priors skip it

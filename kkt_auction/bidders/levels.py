@@ -10,12 +10,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kkt_auction.bidders.ironing import iron, merge_near_ties
+from kkt_auction.bidders.ironing import Ironing, iron, merge_near_ties
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.support.arrays import Floats, Immutable, Ints
 
@@ -44,6 +44,12 @@ class Levels(Immutable):
         return len(self.weights)
 
 
+class Ironed(NamedTuple):
+    prior: Prior
+    ironing: Ironing
+    cost: float  # per unit
+
+
 def bidder_levels(
     priors: Sequence[Prior], alpha: float, unit_costs: Floats, merge_negative: bool
 ) -> tuple[Levels, ...]:
@@ -55,32 +61,41 @@ def bidder_levels(
     ironings = {
         prior: iron(prior.values, prior.probabilities, alpha) for prior in dict.fromkeys(priors)
     }
-    keys = list(zip(priors, unit_costs.tolist(), strict=True)) if unit_costs.any() else None
-    kinds = list(dict.fromkeys(keys)) if keys else [(prior, 0.0) for prior in ironings]
-    sizes = [len(prior) for prior, _ in kinds]
-    weights = np.concatenate([ironings[prior].values for prior, _ in kinds])
-    noise = np.concatenate([ironings[prior].noise for prior, _ in kinds])
-    if keys:
-        costs = np.repeat([cost for _, cost in kinds], sizes)
-        weights, noise = weights - costs, noise + _ROUNDING * np.abs(costs)
-    parts = np.split(merge_near_ties(weights, noise), np.cumsum(sizes[:-1], dtype=int))
-    levels = {}
-    for (prior, cost), net in zip(kinds, parts, strict=True):
-        ironing, rises = ironings[prior], net[1:] > net[:-1]
+    if not unit_costs.any():
+        kinds = [Ironed(prior, ironing, 0.0) for prior, ironing in ironings.items()]
+        by_prior = dict(zip(ironings, levels_of(kinds, merge_negative), strict=True))
+        return tuple(by_prior[prior] for prior in priors)
+    keys = list(zip(priors, unit_costs.tolist(), strict=True))
+    kinds = [Ironed(prior, ironings[prior], cost) for prior, cost in dict.fromkeys(keys)]
+    by_key = dict(zip(dict.fromkeys(keys), levels_of(kinds, merge_negative), strict=True))
+    return tuple(by_key[key] for key in keys)
+
+
+def levels_of(kinds: Sequence[Ironed], merge_negative: bool) -> list[Levels]:
+    sizes = [len(kind.prior) for kind in kinds]
+    costs = np.repeat([kind.cost for kind in kinds], sizes)
+    weights = np.concatenate([kind.ironing.values for kind in kinds]) - costs
+    noise = np.concatenate([kind.ironing.noise for kind in kinds]) + _ROUNDING * np.abs(costs)
+    merged, levels = merge_near_ties(weights, noise), []
+    for (prior, ironing, cost), end in zip(kinds, accumulate(sizes), strict=True):
+        net = merged[end - len(prior) : end]
+        rises = net[1:] > net[:-1]
         rises &= (net[1:] >= 0) | (not merge_negative)
         starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
-        levels[(prior, cost) if keys else prior] = Levels(
-            prior=prior,
-            virtual=ironing.virtual,
-            ironed=ironing.values if cost else net,
-            net=net,
-            tau=ironing.tau,
-            of_value=starts.cumsum() - 1,
-            weights=net[stops],
-            probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
-            entry_values=prior.values[starts],
+        levels.append(
+            Levels(
+                prior=prior,
+                virtual=ironing.virtual,
+                ironed=ironing.values if cost else net,
+                net=net,
+                tau=ironing.tau,
+                of_value=starts.cumsum() - 1,
+                weights=net[stops],
+                probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
+                entry_values=prior.values[starts],
+            )
         )
-    return tuple(levels[key] for key in keys or priors)
+    return levels
 
 
 def telling_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, Floats]:

@@ -82,8 +82,8 @@ def checked_objective(objective: Any) -> Any:
     if not isinstance(objective, cp.Expression) or objective.size != 1 or not objective.is_real():
         shape = f" of shape {objective.shape}" if hasattr(objective, "shape") else ""
         raise InputError(
-            f"The objective is a {type(objective).__name__}{shape}. Give one real cvxpy expression, "
-            "such as the model's welfare less its revenue."
+            f"The objective is a {type(objective).__name__}{shape}. Give one real cvxpy "
+            "expression, such as the model's welfare less its revenue."
         )
     _check_numbers("The objective", objective, finite=True)
     if objective.is_constant():

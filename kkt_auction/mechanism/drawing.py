@@ -11,7 +11,7 @@ import numpy as np
 from kkt_auction.cones.cost import Cost
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.support.arrays import Floats, as_count
+from kkt_auction.support.arrays import Floats, generator
 from kkt_auction.support.errors import InputError, warn
 from kkt_auction.support.work import track
 
@@ -28,7 +28,7 @@ def drawn(
             "Draws need a linear domain and a cost that is linear, at least piecewise. Here every "
             f"draw would break a constraint or raise the cost. {_USE_WHOLE}"
         )
-    random = np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
+    random = generator(seed)
     weights, shares, payments = map(np.atleast_2d, awards)
     parts = list(maximiser.batches(len(weights), with_rows=True))
     x = np.zeros((len(weights), maximiser.form.width))

@@ -62,15 +62,17 @@ def worth_keeping(rule: Rule) -> bool:
     )
 
 
+def interim_of(rule: Rule, executor: Executor | None = None, swept: Sweep | None = None) -> Interim:
+    """In closed form where there is one, and else by a sweep, unless one is at hand."""
+    if rule.maximiser.rates is not None:
+        return Interim(interim_by_ranks(rule.maximiser, rule.bidders))
+    return interim_by_sweep(Grid(rule), executor) if swept is None else swept.interim
+
+
 def expectations(
     rule: Rule, executor: Executor | None = None, swept: Sweep | None = None
 ) -> Expectations:
-    """In closed form where there is one, and else by a sweep, unless one is at hand."""
-    bidders, alpha = rule.bidders, rule.alpha
-    if rule.maximiser.rates is not None:
-        interim = Interim(interim_by_ranks(rule.maximiser, bidders))
-    else:
-        interim = interim_by_sweep(Grid(rule), executor) if swept is None else swept.interim
+    bidders, alpha, interim = rule.bidders, rule.alpha, interim_of(rule, executor, swept)
     allocation, payments = [], []
     for bidder, shares in zip(bidders, interim.shares, strict=True):
         allocation.append(shares[bidder.of_value])

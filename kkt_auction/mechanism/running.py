@@ -34,7 +34,8 @@ def profiles_at_a_time(maximiser: Maximiser) -> int:
     return max(1, maximiser.batch // _SOLVES_PER_PROFILE)
 
 
-def run(rule: Rule, bids: Floats) -> Awards:
+def run(rule: Rule, bids: Floats, charge: bool = True) -> Awards:
+    """Without `charge`, the payments are left at 0."""
     maximiser, bidders = rule.maximiser, rule.bidders
     indices = value_indices(bidders, bids)
     weights, levels = weights_at(bidders, indices), levels_at(bidders, indices)
@@ -44,14 +45,12 @@ def run(rule: Rule, bids: Floats) -> Awards:
 
     def work(start: int) -> Floats:
         rows = distinct[start : start + step]
-        curves = maximiser.curves(weights[rows], _finite_weights(rule, weights[rows]))
-        shares = np.where(levels[rows] < 0, 0, curves.here.share)
-        return np.stack(
-            [
-                shares,
-                payments_by_search(rule, curves, levels[rows]),
-            ]
-        )
+        finite, present = _finite_weights(rule, weights[rows]), levels[rows] >= 0
+        if not charge:
+            return np.stack([maximiser.allocate(finite) * present, np.zeros(finite.shape)])
+        curves = maximiser.curves(weights[rows], finite)
+        shares = np.where(present, curves.here.share, 0)
+        return np.stack([shares, payments_by_search(rule, curves, levels[rows])])
 
     threaded = maximiser.threaded and maximiser.seconds < _THREADED_SECONDS
     parts = run_chunks(work, range(0, len(distinct), step), "Running", threaded)

@@ -23,6 +23,13 @@ _SETTINGS = {
     "tol_gap_rel": 1e-10,
     "tol_feas": 1e-10,
 }
+#: Further settings, to try in turn until an answer passes its check.
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
+    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11}
+    | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13),
+)
 
 
 class ConeProgram:

@@ -16,7 +16,7 @@ import numpy as np
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.solvers.base import ScaledMaximiser, failure, fallback_scalings
-from kkt_auction.solvers.clarabel import UNSERVED, ConeProgram
+from kkt_auction.solvers.clarabel import ATTEMPTS, UNSERVED, ConeProgram
 from kkt_auction.solvers.cone_kernel import ConeKernel, cone_kernel
 from kkt_auction.solvers.polish import ROUNDING, can_polish, polish
 from kkt_auction.solvers.wide import Error, solve_wide
@@ -24,13 +24,6 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.work import run_chunks, thread_count
 
-#: Clarabel's settings, tried in turn on the profiles that still fail the check.
-_ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {},
-    {"max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.5, "static_regularization_constant": 1e-11}
-    | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13),
-)
 NO_INTERIOR = (
     "The domain's nonlinear constraints have no interior point, so multipliers may not exist and "
     "allocations are rough: errors of 1e-4 are usual, and flat boundaries give more. Loosen the "
@@ -168,18 +161,18 @@ class Conic(ScaledMaximiser):
 
     def _ask_clarabel(self, best: _Best, rows: Ints) -> None:
         meant, units = self.judge.meant, self.scaling.units
-        for options in _ATTEMPTS:
+        for options in ATTEMPTS:
             best.attempt(self.scaling, options, rows)
             rows = np.flatnonzero(best.error > self.tolerance / 10)
         others = islice(fallback_scalings(meant, self.scaling), 1, None)
         while (best.error > self.tolerance).any() and (scaling := next(others, None)):
-            for options in _ATTEMPTS:
+            for options in ATTEMPTS:
                 best.attempt(scaling, options, np.flatnonzero(best.error > self.tolerance))
         for row in np.flatnonzero(best.error > self.tolerance):
             # Some profiles use a tiny part of a variable's range, and need units of their own.
             focus = np.clip(np.abs(best.x[row]) / units, *_REFOCUS)
             scaling = scaled(meant, units * focus, trim=False)
-            for options in _ATTEMPTS:
+            for options in ATTEMPTS:
                 if best.error[row] > self.tolerance:
                     best.attempt(scaling, options, np.array([row]))
 

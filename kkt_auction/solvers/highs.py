@@ -94,18 +94,24 @@ def places_of(form: ConeForm) -> Places:
     )
 
 
+def maximising_highs(**options: Any) -> Any:
+    """An empty model with our settings, and these over them."""
+    import highspy
+
+    forget_inherited_threads()
+    highs = highspy.Highs()
+    for name, value in (_OPTIONS | options).items():
+        highs.setOptionValue(name, value)
+    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    return highs
+
+
 class LinearProgram:
     def __init__(self, form: ConeForm, **options: Any) -> None:
-        import highspy
-
-        forget_inherited_threads()
-        self.form, self.places, self.highs = form, places_of(form), highspy.Highs()
+        self.form, self.places, self.highs = form, places_of(form), maximising_highs(**options)
         self._options = _OPTIONS | options
-        for name, value in self._options.items():
-            self.highs.setOptionValue(name, value)
         self.lower, self.upper = self.places.lower.copy(), self.places.upper.copy()
         A, width = self.places.A, form.width
-        self.highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self.highs.addVars(width, self.lower[:width], self.upper[:width])
         self.highs.addRows(
             A.shape[0], self.lower[width:], self.upper[width:], A.nnz, A.indptr, A.indices, A.data

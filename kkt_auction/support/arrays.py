@@ -112,6 +112,11 @@ def as_count(value: object, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def generator(seed: object) -> np.random.Generator:
+    """From a user's seed, or None for a fresh one."""
+    return np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
+
+
 def pattern_keys(patterns: Bools) -> Ints:
     """A positive hash of each row."""
     salts = np.random.default_rng(0).integers(2**62, size=patterns.shape[1])

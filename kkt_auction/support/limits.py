@@ -66,6 +66,12 @@ MODEL_COEFFICIENTS = 20_000_000
 RETRIED_ENTRIES = 5_000  # a larger model that was solved, however poorly, is not solved again
 IRONED_VALUES = 3_000  # ironing from the duals is a dense least-squares problem
 
+# The reduced form
+ROUNDS = 20_000  # of column generation, unless the user allows more
+UNMERGED_TWINS = 32  # with more identical bidders than this, they are solved as one and share ties
+VERIFY_RULES = 20  # of a lottery, the likeliest
+INTERIM_MISREPORTS = 10**8  # past it, only neighbouring values are tried, which implies the rest
+
 # Files
 PROBLEM_FILE_BYTES = 20_000_000
 FILE_BIDDERS = 1_000_000

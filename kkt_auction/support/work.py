@@ -12,8 +12,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
 
 from kkt_auction.support import limits
 from kkt_auction.support.errors import InputError
@@ -82,24 +82,42 @@ def _submitted(
 
 
 def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """The same items, with a bar on stderr once they take a while and someone is watching."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    started, progress = time.monotonic(), None
-    with ExitStack() as cleanup:
+    """The same items, with a `progress` bar."""
+    with progress() as show:
         for done, item in enumerate(items):
-            if progress is not None:
-                progress.update(progress.task_ids[0], completed=done)
-            elif (
-                watched
-                and done + 1 < total
-                and time.monotonic() - started > limits.QUIET_SECONDS
-                and _ONE_BAR.acquire(blocking=False)
-            ):
+            show(label, done / max(total, 1), done + 1 < total)
+            yield item
+
+
+@contextmanager
+def progress(hold: bool = False) -> Iterator[Callable[[str, float, bool], None]]:
+    """A bar on stderr, once the work takes a while and someone is watching.
+
+    Call what this gives with a label, the share that is done, and whether more is to come. With
+    `hold`, work inside gets no bar even before this one appears.
+    """
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    started = time.monotonic()
+    bars: list[Any] = []
+    with ExitStack() as cleanup:
+
+        def acquire() -> bool:
+            if free := _ONE_BAR.acquire(blocking=False):
+                cleanup.callback(_ONE_BAR.release)
+            return free
+
+        held = hold and watched and acquire()
+
+        def show(label: str, share: float, more: bool) -> None:
+            slow = watched and more and time.monotonic() - started > limits.QUIET_SECONDS
+            if not bars and slow and (held or acquire()):
                 from rich.console import Console
                 from rich.progress import Progress
 
-                cleanup.callback(_ONE_BAR.release)
                 bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-                progress = cleanup.enter_context(bar)
-                progress.add_task(label, total=total, completed=done)
-            yield item
+                bars.append(cleanup.enter_context(bar))
+                bar.add_task(label, total=1)
+            for bar in bars:
+                bar.update(bar.task_ids[0], completed=share, description=label)
+
+        yield show

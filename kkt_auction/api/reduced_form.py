@@ -1,0 +1,191 @@
+"""The reduced form: convex constraints on interim allocations and payments, at any size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kkt_auction.api.reduced_solution import ReducedSolution
+from kkt_auction.bidders.caps import checked_caps
+from kkt_auction.bidders.levels import bidder_levels
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.mechanism.expectations import exact_seconds
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.models.reduced.certify import certify_interim
+from kkt_auction.models.reduced.generation import optimise
+from kkt_auction.models.reduced.lottery import default_gap, solved
+from kkt_auction.models.reduced.master import ConicMaster, LinearMaster, Master
+from kkt_auction.models.reduced.program import Kinds, build_program, each_alone
+from kkt_auction.solvers.base import OUR_LIMIT
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import as_count, as_number, count_text, counted
+from kkt_auction.support.errors import InputError, TooLargeError, expect, warn
+
+if TYPE_CHECKING:
+    from kkt_auction.api.problem import Problem
+
+_NAMES: dict[str, type[Master]] = {"HIGHS": LinearMaster, "CLARABEL": ConicMaster}
+
+
+def build_reduced_form(problem: Problem, rule: Rule) -> ReducedForm:
+    # Multipliers can give every value a weight of its own.
+    distinct = bidder_levels(rule.priors, 0, 0 * rule.cost.per_unit, merge_negative=False)
+    if exact_seconds(replace(rule, bidders=distinct)) > limits.EXACT_SECONDS:
+        raise TooLargeError(
+            f"The reduced form sums over all {count_text(problem.profiles)} profiles in every "
+            f"round, and each would take over the limit of {limits.EXACT_SECONDS:g} s. Use coarser "
+            "priors or fewer bidders, or one of the domains that sorting solves."
+        )
+    return ReducedForm(problem, rule)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReducedForm:
+    """The model from `Problem.reduced_form()`, under BIC and interim participation.
+
+    `allocation[i]` and `payments[i]` are cvxpy vectors by bidder i's own value, on which to write
+    constraints. `revenue`, `cost`, `profit` and `welfare` are cvxpy expressions.
+    """
+
+    problem: Problem
+    _rule: Rule
+
+    @cached_property
+    def allocation(self) -> tuple[Any, ...]:
+        return self._kinds.by_bidder(self._variables[0])
+
+    @cached_property
+    def payments(self) -> tuple[Any, ...]:
+        return self._kinds.by_bidder(self._variables[1])
+
+    @property
+    def revenue(self) -> Any:
+        return self._kinds.mass @ self._variables[1]
+
+    @property
+    def cost(self) -> Any:
+        kinds, cost, (x, _, own) = self._kinds, self._rule.cost, self._variables
+        linear = (kinds.mass * kinds.spread(cost.per_unit)) @ x + cost.fixed
+        return linear if cost.form is None else linear + own
+
+    @property
+    def profit(self) -> Any:
+        return self.revenue - self.cost
+
+    @property
+    def welfare(self) -> Any:
+        return (self._kinds.mass * self._kinds.values) @ self._variables[0] - self.cost
+
+    def solve(
+        self,
+        extra: Any = None,
+        solver: str | None = None,
+        *,
+        budgets: Any = None,
+        quotas: Any = None,
+        subsidies: bool = True,
+        objective: Any = None,
+        gap: float | None = None,
+        max_rounds: int = limits.ROUNDS,
+        **options: Any,
+    ) -> ReducedSolution:
+        """Find the best lottery over ironed rules, and warn if its gap is not closed.
+
+        Parameters
+        ----------
+        extra
+            Named convex constraints on `allocation` and `payments`.
+        solver
+            That mixes the rules. By default HiGHS if everything is linear, else Clarabel.
+        budgets, quotas
+            Caps on each payment and on each expected allocation: one number, a list with None
+            for no cap, or a dict by name.
+        subsidies
+            May a buyer be paid, or a seller more per unit than its highest cost?
+        objective
+            A concave expression to maximise instead of the problem's own.
+        gap
+            The relative gap to stop at: by default 1e-9, or 1e-7 if anything is nonlinear.
+        max_rounds
+            Of column generation.
+        options
+            For the solver.
+        """
+        problem, written = self.problem, None
+        if extra is not None or objective is not None:
+            from kkt_auction.models.extras import checked_extras
+
+            written = checked_extras(extra, self._variables, objective)
+        own_budgets, own_quotas = problem._default_caps()  # noqa: SLF001
+        caps = {
+            "budgets": checked_caps(
+                own_budgets if budgets is None else budgets, problem.names, "budgets"
+            ),
+            "quotas": checked_caps(
+                own_quotas if quotas is None else quotas, problem.names, "quotas"
+            ),
+        }
+        expect(subsidies, bool | np.bool_, "True or False for subsidies")
+        costless = (
+            problem.domain.costless_maximiser if self._rule.cost.form else self._rule.maximiser
+        )
+        program = build_program(self._rule, costless, caps, bool(subsidies), written)
+        gap = default_gap(program) if gap is None else as_number(gap, "gap")
+        if not 0 < gap < 1:
+            raise InputError(f"gap must be between 0 and 1; got {gap:g}.")
+        master, rounds = (
+            _master(solver, bool(program.form.cones)),
+            as_count(max_rounds, "max_rounds"),
+        )
+        answer = solved(optimise(program, master, gap, rounds, options), program, written, gap)
+        _warn_if_failed(certify_interim(answer), answer.rounds, answer.rounds >= rounds)
+        return ReducedSolution(problem, answer)
+
+    @cached_property
+    def _kinds(self) -> Kinds:
+        return each_alone(self._rule)
+
+    @cached_property
+    def _variables(self) -> tuple[Any, ...]:
+        import cvxpy as cp
+
+        size = len(self._kinds.values)
+        return (
+            cp.Variable(size, name="allocation", nonneg=True),
+            cp.Variable(size, name="payments"),
+            cp.Variable(name="cost"),
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_variables" in state:
+            from kkt_auction.cones.written import reserve_ids
+
+            reserve_ids(self._variables)
+
+    def __repr__(self) -> str:
+        return f"<ReducedForm: {counted(len(self.problem.priors), 'bidder')}>"
+
+
+def _master(solver: str | None, nonlinear: bool) -> type[Master]:
+    name = str(solver or ("CLARABEL" if nonlinear else "HIGHS")).upper()
+    if name not in _NAMES or (nonlinear and name == "HIGHS"):
+        raise InputError(
+            f"The reduced form cannot use the solver {solver!r} here. Name CLARABEL, or HIGHS if "
+            "all the constraints and the objective are linear."
+        )
+    return _NAMES[name]
+
+
+def _warn_if_failed(certificate: Certificate, rounds: int, cut_short: bool) -> None:
+    if certificate.ok:
+        return
+    name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
+    worst = certificate.residuals[name]
+    warn(
+        f"After {counted(rounds, 'round')} the lottery fails its certificate: {name} is off by "
+        f"{worst.value:.1e} ({worst.where}). {'Raise max_rounds.' if cut_short else OUR_LIMIT}"
+    )

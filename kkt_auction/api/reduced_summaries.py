@@ -1,0 +1,94 @@
+"""What is said of a solved reduced form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kkt_auction.api.frames import entry_columns
+from kkt_auction.api.summaries import LISTED_BIDDERS, crowd, sides, total_names
+from kkt_auction.bidders.priors import sells
+from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted
+from kkt_auction.support.audience import advice
+from kkt_auction.support.money import fact
+from kkt_auction.support.rendering import Summary, Table, cell
+
+if TYPE_CHECKING:
+    from kkt_auction.api.reduced_solution import ReducedSolution
+
+_SLIGHT = 1e-9  # of the largest of its kind: less is rounding
+
+
+def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Summary:
+    problem, dsic = solution.problem, solution.truthfulness == "dsic"
+    facts = [
+        ("domain", problem.domain.description),
+        ("profiles", count_text(problem.profiles)),
+        ("method", f"the reduced form, in {counted(solution.rounds, 'round')}"),
+        ("truthfulness", "DSIC, by the payment formula" if dsic else "BIC"),
+        ("participation", solution.participation.replace("_", " ")),
+        ("α", problem.alpha),
+        *(fact(name, getattr(solution, name)) for name in total_names(problem)),
+        ("proved gap", f"{solution.gap:.1e}"),
+    ]
+    tables = [_bidder_table(solution, side, caps) for side in sides(problem)]
+    others = Named({name: price for name, price in solution.extra.items() if name not in caps})
+    tables += [_multiplier_table(others)] if others else []
+    rules = counted(len(solution.probabilities), "ironed rule")
+    return Summary(f"Lottery over {rules} for {crowd(problem)}", facts, tables, solution.caveats)
+
+
+def _bidder_table(solution: ReducedSolution, side: Ints, caps: Mapping[str, Floats]) -> Table:
+    problem, shown = solution.problem, side[:LISTED_BIDDERS].tolist()
+    selling = sells(problem.priors[side[0]])
+    f = [problem.priors[i].probabilities for i in shown]
+    won = [solution.interim_allocation[i] for i in shown]
+    paid = [(-1 if selling else 1) * solution.interim_payments[i] for i in shown]
+    columns: dict[str, Sequence[object]] = {
+        "seller" if selling else "bidder": [problem.names[i] for i in shown],
+        "expected allocation": list(map(np.dot, f, won)),
+        "is paid on average" if selling else "expected payment": list(map(np.dot, f, paid)),
+    }
+    if solution.truthfulness == "bic":
+        columns["at most"] = [own.max() for own in paid]
+    for name, given in caps.items():
+        columns[name[:-1]] = [cap if np.isfinite(cap) else np.nan for cap in given[shown]]
+        columns[f"gain per unit of {name[:-1]}"] = list(solution.extra[name][shown])
+    rows = list(zip(*columns.values(), strict=True))
+    return Table(list(columns), rows, omitted=len(side) - len(shown))
+
+
+def _multiplier_table(multipliers: Named[Floats]) -> Table:
+    """Every scalar constraint, and those entries of the others that have a price."""
+    entries = {name: column[0].real for name, column in entry_columns(multipliers, 1, 0).items()}
+    floor = _SLIGHT * max(map(abs, entries.values()), default=0)
+    rows = [row for row in entries.items() if row[0] in multipliers or abs(row[1]) > floor]
+    return Table(("constraint", "gain per unit of loosening"), rows)
+
+
+def all_pay_caveats(solution: ReducedSolution) -> tuple[str, ...]:
+    problem, payments = solution.problem, solution.interim_payments
+    caveats = [
+        "Each bidder pays its interim payment, win or lose. Truth is best only in expectation over "
+        "the others' bids."
+    ]
+    buyers = [i for i, prior in enumerate(problem.priors) if not sells(prior)]
+    least = _SLIGHT * max(np.abs(paid).max() for paid in payments)
+    if buyers:
+        receiver, payer = (pick(buyers, key=lambda i: pick(payments[i])) for pick in (min, max))
+        if (most := payments[payer].max()) > least:
+            caveats.append(
+                "A bidder who loses can end up worse off than by staying away: "
+                f"{problem.names[payer]!r} pays up to {cell(most)}."
+            )
+        if (most := -payments[receiver].min()) > least:
+            fix = advice(python="Pass subsidies=False", command_line="Set subsidies = false")
+            caveats.append(
+                f"Buyers are paid to take part: {problem.names[receiver]!r} gets up to "
+                f"{cell(most)}. {fix} to forbid that."
+            )
+    if len(buyers) < len(payments):
+        caveats.append("A seller who wins can be paid less than its cost, and so end up worse off.")
+    return tuple(caveats)

@@ -1,0 +1,1 @@
+"""Convex constraints on interim rules, solved by column generation on the usual engine."""

@@ -1,0 +1,139 @@
+"""The reduced form's certificate: the lottery is truthful and feasible, and nothing beats it.
+
+By weak duality, no truthful auction that meets the constraints exceeds the Lagrangian rule's bound.
+That needs multipliers of the right sign, under which no ray and no variable of the constraints
+gains, and it needs that rule to be optimal: its ironing, and its answer at each profile.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kkt_auction.bidders.caps import least_rates
+from kkt_auction.bidders.priors import stated, value_scales
+from kkt_auction.bidders.profiles import profile_values
+from kkt_auction.checks.certificate import TRUTHFULNESS, Certificate, Collector
+from kkt_auction.checks.optimality import certify_awards, sample_bids
+from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Judge
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.running import run
+from kkt_auction.models.reduced.generation import bound_at, coefficients_at, objective_scale
+from kkt_auction.models.reduced.lottery import Solved
+from kkt_auction.models.reduced.pricing import best_column, point_of
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, counted, product_of_lengths
+
+_LEAST_SHARE = 1e-3  # of a unit: a bidder who wins less is judged as if it won this
+_BLOCK = 2**20  # misreports at a time
+
+
+def certify_interim(answer: Solved) -> Certificate:
+    """The quick part, which takes each rule's own interim allocation on trust."""
+    return _certificate(_interim_checked(answer), answer, "the interim rules", sampled=True)
+
+
+def certify_lottery(answer: Solved) -> Certificate:
+    found, program = _interim_checked(answer), answer.program
+    _check_mean(found, answer)
+    fresh = best_column(program, coefficients_at(program, answer.z))
+    _check_gap(found, answer, bound_at(program, answer.z, fresh))
+    rules = [fresh.rule, *answer.rules[: limits.VERIFY_RULES]]
+    bids, total = _some_bids(fresh.rule, len(rules)), product_of_lengths(fresh.rule.priors)
+    sampled = len(bids) < total or len(rules) <= len(answer.rules)
+    for rule in rules:
+        checked = certify_awards(rule, bids, run(rule, bids), drawn=False)
+        sampled |= checked.sampled
+        # Each is held to its own maximiser's tolerance.
+        for condition, worst in checked.residuals.items():
+            found.note(
+                condition, worst.value * min(answer.tolerance / checked.tolerance, 1), worst.where
+            )
+    scope = (
+        f"the interim rules with their misreports; the bound; and {len(rules) - 1:,} of the "
+        f"{counted(len(answer.rules), 'rule')} at {len(bids):,} of the {counted(total, 'profile')}"
+    )
+    return _certificate(found, answer, scope, sampled)
+
+
+def _certificate(found: Collector, answer: Solved, scope: str, sampled: bool) -> Certificate:
+    return Certificate(found.residuals(), answer.tolerance, scope, sampled)
+
+
+def _some_bids(rule: Rule, rules: int) -> Floats:
+    bids = sample_bids(rule)
+    if product_of_lengths(rule.priors) <= len(bids) and len(rule.priors) <= limits.TABLE_AXES:
+        return profile_values([stated(prior) for prior in rule.priors])
+    return bids[:: min(rules, len(bids) // 2)]
+
+
+def _interim_checked(answer: Solved) -> Collector:
+    rule = answer.program.kinds.rule
+    found = Collector(rule.priors, rule.names)
+    for condition in (PRIMAL, DUAL, STATIONARITY, SLACKNESS):
+        found.note(condition, 0, "")
+    found.note(PRIMAL, answer.evaluated.value, answer.evaluated.where)
+    _check_rows(found, answer)
+    _check_gap(found, answer, answer.bound)
+    _check_misreports(found, answer)
+    return found
+
+
+def _scale(answer: Solved) -> float:
+    program = answer.program
+    u = np.maximum(np.abs(answer.point[: program.size]), np.abs(answer.lagrangian.u))
+    return objective_scale(program, u, answer.objective, answer.z)
+
+
+def _check_gap(found: Collector, answer: Solved, bound: float) -> None:
+    found.note(GAP, abs(bound - answer.objective) / _scale(answer), "the whole program")
+
+
+def _check_rows(found: Collector, answer: Solved) -> None:
+    program, point, z, scale = answer.program, answer.point, answer.z, _scale(answer)
+    form, size = program.form, program.size
+    gains = coefficients_at(program, z) @ program.rays
+    terms = (np.abs(program.goal.gains[:size]) + np.abs(z) @ abs(program.loads)) @ abs(program.rays)
+    found.note(DUAL, (gains / (terms + scale)).max(initial=0), "a flat subsidy")
+    if not len(z):
+        return
+    judge = Judge(form, sizes=program.kinds.units)
+    residuals = judge.by_row(point[None], z[None], np.full((1, 1), scale), np.inf)
+    for condition, (values,) in zip((PRIMAL, DUAL, SLACKNESS), residuals, strict=True):
+        found.note(condition, values.max(), form.row_name(int(values.argmax())))
+    own, gains = form.A[:, size:], program.goal.gains[size:]
+    reach = np.maximum(judge.yardstick.sizes[size:], np.abs(point[size:]))
+    terms = np.abs(z) @ abs(own) + np.abs(gains) + scale / reach
+    imbalance = (np.abs(gains - z @ own) / terms).max(initial=0)
+    found.note(STATIONARITY, imbalance, "a variable of the extra constraints")
+
+
+def _check_mean(found: Collector, answer: Solved) -> None:
+    """Are the interim allocation and the cost really those of the lottery?"""
+    kinds, chances = answer.program.kinds, answer.chances
+    found.note(PRIMAL, max(abs(chances.sum() - 1), -chances.min()), "the lottery's probabilities")
+    mean = chances @ np.array([point_of(kinds, rule, kinds.values) for rule in answer.rules])
+    x, p, cost = kinds.split(np.abs(mean - answer.point[: len(mean)]) / kinds.units)
+    found.note(PRIMAL, max(x.max(), cost, p.max() * answer.dsic), "the lottery's mean")
+
+
+def _check_misreports(found: Collector, answer: Solved) -> None:
+    program, kinds = answer.program, answer.program.kinds
+    (x, p, _), units = kinds.split(answer.point), kinds.split(kinds.units)[0]
+    all_pairs = sum(len(prior) ** 2 for prior in kinds.priors) <= limits.INTERIM_MISREPORTS
+    least = least_rates(kinds.priors)
+    for kind, (prior, span) in enumerate(zip(kinds.priors, kinds.spans, strict=True)):
+        v, won, paid, name = prior.values, x[span], p[span], found.names[kinds.first[kind]]
+        scales = value_scales(v) * max(won.max(), _LEAST_SHARE * units[span.start])
+        scales, utility = np.maximum(scales, np.abs(paid)), v * won - paid
+        gain, own = (-utility / scales).max(), np.arange(len(v))
+        lies = [np.maximum(own - 1, 0), np.minimum(own + 1, len(v) - 1)]
+        if all_pairs:
+            lies = np.array_split(own[:, None], -(-(len(v) ** 2) // _BLOCK))
+        for lie in lies:
+            gains = (v * won[lie] - paid[lie] - utility) / np.maximum(scales, scales[lie])
+            gain = max(gain, gains.max())
+        found.note(TRUTHFULNESS, gain, f"a lie by {name!r}, in expectation")
+        if not program.subsidies:
+            found.note(
+                PRIMAL, ((least[kind] * won - paid) / scales).max(), f"a subsidy to {name!r}"
+            )

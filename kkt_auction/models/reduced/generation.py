@@ -1,0 +1,220 @@
+"""Column generation: the master's multipliers z make a new rule, and with it an upper bound.
+
+    bound(z) = max over truthful auctions of  gains·u − z·(A u − b)
+
+The master's z jumps about, so we ask at a point between it and the z of the best bound so far
+(Wentges, 1997). How far to lean is adapted by the slope there (Pessoa and others, 2018).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kkt_auction.models.reduced.master import Master, Mix
+from kkt_auction.models.reduced.pricing import Column, best_column
+from kkt_auction.models.reduced.program import Program
+from kkt_auction.support.arrays import Floats, counted
+from kkt_auction.support.errors import InfeasibleError, SolverError
+from kkt_auction.support.work import progress
+
+_FEASIBLE = 1e-10  # slack, in the master's units
+_FIRST_LEAN, _MOST_LEAN, _ADAPT = 0.7, 0.95, 0.1
+_HELPS = 1e-13  # of the objective: a rule that gains less is rounding
+_PATIENCE = 60  # rounds, and one more for each row, within which the gap must narrow
+_NARROWER = 0.99
+_SPARE_RULES = 50  # kept in the master, beyond three for each row with a price
+_UNLIKELY = 1e-13
+_SMALL_OBJECTIVE = 1e-3  # of its terms: a smaller objective is judged as if it were this
+_PART_OF_CLASH = 1e-6  # of the largest price
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A lottery, with its point (u, y), and the multipliers that bound the objective."""
+
+    columns: tuple[Column, ...]
+    chances: Floats
+    point: Floats
+    z: Floats
+    rounds: int
+
+
+class _Candidate(NamedTuple):
+    coefficients: Callable[[], Floats]  # rules are large, so they are made again when needed
+    gain: float
+    image: Floats
+
+
+def coefficients_at(program: Program, z: Floats, searching: bool = False) -> Floats:
+    """The Lagrangian's, on u."""
+    return np.asarray((0 if searching else program.goal.gains[: program.size]) - z @ program.loads)
+
+
+def bound_at(program: Program, z: Floats, column: Column, searching: bool = False) -> float:
+    return column.value + float(z @ program.form.b) + (0 if searching else program.goal.constant)
+
+
+def objective_scale(program: Program, u: Floats, value: float, z: Floats) -> float:
+    """What a gap is relative to."""
+    terms = (np.abs(program.goal.gains[: program.size]) + np.abs(z @ program.loads)) @ np.abs(u)
+    return max(abs(value), _SMALL_OBJECTIVE * float(terms)) or 1.0
+
+
+def optimise(
+    program: Program, master: type[Master], gap: float, max_rounds: int, options: Mapping[str, Any]
+) -> Optimum:
+    """Stops at a relative `gap`, after `max_rounds`, or when rounding leaves no more to gain."""
+    with progress(hold=True) as show:
+        search = _Search(program, master, options, max_rounds, show)
+        search.find_feasible()
+        return search.optimum(gap)
+
+
+class _Search:
+    def __init__(
+        self,
+        program: Program,
+        master: type[Master],
+        options: Mapping[str, Any],
+        max_rounds: int,
+        show: Callable[[str, float, bool], None],
+    ) -> None:
+        kinds = program.kinds
+        self._program, self._max_rounds, self._show, self._rounds = program, max_rounds, show, 0
+        # The usual optimum, and the auction that sells least.
+        amount, money, _ = kinds.split(kinds.units)
+        loss = np.concatenate([kinds.mass * money / amount, 0 * money, [1]])
+        starts = [kinds.gains(kinds.rule.alpha), -loss]
+        columns = [best_column(program, start) for start in starts]
+        self._usual = np.abs(columns[0].u)
+        gains = np.abs(program.goal.gains)
+        scale = gains[: program.size] @ self._usual or gains[: program.size] @ kinds.units
+        self._master = master(program, float(scale), options)
+        self._candidates: list[_Candidate] = []
+        for start, column in zip(starts, columns, strict=True):
+            self._add(self._candidate(start.copy, column))
+
+    def find_feasible(self) -> None:
+        deepest = self._master.deepest
+
+        def is_decided(mix: Mix, bound: float) -> bool:
+            return mix.value >= deepest / 2 - _FEASIBLE / 100 or bound < -_FEASIBLE
+
+        mix, z, bound = self._generate(is_decided, None)
+        if bound < -_FEASIBLE:
+            raise InfeasibleError(_clash(self._program, z))
+        if mix.value < -(
+            self._program.kinds.rule.maximiser.tolerance if deepest else 10 * _FEASIBLE
+        ):
+            raise SolverError(
+                f"After {counted(self._rounds, 'round')} we have neither met the constraints nor "
+                "shown that they clash. Loosen them a little, or raise max_rounds."
+            )
+        self._master.stop_searching()
+
+    def optimum(self, gap: float) -> Optimum:
+        program = self._program
+
+        def is_close(mix: Mix, bound: float) -> bool:
+            left = (bound - mix.value) / objective_scale(program, self._usual, mix.value, mix.z)
+            done = np.log(min(max(left, gap), 1)) / np.log(gap)
+            self._show(f"Round {self._rounds:,}, relative gap {left:.1e}", done, True)
+            return bool(left <= gap)
+
+        gains = program.goal.gains
+        bounded = (
+            not gains[program.size :].any() and (gains[: program.size] @ program.rays <= 0).all()
+        )
+        mix, z, bound = self._generate(is_close, np.zeros(len(program.form.b)) if bounded else None)
+        # Where the master's own multipliers prove as much, they are the exact ones.
+        if self._priced(mix.z)[1] <= bound + _HELPS * abs(bound):
+            z = mix.z
+        mix = self._master.thinned(mix)
+        used = np.argsort(-mix.chances, kind="stable")[: np.count_nonzero(mix.chances > _UNLIKELY)]
+        columns = tuple(best_column(program, self._candidates[k].coefficients()) for k in used)
+        chances = mix.chances[used] / mix.chances[used].sum()
+        u = chances @ np.array([column.u for column in columns]) + program.rays @ mix.rays
+        return Optimum(columns, chances, np.append(u, mix.own), z, self._rounds)
+
+    def _generate(
+        self, is_done: Callable[[Mix, float], bool], centre: Floats | None
+    ) -> tuple[Mix, Floats, float]:
+        """The last mix, and the best multipliers with their bound. `centre` is a first guess."""
+        program, searching = self._program, self._master.searching
+        bound = np.inf if centre is None else self._priced(centre)[1]
+        lean, misses, narrowest, deadline = _FIRST_LEAN, 0, np.inf, np.inf
+        mix, b = self._master.solve(), program.form.b
+        while not is_done(mix, bound) and self._rounds < min(self._max_rounds, deadline):
+            self._rounds += 1
+            pull = 0 if centre is None else max(1 - (misses + 1) * (1 - lean), 0)
+            towards = mix.z - (mix.z if centre is None else centre)
+            candidate, value = self._priced(z := mix.z - pull * towards)
+            if value < bound:
+                centre, bound = z, value
+            if bound - mix.value < _NARROWER * narrowest:
+                narrowest, deadline = bound - mix.value, self._rounds + _PATIENCE + len(b)
+            slope = b - candidate.image
+            if pull and not misses:
+                falls = slope @ towards < 0
+                lean = (
+                    max(lean - _ADAPT, 0) if falls else min(lean + _ADAPT * (1 - lean), _MOST_LEAN)
+                )
+            worth = 0 if searching else candidate.gain + program.goal.constant
+            if worth + mix.z @ slope - mix.value > _HELPS * (
+                abs(worth) + np.abs(mix.z) @ np.abs(b)
+            ):
+                self._forget_the_worst(mix)
+                self._add(candidate)
+                mix, misses = self._master.solve(), 0
+            elif pull:
+                misses += 1
+            else:
+                break
+        return mix, mix.z if centre is None else centre, bound
+
+    def _priced(self, z: Floats) -> tuple[_Candidate, float]:
+        program, searching = self._program, self._master.searching
+        coefficients = partial(coefficients_at, program, z, searching)
+        column = best_column(program, coefficients())
+        return self._candidate(coefficients, column), bound_at(program, z, column, searching)
+
+    def _candidate(self, coefficients: Callable[[], Floats], column: Column) -> _Candidate:
+        program = self._program
+        gain = float(program.goal.gains[: program.size] @ column.u)
+        return _Candidate(coefficients, gain, program.loads @ column.u)
+
+    def _add(self, candidate: _Candidate) -> None:
+        self._candidates.append(candidate)
+        self._master.add(candidate.gain, candidate.image)
+
+    def _forget_the_worst(self, mix: Mix) -> None:
+        most = _SPARE_RULES + 3 * np.count_nonzero(mix.z)
+        if len(self._candidates) > most and not self._master.searching:
+            worth = np.array([c.gain - mix.z @ c.image for c in self._candidates])
+            best = np.argsort(-worth)[: 2 * most // 3]
+            kept = np.union1d(best, self._master.used(mix))
+            self._candidates = [self._candidates[k] for k in kept]
+            self._master.keep(kept)
+
+
+def _clash(program: Program, z: Floats) -> str:
+    """z proves that the constraints cannot be met, and only those that it prices take part."""
+    form, kinds = program.form, program.kinds
+    worth = np.abs(z) * (np.abs(form.b) + abs(program.loads) @ kinds.units)
+    priced, names = worth > _PART_OF_CLASH * worth.max(), []
+    for name, readout in form.named.items():
+        if not len(entries := np.flatnonzero(abs(readout.matrix) @ priced)):
+            continue
+        who = [repr(kinds.rule.names[kinds.first[k]]) for k in entries[:4] if name in program.caps]
+        more = ", …" if len(entries) > len(who) else ""
+        names.append(f"the {name} of {', '.join(who)}{more}" if who else repr(name))
+    unpaid = "" if program.subsidies else " without subsidies"
+    fix = "Loosen or remove one of them." if len(names) > 1 else "Loosen or remove that."
+    return (
+        f"No truthful auction{unpaid} satisfies {' and '.join(names) or 'the constraints'}. {fix}"
+    )

@@ -1,0 +1,258 @@
+"""The master program: the best lottery over the rules found so far. Nothing here is checked.
+
+Its columns are the variables y, the rays, slacks, and one probability for each rule. While
+*searching* for a feasible lottery it minimises the slacks, and after that it holds them down.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.cones.fitting import fitted_units
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.geometry import interior
+from kkt_auction.cones.scaling import scaled
+from kkt_auction.models.reduced.program import Program
+from kkt_auction.solvers.base import OUR_LIMIT
+from kkt_auction.solvers.clarabel import ATTEMPTS, ConeProgram
+from kkt_auction.solvers.highs import LinearProgram, maximising_highs
+from kkt_auction.support.arrays import Floats, Ints, Sparse
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import (
+    AuctionError,
+    InputError,
+    SolverError,
+    UnboundedError,
+    suggestion,
+)
+
+_SLIGHT = 1e-9  # a bound this small next to its row's terms does not set the row's unit
+_DEPTH = 1e-4  # the search goes on this far into the cones, since an objective may be a logarithm
+_UNLIKELY = 1e-9  # of the likeliest rule: what an interior-point method leaves to the unused
+
+
+class Mix(NamedTuple):
+    """The master's answer, in the user's units. While searching, `value` is minus the slack."""
+
+    value: float
+    z: Floats
+    chances: Floats
+    rays: Floats
+    own: Floats
+
+
+class Master(ABC):
+    def __init__(self, program: Program, scale: float, options: Mapping[str, Any]) -> None:
+        """`scale` is about the size of the objective's terms in u."""
+        form, size = program.form, program.size
+        known = np.pad(program.kinds.units, (0, form.width - size), constant_values=np.nan)
+        scaling = scaled(form, fitted_units(form, known) if form.width > size else known, False)
+        # A budget far below the highest value must still be met closely.
+        bound, linear = np.abs(scaling.form.b), np.arange(len(form.b)) < form.linear_rows
+        finer = sp.diags_array(1 / np.where(linear & (bound > _SLIGHT), bound, 1))
+        self._rows, self._own_units = sp.csr_array(finer @ scaling.rows), scaling.units[size:]
+        self._form = replace(scaling.form, b=finer @ scaling.form.b)
+        scale = scale or float(np.abs(program.goal.gains[size:]) @ self._own_units) or 1.0
+        self._program, self._scale, self._options = program, scale, options
+
+        own = sp.eye_array(form.width, form.width - size, k=-size) @ sp.diags_array(self._own_units)
+        rays = sp.vstack([program.rays, sp.csr_array((form.width - size, program.rays.shape[1]))])
+        fixed, slacks = sp.hstack([own, rays], format="csc"), _slack_columns(self._form)
+        self._fixed = sp.hstack([self._rows @ form.A @ fixed, slacks], format="csc")
+        self._slacks = slice(fixed.shape[1], self._fixed.shape[1])
+        self._fixed_gains = np.pad(program.goal.gains @ fixed / scale, (0, slacks.shape[1]))
+        self._images: list[Floats] = []
+        self._gains: list[float] = []
+        self.searching = True
+
+    @property
+    def deepest(self) -> float:
+        """The highest value that the search can reach."""
+        return _DEPTH if self._form.cones else 0.0
+
+    def add(self, gain: float, image: Floats) -> None:
+        """A rule with its objective, and its A u."""
+        self._images.append(self._rows @ image)
+        self._gains.append(gain / self._scale)
+
+    def keep(self, kept: Ints) -> None:
+        self._images, self._gains = [self._images[k] for k in kept], [self._gains[k] for k in kept]
+
+    def stop_searching(self) -> None:
+        self.searching = False
+
+    def solve(self) -> Mix:
+        x, z = self._solve()
+        scale, own = 1.0 if self.searching else self._scale, len(self._own_units)
+        constant = 0 if self.searching else self._program.goal.constant
+        signed = slice(self._form.equalities, self._form.linear_rows)
+        z[signed] = np.maximum(z[signed], 0)
+        return Mix(
+            float(self._costs() @ x) * scale + constant,
+            self._rows.T @ z * scale,
+            x[self._slacks.stop :],
+            np.maximum(x[own : self._slacks.start], 0),
+            x[:own] * self._own_units,
+        )
+
+    def used(self, mix: Mix) -> Ints:
+        return np.flatnonzero(mix.chances)
+
+    def thinned(self, mix: Mix) -> Mix:
+        """The same point as a lottery over few rules."""
+        return mix
+
+    @abstractmethod
+    def _solve(self) -> tuple[Floats, Floats]:
+        """The columns' values, and the duals of the form's rows."""
+
+    def _costs(self) -> Floats:
+        if not self.searching:
+            return np.append(self._fixed_gains, self._gains)
+        costs = np.zeros(self._slacks.stop + len(self._gains))
+        costs[self._slacks] = -1
+        return costs
+
+    def _failure(self, solver: str, status: str) -> AuctionError:
+        if "Unbounded" in status or "DualInfeasible" in status:
+            fix = advice(python="Pass subsidies=False", command_line="Set subsidies = false")
+            return UnboundedError(
+                "The objective can grow without limit, as it does if it gains by paying bidders. "
+                f"{fix}, or bound the payments or your own variables."
+            )
+        return SolverError(f"{solver} could not mix the rules ({status}). {OUR_LIMIT}")
+
+
+def _slack_columns(form: ConeForm) -> Sparse:
+    """Two for each equality, one that loosens all inequalities, and last one for all cones."""
+    height, equal = len(form.b), sp.eye_array(len(form.b), form.equalities)
+    loosen = np.zeros((height, 2))
+    loosen[form.equalities : form.linear_rows, 0] = -1
+    loosen[form.linear_rows :, 1] = -np.concatenate([np.zeros(0), *map(interior, form.cones)])
+    return sp.hstack([equal, -equal, sp.csr_array(loosen[:, : 1 + bool(form.cones)])])
+
+
+class LinearMaster(Master):
+    """One HiGHS model, which keeps its basis from round to round."""
+
+    def __init__(self, program: Program, scale: float, options: Mapping[str, Any]) -> None:
+        super().__init__(program, scale, options)
+        self._highs = highs = maximising_highs()
+        for name, value in options.items():
+            if highs.setOptionValue(name, value).name != "kOk":
+                raise unknown_option(name, value, "HiGHS")
+        upper, fixed = np.append(self._form.b, 1), self._fixed
+        lower = np.where(np.arange(len(upper)) < self._form.equalities, upper, -np.inf)
+        lower[-1] = 1  # the probabilities' sum
+        highs.addRows(len(upper), lower, upper, 0, [], [], [])
+        count = fixed.shape[1]
+        least = np.where(np.arange(count) < len(self._own_units), -np.inf, 0)
+        bounds = (least, np.full(count, np.inf))
+        highs.addCols(
+            count, self._costs(), *bounds, fixed.nnz, fixed.indptr, fixed.indices, fixed.data
+        )
+
+    def add(self, gain: float, image: Floats) -> None:
+        super().add(gain, image)
+        column = np.append(self._images[-1], 1)
+        rows = np.flatnonzero(column).astype(np.int32)
+        cost = 0 if self.searching else self._gains[-1]
+        self._highs.addCol(cost, 0, np.inf, len(rows), rows, column[rows])
+
+    def keep(self, kept: Ints) -> None:
+        gone = self._slacks.stop + np.setdiff1d(np.arange(len(self._gains)), kept)
+        self._highs.deleteCols(len(gone), gone.astype(np.int32))
+        super().keep(kept)
+
+    def stop_searching(self) -> None:
+        super().stop_searching()
+        highs, costs = self._highs, self._costs()
+        slacks = np.arange(self._slacks.start, self._slacks.stop, dtype=np.int32)
+        left = np.maximum(highs.getSolution().col_value[self._slacks], 0)  # rounding, at most
+        highs.changeColsBounds(len(slacks), slacks, 0 * left, left)
+        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+
+    def _solve(self) -> tuple[Floats, Floats]:
+        highs = self._highs
+        highs.run()
+        if highs.getModelStatus().name != "kOptimal":  # a warm start can go astray
+            highs.clearSolver()
+            highs.run()
+        if (status := highs.getModelStatus().name) != "kOptimal":
+            raise self._failure("HiGHS", status)
+        found = highs.getSolution()
+        return np.array(found.col_value), np.array(found.row_dual[:-1])
+
+
+class ConicMaster(Master):
+    def _solve(self) -> tuple[Floats, Floats]:
+        form, own, count = self._form, len(self._own_units), len(self._gains)
+        A = sp.hstack([self._fixed, sp.csc_array(np.transpose(self._images))], format="csc")
+        total = np.append(np.zeros(self._slacks.stop), np.ones(count))
+        signed = np.arange(own, A.shape[1])  # a form has these first
+        b, shift = form.b, np.zeros(A.shape[1])
+        if not self.searching:
+            signed = np.setdiff1d(signed, np.arange(self._slacks.start, self._slacks.stop))
+        elif form.cones:
+            shift[self._slacks.stop - 1] = -_DEPTH
+            b = b - A @ shift
+        order = np.append(signed, np.arange(own))
+        A = sp.vstack([sp.csr_array(total[None]), A], format="csr")[:, order]
+        master = ConeForm(
+            len(signed), A, np.append(1, b), form.equalities + 1, form.cones, {}, 0 * order > 0
+        )
+        for attempt in ATTEMPTS:
+            (status,), (found,), (z,) = self._clarabel(master, attempt).maximise(
+                self._costs()[None, order]
+            )
+            if status == "Solved":
+                break
+        if "Solved" not in status:
+            raise self._failure("Clarabel", status)
+        shift[order] += found
+        return shift, z[1 : len(master.b)]
+
+    def _clarabel(self, form: ConeForm, attempt: Mapping[str, Any]) -> ConeProgram:
+        try:
+            return ConeProgram(form, **{**attempt, **self._options})
+        except (AttributeError, TypeError, OverflowError):
+            for name, value in self._options.items():
+                try:
+                    ConeProgram(form, **{name: value})
+                except (AttributeError, TypeError, OverflowError):
+                    raise unknown_option(name, value, "Clarabel") from None
+            raise
+
+    def used(self, mix: Mix) -> Ints:
+        return np.flatnonzero(mix.chances > _UNLIKELY * mix.chances.max())
+
+    def thinned(self, mix: Mix) -> Mix:
+        """A vertex of the lotteries that load no row more, and equalities and cones no less."""
+        likely = self.used(mix)
+        chances, form = mix.chances[likely] / mix.chances[likely].sum(), self._form
+        images = np.transpose(self._images)[:, likely]
+        loose = np.zeros(len(form.b), bool)
+        loose[form.equalities : form.linear_rows] = True
+        others = self._fixed[:, : self._slacks.start] @ np.append(
+            mix.own / self._own_units, mix.rays
+        )
+        bound = np.where(loose, np.maximum(form.b - others, images @ chances), images @ chances)
+        A = sp.csr_array(np.vstack([np.ones(len(likely)), images[~loose], images[loose]]))
+        b, equalities = np.r_[1, bound[~loose], bound[loose]], 1 + int((~loose).sum())
+        program = LinearProgram(ConeForm(len(likely), A, b, equalities, (), {}, 0 * likely > 0))
+        if program.maximise(np.array(self._gains)[likely]) == "kOptimal":
+            chances = program.solution()[0]
+        return mix._replace(chances=np.bincount(likely, chances, len(mix.chances)).astype(float))
+
+
+def unknown_option(name: str, value: object, solver: str) -> InputError:
+    own = ["budgets", "quotas", "subsidies", "objective", "gap", "max_rounds"]
+    return InputError(
+        f"Neither the reduced form nor {solver} takes {name}={value!r}. {suggestion(name, own)}"
+    )
