@@ -33,6 +33,9 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         sub.set_defaults(command=function, output=None)
         sub.add_argument("file", metavar="FILE", type=Path, help="a .toml or .py problem file")
         sub.add_argument("--alpha", type=float, help=fitted("use this α instead of the file's"))
+        sub.add_argument(
+            "--ties", choices=["first", "fair"], help="use this tie rule instead of the file's"
+        )
         if json:
             sub.add_argument("--json", action="store_true", help="print JSON instead of text")
         if output:
@@ -51,6 +54,9 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     run.add_argument(
         "--bids-file", type=Path, metavar="PATH", help="a table with a row per profile"
     )
+    run.add_argument(
+        "--draw", type=int, metavar="SEED", help="turn shares into awards by a random draw"
+    )
     run.add_argument("--decimal", help="that table's decimal mark")
     run.add_argument("--delimiter", help="that table's column separator")
     run.add_argument("--encoding", help="that table's text encoding")
@@ -68,7 +74,9 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     frontier = command(commands.frontier, "also write it to a .csv, .json, .png, .svg or .pdf file")
     frontier.add_argument("--tolerance", type=float, help="stop at this relative accuracy")
     frontier.add_argument(
-        "--floor", type=float, help="find the most welfare at this revenue instead"
+        "--floor",
+        type=float,
+        help="find the most welfare at this profit instead; to pay out at most 9, give -9",
     )
     command(commands.report, "the page (default report.html)", json=False)
     return root, subparsers.choices
@@ -81,7 +89,13 @@ def _model_flags(sub: ArgumentParser) -> None:
 
 
 def _bid_flags(sub: ArgumentParser) -> None:
-    sub.add_argument("bids", nargs="*", type=float, metavar="BID", help="one bid per bidder")
+    sub.add_argument(
+        "bids",
+        nargs="*",
+        type=float,
+        metavar="BID",
+        help="one per bidder; a seller's ask is positive",
+    )
     sub.add_argument(
         "--bids", nargs="+", type=float, dest="flagged_bids", metavar="BID", help="the same"
     )

@@ -15,9 +15,10 @@ from kkt_auction.api.summaries import auction_summary, integrality_summary, pric
 from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
 from kkt_auction.integrality import check_integrality
-from kkt_auction.io.documents import document, to_json
+from kkt_auction.io.documents import about, document, to_json
 from kkt_auction.io.exports import export
 from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.studies.explanation import in_market
 from kkt_auction.support.atomic import require_suffix, write_atomically
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import Summary, printable, summary_of
@@ -50,9 +51,10 @@ def solve(args: Namespace) -> int:
             if sampled
             else best_totals(auction, executor, args.seed)
         )
-    about = {"alpha": problem.alpha, "bidders": problem.names}
     result = totals if isinstance(totals, Estimate) else auction
-    _show(args, result, lambda: [auction_summary(auction, rule_of(auction), totals)], **about)
+    _show(
+        args, result, lambda: [auction_summary(auction, rule_of(auction), totals)], **about(problem)
+    )
     return 0
 
 
@@ -60,6 +62,8 @@ def run(args: Namespace) -> int:
     """Run the optimal auction on bids."""
     problem = inputs.problem(args, _TABLES)
     outcome = problem.solve().run(inputs.bids(args, problem, required=True))
+    if args.draw is not None:
+        outcome = outcome.draw(args.draw)
     if args.output:
         export(outcome, args.output)
     _show(args, outcome)
@@ -108,7 +112,8 @@ def explain(args: Namespace) -> int:
     problem = inputs.problem(args, _PICTURES)
     auction = problem.solve()
     outcome = auction.run(inputs.bids(args, problem, required=True))
-    explanation, certificate = outcome.explain(), auction.verify(outcome.bids)
+    explanation = in_market(outcome.explain(), problem.priors, problem.domain)
+    certificate = auction.verify(outcome.bids)
     if args.output:
         _draw(args.output, "network", outcome, (8, 8))
     summaries = [summary_of(explanation), summary_of(certificate)]
@@ -117,7 +122,7 @@ def explain(args: Namespace) -> int:
 
 
 def frontier(args: Namespace) -> int:
-    """Trace the trade-off between revenue and welfare."""
+    """Trace the trade-off between revenue, less any cost, and welfare."""
     problem = inputs.problem(args, _TABLES + _PICTURES)
     if args.floor is not None:
         if args.output or args.tolerance is not None:

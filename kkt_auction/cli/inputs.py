@@ -17,7 +17,7 @@ from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.atomic import require_suffix
-from kkt_auction.support.errors import InputError
+from kkt_auction.support.errors import InputError, warn
 
 if TYPE_CHECKING:
     from kkt_auction.api.solution import Solution
@@ -35,7 +35,7 @@ def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
         raise InputError(
             f"Writing to {args.output} would overwrite the problem's data. Choose another name."
         )
-    return loaded.replace(alpha=args.alpha)
+    return loaded.replace(alpha=args.alpha, ties=args.ties)
 
 
 def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | None:
@@ -92,6 +92,8 @@ def model_solution(args: Namespace, problem: Problem) -> Solution | None:
         if args.solver:
             raise InputError("--solver belongs to the full programs. Add --model gm1 or gm2.")
         return None
+    if args.ties:
+        warn("A model leaves ties to its solver, so --ties has no effect with --model.")
     model = problem.gm1(args.truthfulness or "dsic") if args.model == "gm1" else problem.gm2()
     # A solver never looks at Python's signal flag, so let Ctrl-C end the process outright.
     handler = signal.signal(signal.SIGINT, signal.SIG_DFL)

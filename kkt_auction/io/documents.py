@@ -15,7 +15,9 @@ import numpy as np
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.problem import Problem
 from kkt_auction.api.summaries import TOTALS, indivisibility
+from kkt_auction.bidders.priors import sells
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.integrality import Integrality
 from kkt_auction.mechanism.prices import ExpectedPrices
@@ -46,9 +48,23 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def about(problem: Problem) -> Document:
+    """What a reader must know of the problem to make sense of a result."""
+    sellers = [name for name, p in zip(problem.names, problem.priors, strict=True) if sells(p)]
+    return {
+        "alpha": problem.alpha,
+        "ties": problem.ties,
+        "bidders": problem.names,
+        "sellers": sellers,
+    }
+
+
 def _fields(result: Any, kind: str, *names: str) -> Document:
-    about = {"kind": kind, "alpha": result.problem.alpha, "bidders": result.problem.names}
-    return about | {name: getattr(result, name) for name in names}
+    return {"kind": kind, **about(result.problem), **_members(result, *names)}
+
+
+def _members(result: Any, *names: str) -> Document:
+    return {name: getattr(result, name) for name in names}
 
 
 def _priced(result: Any, *names: str) -> tuple[str, ...]:
@@ -64,14 +80,15 @@ def with_tables(result: Any) -> Document:
     if isinstance(result, Auction):
         own = ["ironed_values", "reserves", "interim_allocation", "interim_payments"]
     names = (*own, "tau", "allocation", "payments", *_priced(result, "psi", "kappa"))
-    return content | _fields(result, content["kind"], *names)
+    return content | _members(result, *names)
 
 
 @singledispatch
 def document(solution: Any) -> Document:
     """A `Solution` is the default, since naming its class would import cvxpy."""
     content = _fields(solution, "solution", *TOTALS, "model", "truthfulness", "solver")
-    return content | {"certified": solution.verify().ok}
+    # A model leaves ties to its solver, whatever the problem's rule.
+    return content | {"ties": None, "certified": solution.verify().ok}
 
 
 @document.register
@@ -95,6 +112,7 @@ def _(outcome: Outcome) -> Document:
         "bids",
         "allocation",
         "payments",
+        "cost",
         *_priced(outcome, "prices"),
         "variables",
     )
@@ -134,11 +152,11 @@ def _(explanation: Explanation) -> Document:
 
 @document.register
 def _(frontier: Frontier) -> Document:
-    return {"kind": "frontier", **asdict(frontier)}
+    return {"kind": "frontier", **asdict(frontier), "profit": frontier.profit}
 
 
 @document.register
 def _(lottery: Lottery) -> Document:
     alphas = [auction.problem.alpha for auction in lottery.auctions]
-    totals = {"revenue": lottery.revenue, "welfare": lottery.welfare}
+    totals = _members(lottery, "revenue", "cost", "profit", "welfare")
     return {"kind": "lottery", **totals, "alpha": alphas, "probabilities": lottery.probabilities}

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.outcome import Outcome
-from kkt_auction.io.documents import document, to_json, with_tables
+from kkt_auction.io.documents import about, document, to_json, with_tables
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support.atomic import require_suffix, write_atomically
 from kkt_auction.support.errors import InputError
 
 if TYPE_CHECKING:
     from kkt_auction.api.solution import Solution
+
+_FOR_SELLERS = {"value": "cost", "bid": "ask"}
 
 
 def export(result: Auction | Solution | Outcome | Frontier, path: str | Path) -> None:
@@ -40,13 +42,21 @@ def export(result: Auction | Solution | Outcome | Frontier, path: str | Path) ->
 def _csv(result: Auction | Solution | Outcome | Frontier) -> str:
     """Names occur only inside headers such as `payment[mill]`, so no cell can start a formula."""
     frame = result.to_frame()
+    sellers = set() if isinstance(result, Frontier) else set(about(result.problem)["sellers"])
+
+    def header(group: str, name: object) -> str:
+        if name in sellers:
+            group = _FOR_SELLERS.get(group, group)
+        return f"{group}[{name}]".removesuffix("[]")
+
     if isinstance(result, Outcome | Frontier):
         index = list(frame.index.names)
     else:
-        index = [f"value[{name}]" for name in frame.index.names]
-    columns = [
-        c if isinstance(c, str) else f"{c[0]}[{c[1]}]".removesuffix("[]") for c in frame.columns
-    ]
+        index = [header("value", name) for name in frame.index.names]
+        if sellers:  # their values are minus their costs
+            levels = frame.index.to_frame().abs()
+            frame = frame.set_index([levels[name] for name in levels]) + 0.0  # and no −0.0
+    columns = [c if isinstance(c, str) else header(*c) for c in frame.columns]
     return frame.to_csv(
         header=columns, index_label=index, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
     )

@@ -20,14 +20,19 @@ from kkt_auction.api.problem import Problem
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.io import schema
-from kkt_auction.io.data_files import Table, read_table
 from kkt_auction.io.decoding import read_bytes, read_text
+from kkt_auction.io.file_priors import read_prior, times_demand
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import as_count
+from kkt_auction.support.arrays import as_count, as_floats
 from kkt_auction.support.audience import addressing
-from kkt_auction.support.errors import AuctionError, InputError, TooLargeError, suggestion
+from kkt_auction.support.errors import AuctionError, InputError, TooLargeError, suggestion, warn
 
-_NEED_N = (schema.Plain, schema.KUnit, schema.Position)  # the others know their own size
+# The other domains know their own size.
+_NEED_N = (schema.Plain, schema.KUnit, schema.Tender, schema.Position)
+_NO_REST = (
+    'count = "rest" needs a domain whose size leaves some bidders over, and may be used once. '
+    "Give a number instead."
+)
 
 
 def load_problem(path: str | Path) -> Problem:
@@ -109,14 +114,13 @@ def _problem(file: schema.ProblemFile, folder: Path) -> Problem:
         raise TooLargeError(
             f"There are {sum(counts):,} bidders; the limit is {limits.FILE_BIDDERS:,}."
         )
+    if 0 in counts and type(section) in _NEED_N:
+        raise InputError(_NO_REST)
     with _blaming("domain"):
-        domain = _domain(section, max(sum(counts), 1), folder)
+        domain = _domain(section, sum(counts), folder)
     if 0 in counts:
-        if counts.count(0) > 1 or type(section) in _NEED_N or domain.n <= sum(counts):
-            raise InputError(
-                'count = "rest" needs a domain whose size leaves some bidders over, and may be '
-                "used once. Give a number instead."
-            )
+        if counts.count(0) > 1 or domain.n <= sum(counts):
+            raise InputError(_NO_REST)
         counts[counts.index(0)] = domain.n - sum(counts)
     if sum(counts) != domain.n:
         raise InputError(
@@ -127,21 +131,26 @@ def _problem(file: schema.ProblemFile, folder: Path) -> Problem:
     priors: dict[str, Prior] = {}
     for group, label, count in zip(file.bidders, labels, counts, strict=True):
         with _blaming(label):
-            prior = _prior(group, folder)
+            prior = read_prior(group, folder)
             for copy in range(count):
                 name = f"{group.name} {copy + 1}" if count > 1 else group.name
                 name = name if group.name and name else f"bidder {len(priors)}"
                 if name in priors:
                     raise InputError(f"The name {name!r} is used twice. Rename one.")
-                priors[name] = (
-                    _times_demand(prior, domain, len(priors)) if group.per_unit else prior
-                )
+                priors[name] = times_demand(prior, domain, len(priors)) if group.per_unit else prior
+        if isinstance(section, schema.Tender) and group.seller is None and group.costs is None:
+            warn(
+                f"{label} is a buyer, so in this tender its highest bids win, and it pays. Write "
+                "seller = true if it sells, or seller = false if that is meant."
+            )
+    with _blaming("domain"):  # last, since per_unit needs the network, which a kinked cost hides
+        domain = _with_costs(domain, section)
     whole = file.indivisible or section.indivisible
-    return Problem(priors, domain.indivisible() if whole else domain, file.alpha)
+    return Problem(priors, domain.indivisible() if whole else domain, file.alpha, file.ties)
 
 
 def _domain(section: schema.Plain, n: int, folder: Path) -> Domain:
-    arguments = section.model_dump(exclude={"kind", "indivisible"})
+    arguments = section.model_dump(exclude=set(schema.Plain.model_fields))
     if isinstance(section, schema.Linear):
         return Domain.linear(**arguments)
     if isinstance(section, schema.Flow):
@@ -149,6 +158,38 @@ def _domain(section: schema.Plain, n: int, folder: Path) -> Domain:
     size = {"n": n} if type(section) in _NEED_N else {}
     built: Domain = getattr(domains, section.kind)(**size, **arguments)
     return built
+
+
+def _with_costs(domain: Domain, section: schema.Plain) -> Domain:
+    if isinstance(section.cost, list) and len(section.cost) != domain.n:
+        raise InputError(
+            f"cost is a list of {len(section.cost):,}, for {domain.n:,} bidders. Give one number, "
+            "or one for each bidder. For the first, second, … unit sold, use marginal_costs."
+        )
+    if section.cost is not None:
+        domain = domain.with_cost(section.cost)
+    if section.marginal_costs is not None:
+        domain = _with_marginal_costs(domain, section.marginal_costs)
+    return domain
+
+
+def _with_marginal_costs(domain: Domain, listed: list[float]) -> Domain:
+    """C(a) = c_1 Σa + Σ_k (c_{k+1} − c_k)·(Σa − k)⁺."""
+    if not listed:
+        raise InputError("marginal_costs is empty. Give at least the cost of the first unit.")
+    costs = as_floats(listed, "marginal_costs", ndim=1)
+    rises = np.diff(costs)
+    for k in np.flatnonzero(rises < 0)[:1]:
+        raise InputError(
+            f"marginal_costs fall from {costs[k]:g} for unit {k + 1} to {costs[k + 1]:g} for unit "
+            f"{k + 2}, so the cost is not convex. Make each at least the one before it."
+        )
+    domain, kinks = domain.with_cost(costs[0]), np.flatnonzero(rises)
+    if not len(kinks):  # a linear cost keeps the closed forms, and needs no cvxpy
+        return domain
+    import cvxpy as cp
+
+    return domain.with_cost(lambda a: rises[kinks] @ cp.pos(cp.sum(a) - (kinks + 1)))
 
 
 def _network(section: schema.Flow, folder: Path) -> dict[str, Any]:
@@ -184,11 +225,6 @@ def _network(section: schema.Flow, folder: Path) -> dict[str, Any]:
     return {"edges": edges, "requests": requests, "positions": positions}
 
 
-def _table(source: schema.DataFile, folder: Path, *columns: str) -> Table:
-    options = source.model_dump(include={"decimal", "delimiter", "encoding", "sheet"})
-    return read_table(folder / source.file, columns, **options)
-
-
 def _rows(
     given: Any, key: str, columns: tuple[str, str, str], folder: Path
 ) -> list[tuple[Any, ...]]:
@@ -208,7 +244,7 @@ def _rows(
     source = schema.parse(
         schema.DataFile, {"file": given} if isinstance(given, str) else given, key
     )
-    table = _table(source, folder, *columns)
+    table = source.read(folder, *columns)
     parts = [
         table.text(columns[0]),
         table.text(columns[1]),
@@ -218,67 +254,3 @@ def _rows(
         reverse = table.numbers("reverse_capacity", empty="nan", infinite=True)
         parts.append([None if np.isnan(limit) else limit for limit in reverse])
     return list(zip(*parts, strict=True))
-
-
-def _prior(group: schema.Bidders, folder: Path) -> Prior:
-    sources = (group.values, group.samples, group.table, group.distribution)
-    if sum(s is not None for s in sources) != 1 or (group.values is None) != (
-        group.probabilities is None
-    ):
-        raise InputError(
-            "Give exactly one of: values with probabilities, samples, table, distribution."
-        )
-    if group.samples is not None:
-        column = group.samples.column
-        table = _table(group.samples, folder, *([column] if column else []))
-        if not column and table.width != 1:
-            raise InputError(
-                f'{group.samples.file} has {table.width} columns. Name one with column = "…".'
-            )
-        return Prior.from_samples(table.numbers(column or 0, empty="skip"), group.samples.points)
-    if group.table is not None:
-        columns = (group.table.values, group.table.probabilities)
-        return Prior(*map(_table(group.table, folder, *columns).numbers, columns))
-    if group.distribution is not None:
-        return Prior.from_distribution(_frozen(group.distribution), group.distribution.points)
-    return Prior(group.values or [], group.probabilities or [])
-
-
-def _frozen(distribution: schema.Distribution) -> Any:
-    from scipy import stats
-
-    families = {
-        name: family
-        for name, family in vars(stats).items()
-        if isinstance(family, stats.rv_continuous | stats.rv_discrete)
-    }
-    if (family := families.get(name := distribution.name)) is None:
-        raise InputError(f"scipy.stats has no distribution {name!r}. {suggestion(name, families)}")
-    shapes = family.shapes.split(", ") if family.shapes else []
-    allowed = [*shapes, "loc", *(["scale"] if isinstance(family, stats.rv_continuous) else [])]
-    parameters = distribution.model_extra or {}
-    for key in parameters.keys() - allowed:
-        raise InputError(f"{name} has no parameter {key!r}. {suggestion(key, allowed)}")
-    for key in set(shapes) - parameters.keys():
-        raise InputError(f"{name} needs the parameter {key!r}. Add it.")
-    numbers = {
-        key: schema.number(value, f"distribution.{key}") for key, value in parameters.items()
-    }
-    try:
-        frozen = family(**numbers)
-    except (TypeError, ValueError):  # a few families take lists
-        frozen = None
-    if frozen is None or np.isnan(frozen.support()[0]):
-        raise InputError(
-            f"These parameters are out of range for {name}: {parameters}. Correct them."
-        )
-    return frozen
-
-
-def _times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
-    if domain.network is None:
-        raise InputError(
-            "per_unit scales values by a request's demand, so it needs tree_flow, network_flow or "
-            "multicommodity_flow."
-        )
-    return Prior(prior.values * domain.network.requests[bidder].demand, prior.probabilities)

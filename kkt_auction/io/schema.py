@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
+from kkt_auction.io.data_files import Table, read_table
 from kkt_auction.support.errors import InputError, suggestion
 
 FORMAT = 1
@@ -38,6 +40,17 @@ def _whole(value: object, wanted: str = "a whole number") -> int:
 
 def _count(value: object) -> object:
     return value if value == "rest" else _whole(value, 'a whole number, or "rest"')
+
+
+def _one_or_more(value: object) -> float | list[float]:
+    """Checked here, since a union's errors would blame the whole list for one entry."""
+    return [number(entry) for entry in value] if isinstance(value, list) else number(value)
+
+
+def _ties(value: object) -> str:
+    if (word := str(value).strip().lower()) not in ("first", "fair"):
+        raise InputError(f'this must be "first" or "fair"; got {repr(value)[:40]}.')
+    return word
 
 
 def _flag(value: object) -> object:
@@ -83,6 +96,10 @@ class DataFile(Section):
     encoding: str | None = None
     sheet: str | None = None
 
+    def read(self, folder: Path, *columns: str) -> Table:
+        options = self.model_dump(include={"decimal", "delimiter", "encoding", "sheet"})
+        return read_table(folder / self.file, columns, **options)
+
 
 class Samples(DataFile):
     column: str | None = None
@@ -90,7 +107,7 @@ class Samples(DataFile):
 
 
 class ValueTable(DataFile):
-    values: str = "value"
+    values: str | None = None  # the default depends on whether the bidder sells
     probabilities: str = "probability"
 
 
@@ -106,7 +123,9 @@ class Bidders(Section):
     name: str | None = None
     count: Annotated[int | Literal["rest"], BeforeValidator(_count)] = 1
     per_unit: Flag = False
+    seller: Flag | None = None
     values: list[Number] | None = None
+    costs: list[Number] | None = None
     probabilities: list[Number] | None = None
     samples: Samples | None = None
     table: ValueTable | None = None
@@ -117,19 +136,26 @@ class ProblemFile(Section):
     format: Whole = FORMAT
     alpha: Number = 1.0
     indivisible: Flag = False
+    ties: Annotated[Literal["first", "fair"], BeforeValidator(_ties)] = "first"
     domain: dict[str, Any]
     bidders: list[Bidders]
 
 
 class Plain(Section):
-    """A domain with no arguments but n."""
+    """A domain with no arguments but n. Every kind has these keys."""
 
     kind: str
     indivisible: Flag = False
+    cost: Annotated[float | list[float] | None, BeforeValidator(_one_or_more)] = None
+    marginal_costs: list[Number] | None = None
 
 
 class KUnit(Plain):
     units: Number
+
+
+class Tender(Plain):
+    units: Number = 1.0
 
 
 class Position(Plain):
@@ -168,6 +194,7 @@ DOMAINS: dict[str, type[Plain]] = {
     "single_item": Plain,
     "k_unit": KUnit,
     "digital_good": Plain,
+    "tender": Tender,
     "position": Position,
     "knapsack": Knapsack,
     "bundles": Bundles,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -14,11 +15,13 @@ import jinja2
 from kkt_auction.api.auction import Auction, best_totals, rule_of
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.summaries import auction_summary, integrality_summary
-from kkt_auction.bidders.priors import draw_bids
+from kkt_auction.bidders.priors import draw_bids, sells
 from kkt_auction.integrality import check_integrality
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.report import plots
 from kkt_auction.report.canvas import render
+from kkt_auction.report.sides import side_of
+from kkt_auction.studies.explanation import in_market
 from kkt_auction.studies.frontier import trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.atomic import require_suffix, write_atomically
@@ -42,7 +45,7 @@ def write_report(problem: Problem, path: str | Path, title: str = "Optimal aucti
         "Results": _results,
         "Priors and ironing": _ironing,
         "Multipliers": _multipliers,
-        "Revenue and welfare": _trade_off,
+        _trade_off_heading(problem): _trade_off,
         "Checks": _checks,
     }
     sections = {name: writers[name](auction) for name in track(writers, len(writers), "Reporting")}
@@ -52,6 +55,12 @@ def write_report(problem: Problem, path: str | Path, title: str = "Optimal aucti
         title=printable(title), sections=sections, rows=_ROWS, version=__version__
     )
     write_atomically(path, page.encode())
+
+
+def _trade_off_heading(problem: Problem) -> str:
+    if problem.domain.cost:
+        return "Profit and welfare"
+    return "Payments and social cost" if all(map(sells, problem.priors)) else "Revenue and welfare"
 
 
 def _picture(
@@ -69,16 +78,14 @@ def _results(auction: Auction) -> list[Any]:
         parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
     if (
         len(problem.priors) > 1
-        and len(problem.priors) * problem.domain.maximiser.seconds < limits.REPORT_MAP_SECONDS
+        and len(problem.priors) * rule_of(auction).maximiser.seconds < limits.REPORT_MAP_SECONDS
     ):
         parts.append(_picture("Allocation map", partial(plots.allocation_map, auction)))
         parts.append(_picture("Payment map", partial(plots.payment_map, auction)))
     if problem.domain.network is not None:
         outcome = auction.run(draw_bids(problem.priors, 1, seed=0)[0])
-        explained = summary_of(outcome.explain())
-        parts.append(
-            Summary("One profile drawn from the priors", explained.facts, explained.tables)
-        )
+        explained = summary_of(in_market(outcome.explain(), problem.priors, problem.domain))
+        parts.append(replace(explained, title="One profile drawn from the priors"))
         parts.append(_picture("Flows at that profile", partial(plots.network, outcome), (9, 6.5)))
     return parts
 
@@ -86,24 +93,24 @@ def _results(auction: Auction) -> list[Any]:
 def _ironing(auction: Auction) -> list[Any]:
     problem = auction.problem
     firsts = {
-        (p.values.tobytes(), p.probabilities.tobytes()): i
+        (sells(p), p.values.tobytes(), p.probabilities.tobytes()): i
         for i, p in reversed(list(enumerate(problem.priors)))
     }
     parts: list[Any] = []
     for i in sorted(firsts.values())[:_PRIORS]:
         prior = problem.priors[i]
-        columns = (
-            prior.values,
-            prior.probabilities,
-            auction.virtual_values[i],
-            auction.ironed_values[i],
-            [*auction.tau[i], float("nan")],
-        )
-        table = Table(
-            ("value", "probability", "virtual φ", "ironed φ̃", "τ"), list(zip(*columns, strict=True))
-        )
+        side = side_of(prior)
+        columns = {
+            side.value: side.money(prior.values),
+            "probability": side.rising(prior.probabilities),
+            side.virtual: side.money(auction.virtual_values[i]),
+            side.ironed: side.money(auction.ironed_values[i]),
+            "τ": [*side.rising(auction.tau[i]), float("nan")],
+        }
+        table = Table(list(columns), list(zip(*columns.values(), strict=True)))
         parts.append(Summary(problem.names[i], tables=[table]))
-        parts.append(_picture("Virtual and ironed values", partial(plots.ironing, auction, i)))
+        caption = f"Virtual and ironed {side.value}s"
+        parts.append(_picture(caption, partial(plots.ironing, auction, i)))
         parts.append(_picture("Convex hull", partial(plots.hull, auction, i)))
     if len(firsts) > _PRIORS:
         parts.append(Summary(f"… and {len(firsts) - _PRIORS:,} more priors"))
@@ -113,7 +120,11 @@ def _ironing(auction: Auction) -> list[Any]:
 def _multipliers(auction: Auction) -> list[Any]:
     if reason := auction.problem.domain.maximiser.no_multipliers:
         return [Summary("No multipliers", notes=[reason])]
-    prices = summary_of(auction.expected_prices())
+    expected = auction.expected_prices()
+    prices = summary_of(expected)
+    if (expected.price < 0).any():
+        note = "A negative price belongs to an equality, and is the cost of requiring one more."
+        prices = replace(prices, notes=[*prices.notes, note])
     return [prices, _picture("Expected prices", partial(plots.prices, auction))]
 
 

@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from kkt_auction.api.auction import Auction
+from kkt_auction.api.auction import Auction, rule_of
 from kkt_auction.api.frames import entry_columns
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label, legend
 from kkt_auction.report.network_plot import network
+from kkt_auction.report.sides import BUYER, SELLER, side_of
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError, expect
+from kkt_auction.support.money import worded
 
 __all__ = [
     "allocation_map",
@@ -47,40 +49,47 @@ def _marker(points: Floats, shape: str = "o") -> str:
     return shape if len(points) <= _MARKED else ""
 
 
+def _short(number: float) -> str:
+    """Three digits, but 1,500 rather than 1.5e+03."""
+    return f"{number:,.0f}" if 999.5 <= abs(number) < 1e6 else f"{number:.3g}"
+
+
 def ironing(auction: Auction, bidder: int | str = 0, ax: Axes | None = None) -> Axes:
-    """Virtual values against ironed ones."""
+    """Virtual values against ironed ones, or for a seller, virtual costs."""
     i, ax = _index(auction, bidder), axes(ax)
-    values = auction.problem.priors[i].values
-    ax.axhline(0, color=MUTED, linewidth=0.6)
-    ax.plot(
-        values,
-        auction.virtual_values[i],
-        "--",
-        marker=_marker(values, "x"),
-        color=ACCENT,
-        label="virtual φ",
+    prior = auction.problem.priors[i]
+    side = side_of(prior)
+    values, virtual, ironed = map(
+        side.money, (prior.values, auction.virtual_values[i], auction.ironed_values[i])
     )
-    ax.plot(values, auction.ironed_values[i], marker=_marker(values), color=MAIN, label="ironed φ̃")
-    ax.set(
-        xlabel="value", ylabel="virtual value", title=label(f"Ironing: {auction.problem.names[i]}")
-    )
+    if side is BUYER:  # a virtual cost never crosses 0
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+    ax.plot(values, virtual, "--", marker=_marker(values, "x"), color=ACCENT, label=side.virtual)
+    ax.plot(values, ironed, marker=_marker(values), color=MAIN, label=side.ironed)
+    title = label(f"Ironing: {auction.problem.names[i]}")
+    ax.set(xlabel=side.value, ylabel=f"virtual {side.value}", title=title)
     ax.legend(frameon=False)
     return ax
 
 
 def hull(auction: Auction, bidder: int | str = 0, ax: Axes | None = None) -> Axes:
-    """Σ f φ against the cumulative probability, and its convex hull. The gap between them is τ."""
+    """Σ f φ against the cumulative probability, and its convex hull. The gap between them is τ.
+
+    For a seller the sum is of virtual costs, from the lowest cost up.
+    """
     i, ax = _index(auction, bidder), axes(ax)
-    f = auction.problem.priors[i].probabilities
+    side = side_of(auction.problem.priors[i])
+    f = side.rising(auction.problem.priors[i].probabilities)
     quantile, curve, convex = (
         np.append(0, np.cumsum(f * y))
-        for y in (1, auction.virtual_values[i], auction.ironed_values[i])
+        for y in (1, side.money(auction.virtual_values[i]), side.money(auction.ironed_values[i]))
     )
+    names = ("Σ f φ", "convex hull, Σ f φ̃") if side is BUYER else ("as given", "convex hull")
     ax.fill_between(quantile, convex, curve, color=ACCENT, alpha=0.15, linewidth=0, label="τ")
-    ax.plot(quantile, curve, "--", marker=_marker(f, "x"), color=ACCENT, label="Σ f φ")
-    ax.plot(quantile, convex, color=MAIN, label="convex hull, Σ f φ̃")
+    ax.plot(quantile, curve, "--", marker=_marker(f, "x"), color=ACCENT, label=names[0])
+    ax.plot(quantile, convex, color=MAIN, label=names[1])
     title = label(f"Hull: {auction.problem.names[i]}")
-    ax.set(xlabel="cumulative probability", ylabel="cumulative virtual value", title=title)
+    ax.set(xlabel="cumulative probability", ylabel=f"cumulative virtual {side.value}", title=title)
     ax.legend(frameon=False)
     return ax
 
@@ -95,7 +104,7 @@ def allocation_map(
 def payment_map(
     auction: Auction, bidder: int | str = 0, rival: int | str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A bidder's payment over its own and a rival's values. Any others bid their median."""
+    """What a bidder pays, or a seller is paid, over the same values as in `allocation_map`."""
     return _map(auction, "payments", bidder, rival, ax)
 
 
@@ -110,19 +119,27 @@ def _map(
     # Long priors are thinned, the more so the longer each profile takes.
     most = int(
         np.clip(
-            (limits.MAP_SECONDS / auction.problem.domain.maximiser.seconds / len(priors)) ** 0.5,
+            (limits.MAP_SECONDS / rule_of(auction).maximiser.seconds / len(priors)) ** 0.5,
             4,
             60,
         )
     )
+    sides = [side_of(prior) for prior in priors]
+    stated = [side.money(prior.values) for side, prior in zip(sides, priors, strict=True)]
     own, other = (
-        priors[k].values[np.unique(np.linspace(0, len(priors[k]) - 1, most).round().astype(int))]
+        stated[k][np.unique(np.linspace(0, len(priors[k]) - 1, most).round().astype(int))]
         for k in (i, j)
     )
-    medians = [p.values[np.searchsorted(np.cumsum(p.probabilities), 0.5)] for p in priors]
+    medians = [
+        values[np.searchsorted(np.cumsum(side.rising(prior.probabilities)), 0.5)]
+        for values, side, prior in zip(stated, sides, priors, strict=True)
+    ]
     bids = np.tile(medians, (len(other), len(own), 1))
     bids[..., i], bids[..., j] = own, other[:, None]
     shown = getattr(auction.run(bids.reshape(-1, len(priors))), what)[:, i].reshape(bids.shape[:2])
+    title = f"{what.removesuffix('s').capitalize()} of {names[i]}"
+    if what == "payments" and sides[i] is SELLER:
+        shown, title = 0.0 - shown, f"Paid to {names[i]}"
 
     ax = axes(ax)
     top = shown.max() if shown.max() > 0 else 1
@@ -138,7 +155,7 @@ def _map(
     ax.figure.colorbar(image, ax=ax)
     for axis, values in ((ax.xaxis, own), (ax.yaxis, other)):
         ticks = np.arange(0, len(values), -(-len(values) // 6))
-        axis.set_ticks(ticks, [f"{value:.3g}" for value in values[ticks]])
+        axis.set_ticks(ticks, [_short(value) for value in values[ticks]])
     if max(len(text.get_text()) for text in ax.get_xticklabels()) > 5:
         ax.tick_params(axis="x", labelrotation=35)
     if max(shown.shape) <= 6:
@@ -147,30 +164,45 @@ def _map(
             ax.text(
                 column,
                 row,
-                f"{round(value / top, 9) * top:.3g}",
+                _short(round(value / top, 9) * top),
                 ha="center",
                 va="center",
                 color=colour,
                 fontsize=8,
             )
     others = "\n(others at their median)" if len(priors) > 2 else ""
-    ax.set(xlabel=label(f"value of {names[i]}"), ylabel=label(f"value of {names[j]}"))
-    ax.set_title(label(f"{what.removesuffix('s').capitalize()} of {names[i]}") + others)
+    across, up = (label(f"{sides[k].value} of {names[k]}") for k in (i, j))
+    ax.set(xlabel=across, ylabel=up, title=label(title) + others)
     return ax
 
 
 def interim(auction: Auction, ax: Axes | None = None, *, payments: bool = False) -> Axes:
-    """The first bidders' expected allocation, or payment, by their own value."""
+    """The first bidders' expected allocation, or payment, by their own value or cost."""
     expect(auction, Auction, _AUCTION)
     ax, problem = axes(ax), auction.problem
     rules = auction.interim_payments if payments else auction.interim_allocation
-    lines = [
-        ax.plot(prior.values, rule, marker=_marker(rule), drawstyle="steps-post", alpha=0.85)[0]
-        for prior, rule in zip(problem.priors[:_CURVES], rules, strict=False)
-    ]
+    sides = [side_of(prior) for prior in problem.priors[:_CURVES]]
+    present = [side for side in (BUYER, SELLER) if side in sides]
+    lines, names = [], []
+    for side, prior, name, rule in zip(sides, problem.priors, problem.names, rules, strict=False):
+        lines += ax.plot(
+            side.money(prior.values),
+            side.money(rule) if payments else side.rising(rule),
+            "--" if side is not present[0] else "-",
+            marker=_marker(rule),
+            # A bid counts as the next lower value, and an ask as the next higher cost.
+            drawstyle="steps-post" if side is BUYER else "steps-pre",
+            alpha=0.85,
+        )
+        role = side.pays if payments else "buys" if side is BUYER else "sells"
+        names.append(f"{name} {role}" if len(present) > 1 else name)
     what = "payment" if payments else "allocation"
-    ax.set(xlabel="own value", ylabel=f"expected {what}", title=f"Interim {what}")
-    legend(ax, lines, problem.names[:_CURVES])
+    ax.set(
+        xlabel="own " + " or ".join(side.value for side in present),
+        ylabel="is paid on average" if payments and present == [SELLER] else f"expected {what}",
+        title=f"Interim {what}",
+    )
+    legend(ax, lines, names)
     return ax
 
 
@@ -190,28 +222,36 @@ def prices(result: Auction | Outcome, ax: Axes | None = None) -> Axes:
     order = np.argsort(-np.abs(heights), kind="stable")[:_BARS][::-1]
     ax = axes(ax)
     ax.bar_label(
-        ax.barh(range(len(order)), heights[order], color=MAIN, height=0.6), fmt="%.3g", padding=3
+        ax.barh(range(len(order)), heights[order], color=MAIN, height=0.6), fmt=_short, padding=3
     )
     ax.set_yticks(range(len(order)), [label(names[k]) for k in order])
-    ax.margins(x=0.15)
-    ax.set(xlabel="gain per unit of loosening", title=title)
+    xlabel, losing = "gain per unit of loosening", (heights[order] < 0).any()
+    if losing:  # only an equality's price can be negative, such as that of a tender's need
+        xlabel += "\n(below 0: the cost of requiring one more)"
+    ax.margins(x=0.25 if losing else 0.15)
+    ax.set(xlabel=xlabel, title=title)
     return ax
 
 
 def frontier(frontier: Frontier, ax: Axes | None = None) -> Axes:
-    """Welfare against revenue, with the α of both ends."""
+    """Welfare against profit, which without a cost is revenue, with the α of both ends."""
     expect(frontier, Frontier, "the result of problem.frontier()")
-    ax, revenue, welfare = axes(ax), frontier.revenue, frontier.welfare
-    ax.plot(revenue, welfare, marker=_marker(revenue), color=MAIN)
+    xlabel, right = worded("profit" if frontier.cost.any() else "revenue", frontier.profit)
+    ylabel, upward = worded("welfare", frontier.welfare)
+    ax, profit, welfare = axes(ax), right * frontier.profit, upward * frontier.welfare
+    ax.plot(profit, welfare, marker=_marker(profit), color=MAIN)
     if frontier.stderr is not None:
         across, up = frontier.stderr.T
-        ax.errorbar(revenue, welfare, yerr=up, xerr=across, fmt="none", color=MUTED)
-    for end, side, shift in [(0, "left", (6, 6)), (-1, "right", (-6, -12))][: len(revenue)]:
-        place = (revenue[end], welfare[end])
+        ax.errorbar(profit, welfare, yerr=up, xerr=across, fmt="none", color=MUTED)
+    for end, away in [(0, 1), (-1, -1)][: len(profit)]:  # labels keep off the curve, either way up
         ax.annotate(
-            f"α = {frontier.alpha[end]:.3g}", place, shift, textcoords="offset points", ha=side
+            f"α = {frontier.alpha[end]:.3g}",
+            (profit[end], welfare[end]),
+            (6 * away * right, 6 if away * upward > 0 else -12),
+            textcoords="offset points",
+            ha="left" if away * right > 0 else "right",
         )
     ax.margins(0.12)
     kind = "exact" if frontier.exact else f"within {frontier.tolerance:.0e}"
-    ax.set(xlabel="revenue", ylabel="welfare", title=f"Frontier ({kind})")
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=f"Frontier ({kind})")
     return ax

@@ -40,7 +40,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BuyIn(Immutable, Summarised):
-    """`value` is w·a for the procedure's allocation, and `optimum` the most that is possible."""
+    """`value` is w·a, net of any cost, for the procedure's allocation; `optimum` is its most."""
 
     allocation: Floats
     rounds: tuple[Round, ...]
@@ -66,7 +66,10 @@ class BuyIn(Immutable, Summarised):
 
 
 def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
-    """Run the procedure on a `tree_flow` domain, with budgets such as `outcome.weights`."""
+    """Run the procedure on a `tree_flow` domain, with budgets such as `outcome.weights`.
+
+    The domain's cost, if it has one, is taken off them.
+    """
     network = network_of(domain)
     if not isinstance(network, TreeNetwork):
         raise InputError(
@@ -81,6 +84,7 @@ def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
             "The buy-in procedure has no rule for opposite flows, and some requests here cross "
             "an edge in opposite directions. Use Problem.solve()."
         )
+    given = given - domain.cost.per_unit
     backwards = network.paths.sum(axis=1) < 0
     capacities = np.where(backwards, network.reverse_capacities, network.capacities)
     usage = abs(network.paths).toarray() * network.demands / capacities[:, None]  # d_i / c_e

@@ -2,6 +2,8 @@
 
 A bidder's budget is its ironed virtual value, and its path costs its demand times the prices of
 the edges along it. It wins in full if the budget is above that cost, and nothing if it is below.
+The budget is net of what serving the bidder costs the auctioneer. A seller's is negative, so it
+wins only where its flow relieves congested edges, or is of benefit to the auctioneer.
 
 For a pooled good, an edge's price is the difference of the potentials at its ends, so all paths
 cost the same. A request that sends its own good pays for the cheapest, and uses no dearer one.
@@ -10,17 +12,19 @@ cost the same. A request that sends its own good pays for the cheapest, and uses
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.bidders.priors import Prior, signs
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.networks.graph import Network
 from kkt_auction.networks.paths import cheapest_path_prices, potential_differences
 from kkt_auction.support.arrays import Floats, Named
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError
+from kkt_auction.support.money import fact, worded
 from kkt_auction.support.rendering import Summarised, Summary, Table
 
 if TYPE_CHECKING:
@@ -30,13 +34,25 @@ if TYPE_CHECKING:
 
 _FULL = 1e-9  # an edge with less of its capacity to spare is congested
 _ROUNDING = 1e-14  # of the largest load, which every other load may be out by
+_SELLERS_WORDS = {
+    "bidder": "seller",
+    "bid": "ask",
+    "budget": "ironed_virtual_cost",
+    "path_price": "path_earns",
+    "payment": "is_paid",
+}
+_NET = "Each budget is the ironed virtual value less the auctioneer's cost of the whole request."
+_SELLING = "A seller wins in full if its path earns more than its ironed virtual cost{}."
+_IDLE = "An idle one-way edge has a negative price where flow would gain by going against it."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation(Summarised):
     """Two DataFrames.
 
-    `bidders`: source, sink, demand, bid, budget, path_price, share, payment.
+    `bidders`: source, sink, demand, bid, budget, path_price, share, payment. With sellers there is
+    also `seller`; a seller's bid is its ask, and its payment is negative. With a cost there is
+    `cost`, that of the whole request, which has been taken off the budget.
     `edges`: tail, head, load, capacity, price, eta, congested. Load and price are negative against
     the edge's direction, and the capacity is the one in the load's direction. `price` is per unit
     of flow; `eta`, price times capacity, is the paper's η divided by the profile's probability.
@@ -53,30 +69,82 @@ class Explanation(Summarised):
         full = full.iloc[np.argsort(-np.abs(full["eta"].to_numpy()), kind="stable")]
         if edges.duplicated(["tail", "head"]).any():  # only its number tells a parallel edge apart
             full = full.reset_index()
-        idle = (
-            "An idle one-way edge has a negative price where flow would gain by going against it."
-        )
+        buyers, sellers = self._sides()
+        money, notes, costly = [], [], "cost" in self.bidders
+        flows = [
+            (label, float(amounts.sum()))
+            for side, won, wanted in ((buyers, "sold", "requested"), (sellers, "bought", "offered"))
+            for label, amounts in (
+                (f"flow {won}", side["demand"] * side["share"]),
+                (f"flow {wanted}", side["demand"]),
+            )
+            if len(side)
+        ]
+        if len(buyers):
+            label = "paid by buyers" if len(sellers) else "payments"
+            money.append((label, float(buyers["payment"].sum())))
+            notes += [_NET] if costly else []
+        if len(sellers):
+            money.append(("paid to sellers", float(sellers["is_paid"].sum())))
+            ours = (
+                "less the auctioneer's benefit"
+                if "benefit" in sellers
+                else "plus the auctioneer's cost"
+            )
+            notes.append(_SELLING.format(f" {ours}" if costly else ""))
+        if costly:
+            money.append(fact("cost", float(self.bidders["cost"] @ self.bidders["share"])))
+        notes += [_IDLE] if ((full["load"] == 0) & (full["price"] < 0)).any() else []
         return Summary(
             "Flow auction outcome",
             facts=[
-                ("flow sold", float((self.bidders["demand"] * self.bidders["share"]).sum())),
-                ("flow requested", float(self.bidders["demand"].sum())),
-                ("payments", float(self.bidders["payment"].sum())),
+                *flows,
+                *money,
                 (
                     "congested edges",
                     f"{edges.index[congested].nunique():,} of {edges.index.nunique():,}",
                 ),
             ],
-            tables=[Table.of(frame) for frame in (self.bidders.reset_index(), full) if len(frame)],
-            notes=[idle] if ((full["load"] == 0) & (full["price"] < 0)).any() else [],
+            tables=[Table.of(frame) for frame in (buyers, sellers, full) if len(frame)],
+            notes=notes,
         )
+
+    def _sides(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The buyers' rows and the sellers', each in its own signs and words."""
+        rows = self.bidders.reset_index()
+        selling = rows.pop("seller") if "seller" in rows else np.zeros(len(rows), bool)
+        buyers, sellers = rows[~selling], rows[selling].copy()
+        if "cost" in rows:  # shown apart, since a benefit could make the net amount negative
+            sellers["budget"] += sellers["cost"]
+        sellers[["budget", "path_price", "payment"]] *= -1
+        sellers = sellers.rename(columns=_SELLERS_WORDS)
+        if "cost" in rows:
+            buyers, sellers = (_with_worded_cost(side) for side in (buyers, sellers))
+        return buyers, sellers
+
+
+def _with_worded_cost(rows: pd.DataFrame) -> pd.DataFrame:
+    label, sign = worded("cost", rows["cost"])
+    return rows.assign(cost=sign * rows["cost"]).rename(columns={"cost": label})
+
+
+def in_market(explanation: Explanation, priors: Sequence[Prior], domain: Domain) -> Explanation:
+    """The same, saying who sells and what the auctioneer's costs are, if there are any."""
+    bidders, selling = explanation.bidders, signs(priors) < 0
+    if domain.cost.per_unit.any() and "cost" not in bidders:
+        bidders = bidders.copy()
+        bidders.insert(list(bidders).index("budget"), "cost", domain.cost.per_unit)
+    return replace(
+        explanation, bidders=bidders.assign(seller=selling) if selling.any() else bidders
+    )
 
 
 def network_of(domain: Domain) -> Network:
     if domain.network is None:
+        kinked = "" if domain.cost.form is None else ", at a cost that is not simply per unit"
         raise InputError(
             "This needs a domain made by tree_flow, network_flow or multicommodity_flow alone, "
-            f"and this one is {domain.description}. "
+            f"and this one is {domain.description}{kinked}. "
             + advice(
                 python="Read the outcome's prices instead.",
                 command_line="Use `kkt-auction duals` for its prices instead.",

@@ -43,7 +43,7 @@ def test_every_ready_problem_solves_and_verifies(cli, printed, path):
         auction.revenue,
         auction.welfare,
     ]
-    assert f"{auction.revenue:.6g}" in cli("solve", path)[1]
+    assert f"{abs(auction.revenue):.6g}" in cli("solve", path)[1]
     assert printed("verify", path)["ok"]
 
 
