@@ -10,7 +10,10 @@ if TYPE_CHECKING:
     from kkt_auction.api.model import Model
     from kkt_auction.api.outcome import Outcome
     from kkt_auction.api.problem import Problem
+    from kkt_auction.api.reduced_form import ReducedForm
+    from kkt_auction.api.reduced_solution import ReducedSolution
     from kkt_auction.api.solution import Solution
+    from kkt_auction.bidders.joint import JointPrior
     from kkt_auction.bidders.priors import Costs, Prior
     from kkt_auction.checks.certificate import Certificate
     from kkt_auction.checks.incentives import Audit, audit
@@ -54,6 +57,7 @@ _HOMES = {
     "Frontier": "studies.frontier",
     "InfeasibleError": "support.errors",
     "InputError": "support.errors",
+    "JointPrior": "bidders.joint",
     "Lottery": "api.lottery",
     "Model": "api.model",
     "NoMultipliersError": "support.errors",
@@ -61,6 +65,8 @@ _HOMES = {
     "Outcome": "api.outcome",
     "Prior": "bidders.priors",
     "Problem": "api.problem",
+    "ReducedForm": "api.reduced_form",
+    "ReducedSolution": "api.reduced_solution",
     "Solution": "api.solution",
     "SolverError": "support.errors",
     "TooLargeError": "support.errors",
@@ -90,6 +96,7 @@ __all__ = [
     "Frontier",
     "InfeasibleError",
     "InputError",
+    "JointPrior",
     "Lottery",
     "Model",
     "NoMultipliersError",
@@ -97,6 +104,8 @@ __all__ = [
     "Outcome",
     "Prior",
     "Problem",
+    "ReducedForm",
+    "ReducedSolution",
     "Solution",
     "SolverError",
     "TooLargeError",

@@ -41,12 +41,14 @@ def profile_frame(
     names: Sequence[str],
     by_bidder: Mapping[str, Floats],
     by_constraint: Mapping[str, Named[Floats]],
+    probability: Floats | None = None,
 ) -> pd.DataFrame:
     """Tables as one DataFrame, with a row per profile, indexed by the bidders' values."""
     import pandas as pd
 
     index = pd.MultiIndex.from_product([prior.values for prior in priors], names=list(names))
-    groups = {"probability": {"": profile_probabilities(priors).ravel()}}
+    f = profile_probabilities(priors) if probability is None else probability
+    groups = {"probability": {"": f.ravel()}}
     for group, table in by_bidder.items():
         groups[group] = dict(zip(names, table.reshape(len(index), -1).T, strict=True))
     for group, prices in by_constraint.items():

@@ -16,49 +16,67 @@ import cvxpy as cp
 import numpy as np
 
 from kkt_auction.api.solution import Solution
+from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.written import reserve_ids
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.models.answer import Extra
-from kkt_auction.models.certify import certify_answer
-from kkt_auction.models.extras import checked_extras, compile_extras, with_evaluation
+from kkt_auction.models.backend import chosen_solver
+from kkt_auction.models.extras import with_evaluation
+from kkt_auction.models.incentives import Incentives
 from kkt_auction.models.matrices import Matrices
 from kkt_auction.models.program import Program, require_model_size
-from kkt_auction.models.solving import chosen_solver, solve_program, warn_if_failed
+from kkt_auction.models.requests import checked_request
+from kkt_auction.models.solving import solve_program, warn_if_failed
 from kkt_auction.support.arrays import Floats, Immutable
 from kkt_auction.support.audience import advice
-from kkt_auction.support.errors import (
-    InputError,
-)
+from kkt_auction.support.errors import InputError, expect
 
 if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
 
 
 def build_model(
-    problem: Problem, solved: Callable[[], Rule], name: str, truthfulness: str
+    problem: Problem,
+    solved: Callable[[], Rule],
+    name: str,
+    truthfulness: str,
+    participation: str | None,
 ) -> Model:
     truthfulness = str(truthfulness).lower()
     if truthfulness not in ("dsic", "bic"):
         raise InputError(f"truthfulness must be 'dsic' or 'bic'; got {truthfulness!r}.")
-    n = len(problem.priors)
-    require_model_size(problem.profiles, 10 * n)
+    interim, n = truthfulness == "bic", len(problem.priors)
+    if participation is None:
+        participation = "interim" if interim else "ex_post"
+    if (participation := str(participation).lower()) not in ("ex_post", "interim"):
+        raise InputError(f"participation must be 'ex_post' or 'interim'; got {participation!r}.")
+    joint = None if problem.joint is None else problem.joint.probabilities
+    correlated = joint is not None
+    # Every misreport has a row, with an allocation and a payment for the truth and for the lie.
+    coupling = 10 * n + 4 * sum(map(len, problem.priors)) * (interim and correlated)
+    require_model_size(problem.profiles, coupling, correlated)
     require_fit(problem.priors, n)
     if problem.domain.is_indivisible:
         raise InputError(
             "GM1 and GM2 are convex programs, and this domain has whole variables. "
             + advice(
-                python="Use problem.solve(), or build the model on domain.divisible().",
-                command_line="Drop --model, or make the domain divisible in the problem file.",
+                python="Build the model on domain.divisible()"
+                + ("." if correlated else ", or use problem.solve()."),
+                command_line="Make the domain divisible in the problem file"
+                + ("." if correlated else ", or drop --model."),
             )
         )
     rule = solved()
     form = rule.maximiser.written
-    require_model_size(problem.profiles, 10 * n + form.A.nnz + len(form.b))
-    program = Program(rule, Matrices(problem.priors, interim=truthfulness == "bic"))
+    require_model_size(problem.profiles, coupling + form.A.nnz + len(form.b), correlated)
+    matrices = Matrices(problem.priors, interim, joint)
+    program = Program(rule, Incentives(matrices, ex_post=participation == "ex_post"))
     allocation = cp.Variable(program.values.shape, name="allocation", nonneg=True)
     payments = cp.Variable(program.values.shape, name="payments")
-    return Model(name, allocation, payments, program.values, program.probability, problem, program)
+    own_cost = cp.Variable(1, name="cost")
+    return Model(
+        name, allocation, payments, program.values, program.probability, problem, program, own_cost
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +85,7 @@ class Model(Immutable):
 
     `allocation` and `payments` are cvxpy variables of shape (profiles, n) on which to write extra
     constraints; `values` has that shape too, and `probability` has one entry per profile.
+    `revenue`, `cost`, `profit` and `welfare` are cvxpy expressions of the expectations.
     """
 
     name: str
@@ -76,39 +95,99 @@ class Model(Immutable):
     probability: Floats
     _problem: Problem
     _program: Program
+    _own_cost: Any  # the expected cost of the domain's own variables
 
     @property
     def matrices(self) -> Matrices:
         """The paper's A↓, B↓, A↑, B↑, M and C."""
         return self._program.matrices
 
-    def solve(self, extra: Any = None, solver: str | None = None) -> Solution:
-        """Solve, and warn if the answer fails its certificate.
+    @property
+    def revenue(self) -> Any:
+        return self.probability @ cp.sum(self.payments, axis=1)
+
+    @property
+    def cost(self) -> Any:
+        """Convex, unless it is linear in the allocation."""
+        cost = self._program.rule.cost
+        linear = self.probability @ self.allocation @ cost.per_unit + cost.fixed
+        # A solver could always waste money, so a floor on this part would mean nothing. The maximum
+        # of its one entry is the same number, but cvxpy accepts only caps on it.
+        return linear if cost.form is None else linear + cp.max(self._own_cost)
+
+    @property
+    def profit(self) -> Any:
+        return self.revenue - self.cost
+
+    @property
+    def welfare(self) -> Any:
+        """Net of the cost."""
+        worth = cp.multiply(self.probability[:, None] * self.values, self.allocation)
+        return cp.sum(worth) - self.cost
+
+    def solve(
+        self,
+        extra: Any = None,
+        solver: str | None = None,
+        *,
+        budgets: Any = None,
+        quotas: Any = None,
+        subsidies: bool = True,
+        objective: Any = None,
+        **options: Any,
+    ) -> Solution:
+        """Solve, mend what the solver got wrong, and warn if the certificate still fails.
+
+        GM2's theory covers no added constraint or objective, so with any a GM2 model solves GM1
+        under DSIC.
 
         Parameters
         ----------
         extra
-            Further named constraints on `allocation` and `payments`. GM2's theory does not cover
-            them, so with them a GM2 model solves GM1 under DSIC.
+            Further named constraints on `allocation` and `payments`.
         solver
-            Any installed cvxpy solver. By default HiGHS if everything is linear, else Clarabel.
+            Any installed cvxpy solver. By default HiGHS, but Clarabel if anything is nonlinear, and
+            for large models under BIC that restrict payments.
+        budgets, quotas
+            Caps on each payment and on each expected allocation: one number, a list with None
+            for no cap, or a dict by name.
+        subsidies
+            May a buyer be paid, or a seller more per unit than its highest cost?
+        objective
+            A concave expression to maximise instead of the problem's own.
+        options
+            For the solver, over our own settings.
         """
-        written = checked_extras(extra, [self.allocation, self.payments])
-        added, nothing = None if written is None else Extra(compile_extras(written)[0]), not written
-        ironed, name = self.name == "gm2" and nothing, chosen_solver(self._program, added, solver)
-        answer, certificate = solve_program(self._program, ironed, added, name)
-        if written is not None:
-            answer = with_evaluation(answer, written)
-            if answer.extra and answer.extra.evaluated.value > certificate.tolerance:
-                certificate = certify_answer(answer)
-        self.allocation.value = np.maximum(answer.allocation, 0).reshape(self.values.shape)
-        self.payments.value = answer.payments.reshape(self.values.shape)
-        warn_if_failed(certificate, name, not nothing)
-        return Solution(self._problem, "gm2" if ironed else "gm1", name, *vars(answer).values())
+        problem, program = self._problem, self._program
+        expect(subsidies, bool | np.bool_, "True or False for subsidies")
+        own_budgets, own_quotas = problem._default_caps()  # noqa: SLF001
+        given = {
+            "budgets": own_budgets if budgets is None else budgets,
+            "quotas": own_quotas if quotas is None else quotas,
+        }
+        caps = {name: checked_caps(cap, problem.names, name) for name, cap in given.items()}
+        request = checked_request(program, self._leading, extra, caps, bool(subsidies), objective)
+        gm2 = self.name == "gm2" and request.extra is None
+        name = chosen_solver(program, request.extra, solver, options)
+        solved = solve_program(program, gm2, request, name, options)
+        answer = solved.answer
+        if request.written is not None:  # leaves the user's own variables at this answer
+            with_evaluation(answer, request.written)
+        self.allocation.save_value(np.maximum(answer.allocation, 0).reshape(self.values.shape))
+        self.payments.save_value(answer.payments.reshape(self.values.shape).copy())
+        self._own_cost.save_value(answer.point[2 * self.values.size :][:1])
+        warn_if_failed(solved, name)
+        stated = {key: caps[key] for key, cap in given.items() if cap is not None}
+        fields = (*vars(answer).values(), solved.repair, stated)
+        return Solution(problem, "gm2" if gm2 else "gm1", name, *fields)
+
+    @property
+    def _leading(self) -> list[Any]:
+        return [self.allocation, self.payments, self._own_cost]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        reserve_ids([self.allocation, self.payments])
+        reserve_ids(self._leading)
 
     def __repr__(self) -> str:
         truthfulness = "BIC" if self.matrices.interim else "DSIC"

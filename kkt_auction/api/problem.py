@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.bidders.ironing import checked_alpha
+from kkt_auction.bidders.joint import JointPrior, bidders_of
 from kkt_auction.bidders.levels import telling_weights
-from kkt_auction.bidders.priors import Prior, named_priors
+from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
@@ -23,6 +24,7 @@ from kkt_auction.support.plain_text import prints_anywhere
 
 if TYPE_CHECKING:
     from kkt_auction.api.model import Model
+    from kkt_auction.api.reduced_form import ReducedForm
 
 Ties: TypeAlias = Literal["first", "fair"]
 
@@ -38,7 +40,8 @@ class Problem:
     ----------
     priors
         One per bidder, as a list or as a dict by name. Bidders are independent. A seller
-        has `Costs`.
+        has `Costs`. Or a `JointPrior`, which only `gm1()` can solve; `priors` then holds its
+        marginals, and `joint` the prior itself.
     domain
         The allocations that are feasible at every profile.
     alpha
@@ -53,15 +56,16 @@ class Problem:
     domain: Domain
     alpha: float
     ties: Ties
+    joint: JointPrior | None
 
     def __init__(
         self,
-        priors: Iterable[Prior] | Mapping[str, Prior],
+        priors: Iterable[Prior] | Mapping[str, Prior] | JointPrior,
         domain: Domain,
         alpha: float = 1,
         ties: Ties = "first",
     ) -> None:
-        names, listed = named_priors(priors)
+        names, listed, joint = bidders_of(priors)
         if not isinstance(domain, Domain):
             raise InputError(
                 f"domain must be a Domain, such as domains.single_item({len(listed)}); "
@@ -74,7 +78,9 @@ class Problem:
             )
         _check_ties(ties, domain)
         alpha = checked_alpha(alpha)
-        vars(self).update(priors=listed, names=names, domain=domain, alpha=alpha, ties=ties)
+        vars(self).update(
+            priors=listed, names=names, domain=domain, alpha=alpha, ties=ties, joint=joint
+        )
 
     @property
     def profiles(self) -> int:
@@ -86,7 +92,7 @@ class Problem:
     ) -> Problem:
         """The same bidders with another domain, α or tie rule."""
         return Problem(
-            dict(zip(self.names, self.priors, strict=True)),
+            self.joint or dict(zip(self.names, self.priors, strict=True)),
             self.domain if domain is None else domain,
             self.alpha if alpha is None else alpha,
             self.ties if ties is None else ties,
@@ -96,17 +102,32 @@ class Problem:
         """The optimal auction. This irons and compiles; results are computed on first use."""
         return Auction(self, self._rule())
 
-    def gm1(self, truthfulness: Literal["dsic", "bic"] = "dsic") -> Model:
-        """The paper's general model: every allocation and payment, under incentive constraints."""
+    def gm1(
+        self,
+        truthfulness: Literal["dsic", "bic"] = "dsic",
+        participation: Literal["ex_post", "interim"] | None = None,
+    ) -> Model:
+        """The paper's general model: every allocation and payment, under incentive constraints.
+
+        `participation` says whether taking part must pay at every profile, or only in expectation
+        over the others. By default it is the first under DSIC, and the second under BIC.
+        """
         from kkt_auction.api.model import build_model
 
-        return build_model(self, self._rule, "gm1", truthfulness)
+        return build_model(self, self._marginal_rule, "gm1", truthfulness, participation)
 
     def gm2(self) -> Model:
         """The paper's ironed virtual welfare maximisation, as one program over all profiles."""
         from kkt_auction.api.model import build_model
 
-        return build_model(self, self._rule, "gm2", "dsic")
+        self._require_independent()
+        return build_model(self, self._rule, "gm2", "dsic", None)
+
+    def reduced_form(self) -> ReducedForm:
+        """The model on interim allocations and payments: budgets and quotas at any size."""
+        from kkt_auction.api.reduced_form import build_reduced_form
+
+        return build_reduced_form(self, self._rule())
 
     def frontier(self, tolerance: float | None = None) -> Frontier:
         """The auctions that no other beats in both profit and welfare, by rising α.
@@ -135,7 +156,23 @@ class Problem:
         chances = best_above_floor(point, floor)
         return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
 
+    def _default_caps(self) -> tuple[Any, Any]:
+        """The budgets and the quotas that models apply unless they are given others."""
+        return None, None
+
+    def _require_independent(self) -> None:
+        if self.joint is not None:
+            raise InputError(
+                "This needs independent bidders, and the problem has a joint prior. "
+                + advice(python="Use problem.gm1().", command_line="Use --model gm1.")
+            )
+
     def _rule(self) -> Rule:
+        self._require_independent()
+        return self._marginal_rule()
+
+    def _marginal_rule(self) -> Rule:
+        """The optimal auction if the bidders were independent."""
         domain = self.domain
         try:
             maximiser = domain.fair_maximiser if self.ties == "fair" else domain.maximiser
@@ -148,9 +185,8 @@ class Problem:
         return optimal_rule(self.priors, self.names, self.alpha, maximiser, self.domain.cost)
 
     def __repr__(self) -> str:
-        return (
-            f"<Problem: {self.domain.n:,} bidders, {self.domain.description}, α = {self.alpha:g}>"
-        )
+        who = f"{self.domain.n:,} {'correlated ' if self.joint else ''}bidders"
+        return f"<Problem: {who}, {self.domain.description}, α = {self.alpha:g}>"
 
 
 def _check_ties(ties: object, domain: Domain) -> None:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kkt_auction.api.frames import multiplier_frame, profile_frame
+from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.summaries import total_names
+from kkt_auction.api.table_outcome import looked_up
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.models import duals
-from kkt_auction.models.answer import CAVEATS, Answer, Extra
+from kkt_auction.models.answer import Answer, Extra
 from kkt_auction.models.certify import certify_answer
+from kkt_auction.models.charging import lost_guarantees, no_ironing, payment_warnings
 from kkt_auction.models.program import Program
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.support.arrays import Floats, Immutable, Named, frozen
@@ -33,6 +36,7 @@ class Solution(Immutable, Summarised):
 
     For bidder i under BIC, `lambda_down[i]` has K_i entries, the first being participation, and
     `lambda_up[i]` and `tau[i]` have K_i − 1. Under DSIC they are tables with that length on axis i.
+    `repair` names the method that mended the solver's answer, if one had to.
     """
 
     problem: Problem
@@ -48,6 +52,10 @@ class Solution(Immutable, Summarised):
     _own: Floats
     _z: Floats
     _extra: Extra | None
+    _further: Floats
+
+    repair: str | None
+    _caps: dict[str, Floats]  # the budgets and the quotas, if they were given
 
     @property
     def _answer(self) -> Answer:
@@ -61,6 +69,7 @@ class Solution(Immutable, Summarised):
             self._own,
             self._z,
             self._extra,
+            self._further,
         )
 
     @property
@@ -68,9 +77,13 @@ class Solution(Immutable, Summarised):
         return "bic" if self._program.matrices.interim else "dsic"
 
     @property
+    def participation(self) -> str:
+        return "ex_post" if self._program.incentives.ex_post else "interim"
+
+    @property
     def caveats(self) -> tuple[str, ...]:
-        """The guarantees that extra constraints have taken away."""
-        return () if self._extra is None else CAVEATS
+        """The guarantees that are lost, and whether a buyer is paid or anyone can lose."""
+        return (*lost_guarantees(self._answer), *payment_warnings(self._answer))
 
     @property
     def revenue(self) -> float:
@@ -104,8 +117,33 @@ class Solution(Immutable, Summarised):
 
     @cached_property
     def extra(self) -> Named[Floats]:
-        """By name, in its own shape: the gain in the objective per unit an extra is loosened."""
-        return Named({}) if self._extra is None else self._extra.form.prices(self._extra.z)
+        """By name, in its own shape: the gain in the objective per unit an extra is loosened.
+
+        "budgets" and "quotas" have one entry per bidder, which is 0 where there is no cap.
+        """
+        found = {} if self._extra is None else dict(self._extra.form.prices(self._extra.z))
+        for name, caps in self._caps.items():
+            by_bidder, capped = np.zeros(len(caps)), np.isfinite(caps)
+            if capped.any():
+                by_bidder[capped] = np.atleast_2d(found.pop(name)).sum(axis=0)
+            found.setdefault(name, by_bidder)
+        return Named(found)
+
+    @cached_property
+    def lambda_participation(self) -> tuple[Floats, ...]:
+        """By bidder, the multipliers of participation: a table if ex post, and else by value."""
+        return frozen(self._program.incentives.participation(self.lambda_down, self._further))
+
+    @cached_property
+    def lambda_misreport(self) -> tuple[Floats, ...]:
+        """Under BIC, by bidder: entry [k, l] is the multiplier of "value k does not bid l"."""
+        if not self._program.matrices.interim:
+            raise NoMultipliersError(
+                "Under DSIC only the neighbouring bids have multipliers. Read lambda_down and "
+                "lambda_up instead."
+            )
+        incentives = self._program.incentives
+        return frozen(incentives.misreports(self.lambda_down, self.lambda_up, self._further))
 
     @cached_property
     def kappa(self) -> Floats:
@@ -115,21 +153,22 @@ class Solution(Immutable, Summarised):
     @cached_property
     def virtual_values(self) -> tuple[Floats, ...]:
         """φ by bidder, recovered from λ↓ and λ↑."""
-        self._require_no_extras()
+        self._require_ironing()
         return frozen(duals.virtual_values(self._answer))
 
     @cached_property
     def effective_values(self) -> tuple[Floats, ...]:
         """The weights that this solver's dual implies, which need not be monotone.
 
-        By bidder: one per value under BIC, and a table under DSIC or with extra constraints.
+        By bidder: one per value under BIC, and a table under DSIC, with extra constraints or
+        with a joint prior. Those are NaN at profiles of probability 0.
         """
         return frozen(duals.effective_values(self._answer))
 
     @cached_property
     def canonical_tau(self) -> tuple[Floats, ...]:
         """By bidder, on the BIC scale: the τ of the optimal dual that minimises Σ f φ̃²."""
-        self._require_no_extras()
+        self._require_ironing()
         return frozen(duals.canonical_tau(self._answer))
 
     @cached_property
@@ -139,6 +178,14 @@ class Solution(Immutable, Summarised):
         return frozen(
             tuple(phi - np.diff(np.pad(tau, 1)) / p.probabilities for p, phi, tau in parts)
         )
+
+    def run(self, bids: Any) -> Outcome:
+        """The outcome at one profile of bids, or at each row of a 2-D batch.
+
+        A bid counts as the next lower value of its prior, and a seller's ask, which is a positive
+        cost, as the next higher. A bid beyond the prior would abstain, and is refused.
+        """
+        return looked_up(self.problem, self._answer, bids)
 
     def verify(self) -> Certificate:
         """Check GM1's KKT conditions and every misreport, from the arrays."""
@@ -150,7 +197,8 @@ class Solution(Immutable, Summarised):
         by_constraint = {}
         if not self.problem.domain.maximiser.no_multipliers:
             by_bidder["kappa"], by_constraint["psi"] = self.kappa, self._domain_psi
-        return profile_frame(self.problem.priors, self.problem.names, by_bidder, by_constraint)
+        problem, f = self.problem, self._program.probability
+        return profile_frame(problem.priors, problem.names, by_bidder, by_constraint, f)
 
     def multipliers(self, bidder: int) -> pd.DataFrame:
         """One bidder's λ↓, λ↑ and τ, by value under BIC and by profile under DSIC.
@@ -159,18 +207,22 @@ class Solution(Immutable, Summarised):
         """
         return multiplier_frame(self._answer, bidder)
 
-    def _require_no_extras(self) -> None:
-        if self._extra is not None:
-            raise NoMultipliersError(f"{CAVEATS[0]} Read effective_values instead.")
+    def _require_ironing(self) -> None:
+        if why := no_ironing(self._answer):
+            raise NoMultipliersError(f"{why} Read effective_values instead.")
 
     def _summary(self) -> Summary:
+        problem, own = self.problem, self._extra is not None and self._extra.gains is not None
+        totals = [fact(name, getattr(self, name)) for name in total_names(problem)]
         return Summary(
             f"{self.model.upper()} under {self.truthfulness.upper()}, solved by {self.solver}",
             facts=[
-                ("domain", self.problem.domain.description),
-                ("profiles", f"{self.problem.profiles:,}"),
-                ("α", self.problem.alpha),
-                *(fact(name, getattr(self, name)) for name in total_names(self.problem)),
+                ("domain", problem.domain.description),
+                ("profiles", f"{problem.profiles:,}{', correlated' if problem.joint else ''}"),
+                ("participation", self.participation.replace("_", " ")),
+                *([("mended by", self.repair)] if self.repair else []),
+                *([("your objective", self.objective)] if own else [("α", problem.alpha)]),
+                *(totals[1:] if own else totals),
             ],
             notes=self.caveats,
         )

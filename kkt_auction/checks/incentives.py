@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.priors import Prior, named_priors, sells, value_scales
+from kkt_auction.bidders.joint import JointPrior, beliefs, bidders_of
+from kkt_auction.bidders.priors import Prior, sells, value_scales
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
 from kkt_auction.checks.feasibility import worst_infeasibility
@@ -96,7 +97,7 @@ def misreport_count(priors: Sequence[Prior]) -> int:
 
 
 def audit(
-    priors: Iterable[Prior] | Mapping[str, Prior],
+    priors: Iterable[Prior] | Mapping[str, Prior] | JointPrior,
     allocation: ArrayLike,
     payments: ArrayLike,
     tolerance: float = 1e-7,
@@ -107,7 +108,7 @@ def audit(
     Parameters
     ----------
     priors
-        As for `Problem`.
+        As for `Problem`. Under a joint prior, each value has its own beliefs about the others.
     allocation, payments
         Tables of shape (K_1, …, K_n, n), or (profiles, n) in C order, by rising values.
     tolerance
@@ -116,7 +117,7 @@ def audit(
     domain
         The domain that every allocation should lie in.
     """
-    names, listed = named_priors(priors)
+    names, listed, joint = bidders_of(priors)
     tolerance = as_number(tolerance, "tolerance")
     if domain is not None:
         expect(domain, Domain, "a Domain")
@@ -141,11 +142,12 @@ def audit(
         tables.append(array.reshape(shape))
     largest = float(np.abs(tables[0]).max())
     unit = largest if largest > _NOTHING else 1.0
+    f = None if joint is None else joint.probabilities
     lies = [
         [
             lie
             for gain, lie in _temptations(
-                listed, names, tables[0], tables[1], interim, tolerance, unit
+                listed, names, tables[0], tables[1], interim, tolerance, unit, f
             )
             if gain > tolerance
         ]
@@ -163,12 +165,25 @@ def audit(
 
 
 def note_misreports(
-    found: Collector, allocation: Floats, payments: Floats, unit: Floats | float, interim: bool
+    found: Collector,
+    allocation: Floats,
+    payments: Floats,
+    unit: Floats | float,
+    interim: bool,
+    interim_participation: bool | None = None,
+    joint: Floats | None = None,
 ) -> None:
-    gain, lie = max(
-        _temptations(found.priors, found.names, allocation, payments, interim, np.inf, unit),
-        key=lambda temptation: np.nan_to_num(temptation.relative_gain, nan=np.inf),
+    """By default, participation is judged in expectation if truthfulness is."""
+    stays = interim if interim_participation is None else interim_participation
+    temptations = (
+        each
+        for mean in sorted({interim, stays})
+        for each in _temptations(
+            found.priors, found.names, allocation, payments, mean, np.inf, unit, joint
+        )
+        if mean == (stays if each.lie.bid is None else interim)
     )
+    gain, lie = max(temptations, key=lambda each: np.nan_to_num(each.relative_gain, nan=np.inf))
     with verbatim():
         found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
 
@@ -181,6 +196,7 @@ def _temptations(
     interim: bool,
     tolerance: float,
     unit: Floats | float,
+    joint: Floats | None,
 ) -> Iterable[_Temptation]:
     """For each bidder and value: staying away, and its best lie.
 
@@ -193,10 +209,13 @@ def _temptations(
             np.moveaxis(t[..., i], i, 0).reshape(len(prior), -1) for t in (allocation, payments)
         )
         scales = value_scales(prior.values) * max(np.abs(a).max(), _LEAST_SHARE * units[i])
-        if interim:
+        expected = beliefs(joint, i) if interim and joint is not None else None
+        if interim and expected is None:
             a, p = (t @ profile_probabilities(others).reshape(-1, 1) for t in (a, p))
         for k, value in enumerate(prior.values):
             utilities = value * a - p
+            if expected is not None:
+                utilities = utilities @ expected[k, :, None]
             gains = utilities - utilities[k]
             best = gains.max(axis=1)
             relative = best / np.maximum(scales, scales[k])

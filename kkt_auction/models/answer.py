@@ -11,25 +11,30 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.models.program import Program
 from kkt_auction.support.arrays import Floats
 
-CAVEATS = (
-    "With extra constraints the allocation need not maximise ironed virtual values, and there is "
-    "no canonical ironing.",
-    "DSIC and BIC may have different optima, and an integral domain may have a fractional one.",
-    "Payments are the solver's, and need not follow the payment formula.",
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """Extra constraints as written; once solved, their own variables and their duals.
+    """Extra constraints and any objective; once solved, their own variables and their duals.
 
-    `evaluated` is the worst violation when cvxpy itself evaluates them at the solution.
+    `evaluated` is the worst violation when cvxpy itself evaluates them at the solution, and `value`
+    is what it makes of the objective there.
     """
 
     form: ConeForm
+    budgets: Floats  # by bidder. These two are among the rows of the form
+    subsidies: bool
+    writes_payments: bool  # is there an objective, or a constraint of the user's on payments?
+    gains: Floats | None = None  # the objective is gains·x + constant, on the form's columns
+    constant: float = 0.0
+    value: float | None = None
     evaluated: Residual = field(default_factory=lambda: Residual(0.0, ""))
     own: Floats = field(default_factory=lambda: np.zeros(0))
     z: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def on_payments(self) -> bool:
+        """Does anything depend on the payments at single profiles?"""
+        return self.writes_payments or not self.subsidies or bool(np.isfinite(self.budgets).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,14 @@ class Answer:
     own: Floats  # (profiles, the domain's own variables)
     z: Floats  # (profiles, the domain's rows)
     extra: Extra | None
+    further: Floats  # the multipliers of the incentive rows that the paper does not have
+
+    @property
+    def point(self) -> Floats:
+        """The unknown of the extra constraints."""
+        own = np.zeros(0) if self.extra is None else self.extra.own
+        cost = self.program.probability @ self.own @ self.program.own_costs
+        return np.concatenate([self.allocation.ravel(), self.payments.ravel(), [cost], own])
 
     @property
     def interim(self) -> bool:
@@ -69,5 +82,7 @@ class Answer:
 
     @property
     def objective(self) -> float:
+        if self.extra is not None and self.extra.value is not None:
+            return self.extra.value
         alpha = self.program.rule.alpha
         return alpha * (self.revenue - self.cost) + (1 - alpha) * self.welfare

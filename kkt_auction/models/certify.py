@@ -2,6 +2,7 @@
 
 Dividing the conditions on a(v) by f(v) gives the KKT system of that profile's own problem, with
 the effective values as weights. A coupling row is judged against the rarest profile it can sway.
+A profile of probability 0 is judged as strictly as the rarest of the others.
 """
 
 from __future__ import annotations
@@ -19,18 +20,20 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Judge
 from kkt_auction.cones.rows import row_maxima, with_entries
 from kkt_auction.models import duals
-from kkt_auction.models.answer import CAVEATS, Answer
+from kkt_auction.models.answer import Answer
+from kkt_auction.models.charging import lost_guarantees, no_ironing
+from kkt_auction.models.incentives import Place
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 
 TOLERANCE = 1e-5
 _BLUR = 1.0  # one large solve leaves its error on every variable, however small its value
-_Place = tuple[str, tuple[int, ...]]  # a row's name, and its profile if it has one
+_FLAT = 1e-3  # of an objective's natural size: stands in where it has no value and no slope
 
 
 def certify_answer(answer: Answer) -> Certificate:
-    program, rule = answer.program, answer.program.rule
-    form, f = program.domain, program.probability[:, None]
+    program, rule, extra = answer.program, answer.program.rule, answer.extra
+    form, f, size = program.domain, program.weights[:, None], program.values.size
     found = Collector(rule.priors, rule.names)
     indices = digits(np.arange(len(f)), answer.allocation.shape[:-1])
     values = profile_values([value_scales(prior.values) for prior in rule.priors])
@@ -38,36 +41,76 @@ def certify_answer(answer: Answer) -> Certificate:
     # A cost may keep allocations far below what the constraints allow.
     natural = None if rule.cost.form is None else rule.maximiser.judge.sizes
     sizes = Judge(form, _BLUR, natural).scales(x[:, : form.n])
-    judge = Judge(form, _BLUR, sizes, rule.maximiser.judge.costs)
     units, stakes = program.with_money(sizes), (values * sizes).max(axis=1)
     stakes += np.abs(x) @ np.abs(np.append(rule.cost.per_unit, program.own_costs))
-    couplings = duals.couplings(answer)
+    couplings, net = duals.couplings(answer), duals.net_gains(answer)
+    columns = np.append(units, stakes @ program.probability)
+    rate = _exchange_rate(answer, columns)
+    stakes *= rate
 
     with np.errstate(all="ignore"):  # a probability that underflowed to 0 fails the certificate
-        weights, unbalanced = duals.net_cost(answer) / f
+        weights, unbalanced = net[: 2 * size].reshape(units.shape) / f
         stake = np.maximum((weights * sizes).max(axis=1), stakes)
-        residuals = judge.residuals(weights, x, answer.z / f, duals.kappa(answer) / f, stake)
-        found.note_kkt(form, residuals, indices)
+        z, kappa = answer.z / f, duals.kappa(answer) / f
+        for rows, share in ((~program.impossible, -net[2 * size]), (program.impossible, 0)):
+            if rows.any():
+                costs = None if rule.cost.form is None else share * program.own_costs
+                parts = (array[rows] for array in (weights, x, z, kappa, stake))
+                residuals = Judge(form, _BLUR, sizes, costs).residuals(*parts)
+                found.note_kkt(form, residuals, indices[rows])
+        unbalanced = np.abs(unbalanced) / rate
         found.note_array(
-            STATIONARITY, np.abs(unbalanced), lambda i: f"payment of {rule.names[i]!r}", indices
+            STATIONARITY, unbalanced, lambda i: f"payment of {rule.names[i]!r}", indices
         )
         column_stakes = np.tile(np.repeat(stakes * f[:, 0], form.n), 2)
-        places = (partial(_incentive_place, answer), partial(_extra_place, answer))
-        for coupling, place in zip(couplings, places, strict=False):
-            _check_coupling(found, *coupling, units.ravel(), column_stakes, place)
-    if answer.extra is not None:
-        found.note(PRIMAL, answer.extra.evaluated.value, answer.extra.evaluated.where)
+        places = (
+            partial(program.incentives.place, names=rule.names),
+            partial(_extra_place, answer),
+        )
+        for (coupled, u, y), place in zip(couplings, places, strict=False):
+            known = columns[: coupled.width]
+            _check_coupling(found, coupled, u, y, known, column_stakes, duals.gains(answer), place)
+    if extra is not None:
+        found.note(PRIMAL, extra.evaluated.value, extra.evaluated.where)
 
-    bound = (answer.z @ form.b).sum() + sum(rows.b @ z for rows, _, z in couplings)
-    bound -= rule.cost.fixed
-    found.note(GAP, abs(bound - answer.objective) / (stakes @ f[:, 0]), "the whole program")
-    note_misreports(found, answer.allocation, answer.payments, sizes, answer.interim)
-    notes = list(() if answer.extra is None else CAVEATS)
-    if answer.extra is None and _check_ironing(found, answer, units[:, 0]):
+    bound = (answer.z @ form.b).sum() + sum(coupled.b @ y for coupled, _, y in couplings)
+    reached = [answer.objective]
+    if extra is None or extra.gains is None:
+        bound -= rule.cost.fixed
+    else:
+        bound += extra.constant
+        reached.append(float(extra.gains @ answer.point) + extra.constant)
+    for objective in reached:
+        found.note(
+            GAP, abs(bound - objective) / (stakes @ program.probability), "the whole program"
+        )
+    ex_post, joint = program.incentives.ex_post, program.matrices.joint
+    note_misreports(
+        found, answer.allocation, answer.payments, sizes, answer.interim, not ex_post, joint
+    )
+    notes = lost_guarantees(answer)
+    if no_ironing(answer) is None and _check_ironing(found, answer, units[:, 0]):
         notes.append("The canonical ironing was checked to be an optimal dual too.")
-    truthfulness = "BIC" if answer.interim else "DSIC"
-    scope = f"every profile ({len(f):,}) and every misreport, under {truthfulness}"
+    scope = (
+        f"every profile ({len(f):,}) and every misreport, under "
+        f"{'BIC' if answer.interim else 'DSIC'} with "
+        f"{'ex-post' if ex_post else 'interim'} participation"
+    )
     return Certificate(found.residuals(), TOLERANCE, scope, notes=tuple(notes))
+
+
+def _exchange_rate(answer: Answer, columns: Floats) -> float:
+    """How much of the objective a unit of money is worth. The last of the sizes is the stake."""
+    extra, known = answer.extra, len(columns)
+    if extra is None or extra.gains is None:
+        return 1.0
+    gains, stake = np.abs(extra.gains), columns[-1]
+    # A nonlinear objective is written on variables of its own, and its slope is in the duals.
+    natural = gains[known:] @ Judge(extra.form, _BLUR, columns).yardstick.sizes[known:]
+    actual = gains[known:] @ np.abs(extra.own) + np.abs(extra.form.A.T @ extra.z)[:known] @ columns
+    worth = gains[:known] @ columns + np.clip(actual, _FLAT * natural, natural)
+    # Each bidder's column has about the whole stake of a profile.
+    return float(worth / answer.program.domain.n / stake) or 1.0
 
 
 def _check_coupling(
@@ -77,13 +120,12 @@ def _check_coupling(
     z: Floats,
     units: Floats,
     column_stakes: Floats,
-    place: Callable[[int], _Place],
+    gains: Floats,
+    place: Callable[[int], Place],
 ) -> None:
-    if not len(z):
-        return
     judge = Judge(form, _BLUR, units)
     sizes, entries = judge.yardstick.sizes, abs(form.A)
-    stakes = np.append(column_stakes, np.full(form.width - len(units), column_stakes.sum()))
+    stakes = np.append(column_stakes, np.full(form.width - len(column_stakes), column_stakes.sum()))
     terms = entries.data * sizes[entries.indices]
     level, sway = (
         form.pool_cones(row_maxima(with_entries(entries, data)))
@@ -92,31 +134,17 @@ def _check_coupling(
     negligible = np.where(sway > 0, level / sway, column_stakes.min())
     residuals = judge.by_row(u[None], z[None], negligible[None], np.inf)
     for condition, (values,) in zip((PRIMAL, DUAL, SLACKNESS), residuals, strict=True):
-        row = int(np.argmax(values))
-        found.note(condition, values[row], *place(row))
-    own = slice(len(units), None)
+        for row in np.argsort(values)[-1:].tolist():  # NaN comes last
+            found.note(condition, values[row], *place(row))
+    own = slice(len(units), form.width)
     bulk = (entries.T @ np.abs(z))[own] + column_stakes.min() / sizes[own]
-    imbalance = (np.abs(form.A.T @ z)[own] / bulk).max(initial=0)
+    imbalance = (np.abs((form.A.T @ z)[own] - gains[own]) / bulk).max(initial=0)
     found.note(STATIONARITY, imbalance, "a variable of the extra constraints")
 
 
-def _extra_place(answer: Answer, row: int) -> _Place:
+def _extra_place(answer: Answer, row: int) -> Place:
     assert answer.extra is not None
     return f"extra {answer.extra.form.row_name(row)}", ()
-
-
-def _incentive_place(answer: Answer, row: int) -> _Place:
-    families = {"λ↓": answer.lambda_down, "λ↑": answer.lambda_up, "τ": answer.tau}
-    for symbol, family in families.items():
-        for name, prior, array in zip(
-            answer.program.rule.names, answer.program.rule.priors, family, strict=True
-        ):
-            if row < array.size:
-                if answer.interim:
-                    return f"{symbol} of {name!r} at value {prior.values[row]:g}", ()
-                return f"{symbol} of {name!r}", tuple(map(int, np.unravel_index(row, array.shape)))
-            row -= array.size
-    raise IndexError(row)
 
 
 def _check_ironing(found: Collector, answer: Answer, units: Floats) -> bool:

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.models.answer import Answer
+from kkt_auction.models.program import Program
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import TooLargeError
@@ -19,20 +20,39 @@ from kkt_auction.support.errors import TooLargeError
 
 def couplings(answer: Answer) -> list[tuple[ConeForm, Floats, Floats]]:
     """The incentive and the extra constraints, each with its point and its duals."""
-    program, extra = answer.program, answer.extra
-    u = np.append(answer.allocation, answer.payments)
-    z = program.incentive_duals(answer.lambda_down, answer.lambda_up, answer.tau)
-    added = [] if extra is None else [(extra.form, np.append(u, extra.own), extra.z)]
-    return [(program.incentives, u, z), *added]
+    incentives, extra, u = answer.program.incentives, answer.extra, answer.point
+    z = incentives.joined(answer.lambda_down, answer.lambda_up, answer.tau, answer.further)
+    added = [] if extra is None else [(extra.form, u, extra.z)]
+    return [(incentives.form, u[: incentives.form.width], z), *added]
+
+
+def gains(answer: Answer) -> Floats:
+    """The objective's gradient in the unknown of the extra constraints."""
+    extra = answer.extra
+    if extra is not None and extra.gains is not None:
+        return extra.gains
+    own = np.zeros(0 if extra is None else len(extra.own))
+    return np.concatenate([answer.program.gradient.ravel(), [-1], own])
+
+
+def net_gains(answer: Answer) -> Floats:
+    """The same, less the couplings' part."""
+    net = gains(answer).copy()
+    for form, _, z in couplings(answer):
+        net[: form.width] -= form.A.T @ z
+    return net
 
 
 def net_cost(answer: Answer) -> Floats:
-    """(2, profiles, n): the objective's gradient in a and in p, less the couplings' part."""
-    program = answer.program
-    gradient = program.gradient
-    taken = sum((form.A.T @ z)[: gradient.size] for form, _, z in couplings(answer))
-    net: Floats = gradient - np.reshape(taken, gradient.shape)
-    return net
+    """(2, profiles, n): the net gains in a and in p."""
+    shape = answer.program.values.shape
+    return net_gains(answer)[: 2 * answer.allocation.size].reshape(2, *shape)
+
+
+def per_probability(program: Program, rows: Floats) -> Floats:
+    """From the paper's scale to that of one profile. NaN where the probability is 0."""
+    f = program.probability[:, None]
+    return np.asarray(rows / np.where(f > 0, f, np.nan))
 
 
 def kappa(answer: Answer) -> Floats:
@@ -60,10 +80,10 @@ def effective_values(answer: Answer) -> tuple[Floats, ...]:
     program, priors = answer.program, answer.program.rule.priors
     mass = net_cost(answer)[0] + np.outer(program.probability, program.rule.cost.per_unit)
     mass = mass.reshape(answer.allocation.shape)
-    if answer.interim and answer.extra is None:
+    if answer.interim and answer.extra is None and program.matrices.joint is None:
         return tuple(over_others(mass[..., i], i) / p.probabilities for i, p in enumerate(priors))
-    f = answer.program.probability.reshape(mass.shape[:-1])
-    return tuple(mass[..., i] / f for i in range(len(priors)))
+    tables = per_probability(program, mass.reshape(program.values.shape)).reshape(mass.shape)
+    return tuple(tables[..., i] for i in range(len(priors)))
 
 
 def canonical_tau(answer: Answer) -> tuple[Floats, ...]:

@@ -91,9 +91,10 @@ def with_evaluation(answer: Answer, written: Written) -> Answer:
     assert extra is not None
     allocation = answer.allocation.reshape(program.values.shape)
     given = program.with_money(Judge(program.domain, 1.0).scales(allocation)).ravel()
-    point = np.concatenate([np.maximum(allocation, 0).ravel(), answer.payments.ravel(), extra.own])
-    worst = evaluated(written, extra.form, point, given)[0]
-    return replace(answer, extra=replace(extra, evaluated=worst))
+    point = answer.point
+    point[: allocation.size] = np.maximum(allocation, 0).ravel()
+    worst, value = evaluated(written, extra.form, point, np.append(given, program.cost_unit))
+    return replace(answer, extra=replace(extra, evaluated=worst, value=value))
 
 
 def evaluated(

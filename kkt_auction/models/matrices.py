@@ -6,7 +6,8 @@
     p = C a            the payment formula
 
 Each is a small matrix on one bidder's values, repeated for every profile of the others (DSIC) or
-averaged over them (BIC). Rows run bidder by bidder, each bidder's in C order.
+averaged over them (BIC), by the beliefs of value k if values are correlated. Rows run bidder by
+bidder, each bidder's in C order.
 """
 
 from __future__ import annotations
@@ -18,10 +19,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from kkt_auction.bidders.joint import beliefs
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Sparse, count_text
+from kkt_auction.support.arrays import Floats, Ints, Sparse, count_text
 from kkt_auction.support.errors import TooLargeError
 
 
@@ -34,6 +36,12 @@ def steps(values: Floats) -> Sparse:
 class Matrices:
     priors: Sequence[Prior]
     interim: bool
+    joint: Floats | None = None  # the table of probabilities, if values are correlated
+
+    @cached_property
+    def probability(self) -> Floats:
+        """f(v), as a table."""
+        return profile_probabilities(self.priors) if self.joint is None else self.joint
 
     @cached_property
     def A_down(self) -> Sparse:
@@ -73,12 +81,24 @@ class Matrices:
         """Apply `own(values)` along each bidder's axis."""
         blocks = []
         for i, prior in enumerate(self.priors):
+            if self.interim and self.joint is not None:
+                rows = sp.csr_array(own(prior.values))
+                blocks.append(self.believed(i, rows, np.arange(rows.shape[0])))
+                continue
             before, after = (self._over(part) for part in (self.priors[:i], self.priors[i + 1 :]))
             pick = sp.kron(after, sp.eye_array(1, len(self.priors), k=i), "coo")
             blocks.append(
                 sp.kron(sp.kron(before, sp.coo_array(own(prior.values)), "coo"), pick, "coo")
             )
         return sp.csr_array(sp.vstack(blocks))
+
+    def believed(self, i: int, own: Sparse, true: Ints) -> Sparse:
+        """Rows on bidder i's values, each averaged over the others as its `true` value expects."""
+        f, n, entries = self.probability, len(self.priors), sp.coo_array(own)
+        profiles = np.moveaxis(np.arange(f.size).reshape(f.shape), i, 0).reshape(f.shape[i], -1)
+        data = entries.data[:, None] * beliefs(f, i)[true[entries.row]]
+        places = np.repeat(entries.row, profiles.shape[1]), profiles[entries.col].ravel() * n + i
+        return sp.csr_array((data.ravel(), places), shape=(own.shape[0], f.size * n))
 
     def _over(self, others: Sequence[Prior]) -> Sparse:
         f = profile_probabilities(others).reshape(1, -1)

@@ -14,6 +14,11 @@ from kkt_auction.cones.geometry import triangle
 from kkt_auction.support.arrays import Floats, Ints
 
 
+def value_of(variable: Any) -> Floats:
+    """Zero for a variable that is empty, or that no constraint mentions."""
+    return np.zeros(variable.size) if variable.value is None else np.asarray(variable.value)
+
+
 class Stack:
     """b − A x ∈ K for each of `copies` points.
 

@@ -274,14 +274,6 @@ def test_an_auctions_certificate_notices_each_spoiled_array():
     assert spoiled(allocation=lambda a: a * np.nan)
 
 
-def test_a_stacked_solve_that_loses_rare_profiles_warns():
-    prior = ka.Prior([1, 2, 3, 4, 5], [0.4, 1e-6, 0.3, 1e-6, 0.3 - 2e-6])
-    problem = ka.Problem([prior] * 3, ka.Domain(3, CONIC["ball"]))
-    with pytest.warns(ka.AuctionWarning, match=r"problem\.solve\(\)"):
-        assert not problem.gm1().solve().verify().ok
-    assert problem.solve().verify().ok
-
-
 @given(randoms)
 @FEWER
 def test_the_chain_has_one_value(random):

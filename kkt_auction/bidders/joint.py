@@ -1,0 +1,144 @@
+"""Correlated values: each bidder's values, and one table of probabilities over their profiles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kkt_auction.bidders.priors import Prior, named_priors
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import (
+    Floats,
+    Immutable,
+    as_floats,
+    count_text,
+    counted,
+    frozen,
+    product_of_lengths,
+)
+from kkt_auction.support.errors import InputError, TooLargeError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class JointPrior(Immutable):
+    """Buyers whose values may be correlated. It goes to `Problem` and `audit`.
+
+    Parameters
+    ----------
+    values
+        Each bidder's values, as a list of lists or a dict by name. As in a `Prior` they are sorted,
+        repeats are merged, and those that never occur are dropped.
+    probabilities
+        A table with an axis for each bidder, summing to 1. Entries may be 0.
+    """
+
+    names: tuple[str, ...]
+    marginals: tuple[Prior, ...]
+    probabilities: Floats
+
+    def __init__(
+        self, values: Iterable[ArrayLike] | Mapping[str, ArrayLike], probabilities: ArrayLike
+    ) -> None:
+        keys, listed = _columns(values, "values")
+        table = as_floats(probabilities, "A joint prior's probabilities")
+        if table.shape != (shape := tuple(map(len, listed))):
+            raise InputError(
+                f"The probabilities have shape {table.shape}, but these values need {shape}: one "
+                "axis per bidder, with an entry for each of its values."
+            )
+        if table.min() < 0:
+            raise InputError(
+                "A joint prior's probabilities cannot be negative, but position "
+                f"{np.argwhere(table < 0)[0].tolist()} holds {table[table < 0][0]:g}. Correct it."
+            )
+        marginals = [Prior(v, _by_own_value(table, i).sum(axis=1)) for i, v in enumerate(listed)]
+        for axis, (given, prior) in enumerate(zip(listed, marginals, strict=True)):
+            merged = np.zeros((len(prior), *np.delete(table.shape, axis)))
+            places = np.maximum(prior.values.searchsorted(given, "right") - 1, 0)
+            np.add.at(merged, places, np.moveaxis(table, axis, 0))
+            table = np.moveaxis(merged, 0, axis)
+        names, priors = named_priors(dict(zip(keys, marginals, strict=True)) if keys else marginals)
+        table = np.ascontiguousarray(table / math.fsum(table.flat))
+        vars(self).update(names=names, marginals=priors, probabilities=frozen(table))
+
+    @classmethod
+    def from_samples(cls, rows: Any, points: int | None = None) -> JointPrior:
+        """The empirical prior, with each bidder's samples rounded down to `points` quantiles.
+
+        `rows` has a row for each sale and a column for each bidder. A DataFrame with named
+        columns, or a dict of columns, also names the bidders.
+        """
+        if not _is_named(rows):
+            rows = as_floats(rows, "Samples", ndim=2).T
+        keys, columns = _columns(rows, "samples")
+        if len(set(map(len, columns))) > 1:
+            raise InputError("The bidders have different numbers of samples. Give whole rows.")
+        grids = [Prior.from_samples(column, points).values for column in columns]
+        if (profiles := product_of_lengths(grids)) > limits.TABLE_ENTRIES:
+            raise TooLargeError(
+                f"These samples make {count_text(profiles)} profiles, and the limit is "
+                f"{limits.TABLE_ENTRIES:,}. Ask for fewer points."
+            )
+        counts = np.zeros(tuple(map(len, grids)))
+        pairs = zip(grids, columns, strict=True)
+        np.add.at(counts, tuple(grid.searchsorted(own, "right") - 1 for grid, own in pairs), 1)
+        return cls(dict(zip(keys, grids, strict=True)) if keys else grids, counts / counts.sum())
+
+    @property
+    def values(self) -> tuple[Floats, ...]:
+        return tuple(prior.values for prior in self.marginals)
+
+    def __repr__(self) -> str:
+        shape = " × ".join(map(str, self.probabilities.shape))
+        return f"<JointPrior: {counted(len(self.names), 'bidder')}, {shape} values>"
+
+
+def bidders_of(
+    priors: Iterable[Prior] | Mapping[str, Prior] | JointPrior,
+) -> tuple[tuple[str, ...], tuple[Prior, ...], JointPrior | None]:
+    """Names, each bidder's own prior, and the joint prior if one was given."""
+    if isinstance(priors, JointPrior):
+        return priors.names, priors.marginals, priors
+    return *named_priors(priors), None
+
+
+def beliefs(table: Floats, bidder: int) -> Floats:
+    """f(v_−i | v_i), with a row for each own value and the others' profiles in C order."""
+    rows = _by_own_value(table, bidder)
+    return np.asarray(rows / rows.sum(axis=1, keepdims=True))
+
+
+def _by_own_value(table: Floats, bidder: int) -> Floats:
+    return np.moveaxis(table, bidder, 0).reshape(table.shape[bidder], -1)
+
+
+def _is_named(given: Any) -> bool:
+    labels: Iterable[Any] = getattr(given, "keys", tuple)()
+    return isinstance(given, Mapping) or any(isinstance(label, str) for label in labels)
+
+
+def _columns(given: Any, what: str) -> tuple[list[Any], list[Floats]]:
+    """The bidders' names, if they have any, and a flat array for each."""
+    keys = list(given.keys()) if _is_named(given) else []
+    listed = [given[key] for key in keys] or (list(given) if isinstance(given, Iterable) else [])
+    if not listed:
+        raise InputError(f"A joint prior needs a list of {what} for each bidder. Give some.")
+    if len(listed) > limits.TABLE_AXES:
+        raise TooLargeError(
+            f"A joint prior has at most {limits.TABLE_AXES} bidders, and this one has "
+            f"{len(listed):,}. Leave some out."
+        )
+    columns = []
+    for name, column in zip(keys or range(len(listed)), listed, strict=True):
+        columns.append(as_floats(column, f"The {what} of bidder {name!r}", ndim=1))
+        if not len(columns[-1]) or columns[-1].min() < 0:
+            raise InputError(
+                f"The {what} of bidder {name!r} are empty or negative. A joint prior is for "
+                "buyers; give each at least one number, and none below 0."
+            )
+    return keys, columns

@@ -1,0 +1,130 @@
+"""Which cvxpy solver takes a program, with which settings, and what came of it. Unchecked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import cvxpy as cp
+
+from kkt_auction.models.answer import Extra
+from kkt_auction.models.program import Program
+from kkt_auction.solvers.highs import forget_inherited_threads, maximising_highs
+from kkt_auction.support import limits
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InputError, SolverError, suggestion
+from kkt_auction.support.quiet import quietly
+
+FAILED = "solver_error"
+# The certificate weighs each profile alike, which takes more than a solver's usual accuracy.
+_TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10}
+_CAUTIOUS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
+#: Settings to try in turn. GM1 is very degenerate, and no one setting always gets through.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        _TIGHT | {"equilibrate_enable": False},
+        _TIGHT | _CAUTIOUS,
+        _TIGHT | _CAUTIOUS | {"equilibrate_enable": False, "static_regularization_constant": 1e-10},
+        _TIGHT | {"max_step_fraction": 0.7, "static_regularization_constant": 1e-7},
+    ],
+    "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
+}
+_ARGUMENTS = ("extra", "solver", "budgets", "quotas", "subsidies", "objective")
+_CVXPYS = ("verbose", "highs_options")  # cvxpy reads these itself
+_ALIKE = 0.7  # how near a word must be to an argument's name to be taken for a slip
+
+
+def chosen_solver(
+    program: Program, extra: Extra | None, solver: str | None, options: Mapping[str, Any]
+) -> str:
+    """The one that was named, or else the fastest that has these options."""
+    if solver:
+        names = [str(solver).upper()]
+        if names[0] not in _ATTEMPTS and names[0] not in (installed := cp.installed_solvers()):
+            hint = suggestion(names[0], installed)
+            raise InputError(f"cvxpy has no installed solver {names[0]!r}. {hint}")
+    elif program.domain.cones or (extra is not None and extra.form.cones):
+        names = ["CLARABEL"]
+    else:
+        names = ["CLARABEL", "HIGHS"] if _suits_interior(program, extra) else ["HIGHS", "CLARABEL"]
+    for name in names:
+        if all(_has_option(name, option) for option in options):
+            return name
+    option = max(options, key=lambda option: sum(not _has_option(name, option) for name in names))
+    choices = [*_ARGUMENTS, *(known for name in names for known in _options_of(name))]
+    if any(_has_option(name, option) for name in names):
+        raise InputError(f"No one solver has all the options {sorted(options)}. Leave some out.")
+    raise InputError(
+        f"{option!r} is neither an argument of solve nor an option of {' or '.join(names)}. "
+        f"{suggestion(option, choices)}"
+    )
+
+
+def _suits_interior(program: Program, extra: Extra | None) -> bool:
+    """Under BIC the rows are dense, which slows the simplex method once budgets bind."""
+    binding = extra is not None and extra.on_payments
+    large = program.values.size > limits.SIMPLEX_MODEL_ENTRIES
+    return program.matrices.interim and binding and large
+
+
+def _options_of(solver: str) -> list[str]:
+    """Empty for a solver that we cannot ask."""
+    if solver == "CLARABEL":
+        import clarabel
+
+        return [name for name in dir(clarabel.DefaultSettings()) if not name.startswith("_")]
+    if solver == "HIGHS":
+        return [name for name in dir(maximising_highs().getOptions()) if not name.startswith("_")]
+    return []
+
+
+def _has_option(solver: str, option: str) -> bool:
+    if option in _CVXPYS:
+        return option == "verbose" or solver == "HIGHS"
+    if solver == "HIGHS":  # it has more than it lists
+        return bool(maximising_highs().getOptionType(option)[0].name == "kOk")
+    if known := _options_of(solver):
+        return option in known
+    return not get_close_matches(option, _ARGUMENTS, cutoff=_ALIKE)
+
+
+def attempts(solver: str, options: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Our settings under the user's."""
+    return [ours | dict(options) for ours in _ATTEMPTS.get(solver, [{}])]
+
+
+def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[str, Any]) -> str:
+    """cvxpy's status. If that promises a solution, it is in the variables and constraints."""
+    problem, settings = cp.Problem(cp.Maximize(objective), constraints), dict(options)
+    verbose = settings.pop("verbose", False)
+    if solver == "HIGHS":
+        forget_inherited_threads()
+    with quietly():  # cvxpy warns about accuracy, which the certificate judges better
+        try:
+            data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
+        except cp.SolverError as error:
+            raise SolverError(f"{error} {way_out()}") from error
+        try:
+            found = chain.solve_via_data(problem, data, False, verbose, settings)
+            problem.unpack_results(found, chain, inverse)
+        except (TypeError, ValueError, OverflowError) as error:
+            if options in _ATTEMPTS.get(solver, [{}]):
+                return FAILED
+            raise InputError(f"{solver} refused an option: {error} Correct or drop it.") from error
+        except BaseException as error:  # a panic in Rust is no Exception
+            if not isinstance(error, cp.SolverError) and type(error).__name__ != "PanicException":
+                raise
+            return FAILED
+    duals = (dual for constraint in constraints for dual in constraint.dual_variables)
+    if problem.status in cp.settings.SOLUTION_PRESENT and any(d.value is None for d in duals):
+        return FAILED
+    return str(problem.status)
+
+
+def way_out() -> str:
+    return advice(
+        python="Name another solver, or use problem.solve().",
+        command_line="Name another with --solver, or drop --model.",
+    )

@@ -1,0 +1,166 @@
+"""GM1's incentive rows for a notion of truthfulness and one of participation.
+
+The paper's rows are the downward, upward and monotonicity ones. The lowest downward row is
+participation: ex post under DSIC, and interim under BIC. *Further* rows are needed in two cases.
+
+    The other notion of participation. Under DSIC these replace the lowest downward rows.
+    Correlated values under BIC. Beliefs change with one's value, so every misreport and every
+    value's participation need a row, and the allocation need not be monotone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.bidders.joint import beliefs
+from kkt_auction.bidders.profiles import profile_values
+from kkt_auction.cones.form import ConeForm, linear_form
+from kkt_auction.models.matrices import Matrices
+from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
+
+Family = tuple[Floats, ...]  # an array for each bidder
+Place = tuple[str, tuple[int, ...]]  # a row's name, and its profile if it has one
+_FEWER_ROWS = {"λ↓": 0, "λ↑": 1, "τ": 1}  # than the K values along a bidder's axis
+
+
+@dataclass(frozen=True, eq=False)
+class Incentives:
+    matrices: Matrices
+    ex_post: bool
+
+    @cached_property
+    def form(self) -> ConeForm:
+        """The paper's rows that apply, then those of participation, then the far misreports."""
+        m = self.matrices
+        rows = sp.block_array([[m.A_down, m.B_down], [m.A_up, m.B_up], [m.M, None]], format="csr")
+        rows = sp.vstack([rows[np.flatnonzero(self._applies)], *self._further()])
+        return linear_form(0, [(None, rows, np.zeros(rows.shape[0]))])
+
+    @property
+    def further_rows(self) -> int:
+        return sum(map(len, self._stays)) + sum(len(true) for true, _ in self._lies)
+
+    def split(self, z: Floats) -> tuple[Family, Family, Family, Floats]:
+        """λ↓, λ↑, τ and the further multipliers, from the duals of `form`."""
+        paper, count = np.zeros(len(self._applies)), self._applies.sum()
+        paper[self._applies] = z[:count]
+        m = self.matrices
+        down, up, tau = np.split(paper, np.cumsum([m.B_down.shape[0], m.M.shape[0]]))
+        return m.by_bidder(down, 0), m.by_bidder(up, 1), m.by_bidder(tau, 1), z[count:]
+
+    def joined(self, down: Family, up: Family, tau: Family, further: Floats) -> Floats:
+        """The inverse of `split`."""
+        paper = np.concatenate([array.ravel() for array in (*down, *up, *tau)])
+        return np.append(paper[self._applies], further)
+
+    def participation(self, down: Family, further: Floats) -> Family:
+        """Each bidder's multipliers of participation: a table if ex post, and else by value."""
+        result, shape = [], self.matrices.probability.shape
+        for i, (stays, part) in enumerate(zip(self._stays, self._parts(further), strict=False)):
+            found = np.zeros(shape if self.ex_post else shape[i])
+            found.flat[stays] = part
+            lowest = np.moveaxis(found, i, 0)[:1] if self.ex_post else found[:1]
+            if not self.matrices.interim:
+                lowest += np.take(down[i], 0, i) if self.ex_post else 0
+            elif self.ex_post:  # the interim row is a mean of the ex-post ones
+                lowest += down[i][0] * beliefs(self.matrices.probability, i)[0].reshape(
+                    lowest.shape
+                )
+            else:
+                lowest += down[i][0]
+            result.append(found)
+        return tuple(result)
+
+    def misreports(self, down: Family, up: Family, further: Floats) -> Family:
+        """Under BIC, each bidder's multipliers by true value and by bid."""
+        result = [np.diag(d[1:], -1) + np.diag(u, 1) for d, u in zip(down, up, strict=True)]
+        parts = self._parts(further)[len(result) :]
+        for found, pairs, part in zip(result, self._lies, parts, strict=True):
+            found[pairs] = part
+        return tuple(result)
+
+    def place(self, row: int, names: Sequence[str]) -> Place:
+        m, count = self.matrices, int(self._applies.sum())
+        if row < count:
+            row = int(np.flatnonzero(self._applies)[row])
+            for symbol, fewer in _FEWER_ROWS.items():
+                for i, shape in enumerate(m.row_shapes(fewer)):
+                    if row < (size := int(np.prod(shape))):
+                        return self._at(f"{symbol} of {names[i]!r}", i, row, shape, m.interim)
+                    row -= size
+        row -= count
+        for i, stays in enumerate(self._stays):
+            if row < len(stays):
+                what = f"participation of {names[i]!r}"
+                return self._at(what, i, stays[row], m.probability.shape, not self.ex_post)
+            row -= len(stays)
+        for i, (true, told) in enumerate(self._lies):
+            if row < len(true):
+                what = f"the bid {m.priors[i].values[told[row]]:g} of {names[i]!r}"
+                return self._at(what, i, true[row], (), True)
+            row -= len(true)
+        raise IndexError(row)
+
+    def _at(self, what: str, i: int, entry: int, shape: tuple[int, ...], by_value: bool) -> Place:
+        if by_value:
+            return f"{what} at value {self.matrices.priors[i].values[entry]:g}", ()
+        return what, tuple(map(int, np.unravel_index(entry, shape)))
+
+    @property
+    def _every_misreport(self) -> bool:
+        return self.matrices.interim and self.matrices.joint is not None
+
+    @cached_property
+    def _applies(self) -> Bools:
+        """By row of the paper."""
+        m = self.matrices
+        down = [np.ones(shape, bool) for shape in m.row_shapes(0)]
+        if not m.interim and not self.ex_post:
+            for i, rows in enumerate(down):
+                np.moveaxis(rows, i, 0)[0] = False
+        rest = np.repeat([True, not self._every_misreport], m.M.shape[0])
+        return np.concatenate([*(rows.ravel() for rows in down), rest])
+
+    @cached_property
+    def _stays(self) -> list[Ints]:
+        """By bidder, the profiles or else the values that have a further row of participation."""
+        m = self.matrices
+        if self.ex_post:
+            return [np.arange(m.probability.size * m.interim)] * len(m.priors)
+        return [np.arange(int(m.interim), 1 if m.joint is None else len(p)) for p in m.priors]
+
+    @cached_property
+    def _lies(self) -> list[tuple[Ints, ...]]:
+        """By bidder, the true values and the bids of the misreports that skip a value."""
+        ranks = (np.arange(len(p) * self._every_misreport) for p in self.matrices.priors)
+        return [np.nonzero(np.abs(k[:, None] - k) > 1) for k in ranks]
+
+    def _parts(self, further: Floats) -> list[Floats]:
+        sizes = [*map(len, self._stays), *(len(true) for true, _ in self._lies)]
+        return np.split(further, np.cumsum(sizes)[:-1])
+
+    def _further(self) -> Iterator[Sparse]:
+        m, n = self.matrices, len(self.matrices.priors)
+        for i, stays in enumerate(self._stays):
+            if len(stays) and self.ex_post:
+                values = profile_values([prior.values for prior in m.priors])[:, i]
+                own = sp.eye_array(len(stays) * n, format="csr")[i::n]
+                yield -_utility(values, own)
+            elif len(stays):
+                own = sp.eye_array(len(m.priors[i]), format="csr")[stays]
+                yield -_utility(m.priors[i].values[stays], m.believed(i, own, stays))
+        for i, (true, told) in enumerate(self._lies):
+            if len(true):
+                pick = sp.eye_array(len(m.priors[i]), format="csr")
+                change = m.believed(i, pick[told] - pick[true], true)
+                yield _utility(m.priors[i].values[true], change)
+
+
+def _utility(values: Floats, rows: Sparse) -> Sparse:
+    """v·a − p, where `rows` reads a off the allocations and p off the payments."""
+    return sp.hstack([sp.diags_array(values) @ rows, -rows])

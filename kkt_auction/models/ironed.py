@@ -1,0 +1,97 @@
+"""GM2: the ironed virtual welfare of every profile, with the duals that make it an optimum of GM1.
+
+No constraint joins two profiles, so each can be weighted as suits a solver, whatever its
+probability.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from kkt_auction.bidders.ironing import survival
+from kkt_auction.bidders.levels import Levels, bidder_levels, level_rows
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values
+from kkt_auction.mechanism.payments import payment_table
+from kkt_auction.models.answer import Answer
+from kkt_auction.models.backend import maximise
+from kkt_auction.models.incentives import Family
+from kkt_auction.models.program import Program
+from kkt_auction.models.stacking import Stack, value_of
+from kkt_auction.solvers.choose import choose_maximiser
+from kkt_auction.support.arrays import Floats, Ints
+
+
+def solve_stacked(
+    program: Program, solver: str, options: dict[str, Any]
+) -> tuple[str, Answer | None]:
+    """As one program. Returns the solver's status too."""
+    bidders, weights, cell = _distinct_weights(program)
+    scaling, count = program.scaling, len(weights)
+    gains = np.hstack([weights, np.tile(-program.own_costs, (count, 1))]) * scaling.units
+    # A rare low value has a vast negative weight, which says nothing of what is at stake.
+    sizes = np.where(gains.max(axis=1) > 0, gains.max(axis=1), np.abs(gains).max(axis=1))[:, None]
+    on_a, on_own = np.hsplit(gains / np.where(sizes > 0, sizes, 1), [len(bidders)])
+    a, own = cp.Variable(on_a.size, nonneg=True), cp.Variable(on_own.size)
+    stack = Stack(scaling.form, count, [a, own])
+    objective = on_a.ravel() @ a + (on_own.ravel() @ own if on_own.any() else 0)
+    status = maximise(objective, stack.constraints, solver, options)
+    if status not in cp.settings.SOLUTION_PRESENT:
+        return status, None
+    x = np.hstack([value_of(part).reshape(count, -1) for part in (a, own)])
+    x, z = scaling.restore(x, stack.duals() * sizes)
+    return status, _answer(program, bidders, x[cell], z[cell])
+
+
+def solve_each(program: Program) -> Answer:
+    """Profile by profile, with the domain's own method."""
+    bidders, weights, cell = _distinct_weights(program)
+    maximiser = program.rule.maximiser
+    if maximiser.written.A.shape != maximiser.form.A.shape:
+        maximiser = choose_maximiser(maximiser.written)
+    parts = [maximiser.solve(weights[part]) for part in maximiser.batches(len(weights), True)]
+    x, z = map(np.vstack, zip(*parts, strict=True))
+    return _answer(program, bidders, x[cell], z[cell])
+
+
+def _distinct_weights(program: Program) -> tuple[tuple[Levels, ...], Floats, Ints]:
+    """The bidders, the weight vectors, and by profile which it has.
+
+    Each is solved once, so that the allocation is a function of the weights, which is truthful.
+    """
+    rule = program.rule
+    bidders = bidder_levels(rule.priors, rule.alpha, rule.cost.per_unit, False)
+    return bidders, profile_values([b.weights for b in bidders]), level_rows(bidders).ravel()
+
+
+def _answer(program: Program, bidders: tuple[Levels, ...], x: Floats, z: Floats) -> Answer:
+    priors, incentives, alpha = program.rule.priors, program.incentives, program.rule.alpha
+    shares, own = np.hsplit(x, [len(priors)])
+    allocation = shares.reshape(*map(len, priors), -1)
+    down = [alpha * np.append(1, survival(prior.probabilities)[:-1]) for prior in priors]
+    further = np.zeros(incentives.further_rows)
+    if not program.matrices.interim and not incentives.ex_post:
+        further += alpha  # the interim rows do the work of the lowest downward ones
+        down = [np.append(0, own_values[1:]) for own_values in down]
+
+    def family(by_value: list[Floats]) -> Family:
+        if program.matrices.interim:
+            return tuple(by_value)
+        others = (profile_probabilities(priors[:i] + priors[i + 1 :]) for i in range(len(priors)))
+        tables = map(np.multiply.outer, by_value, others)
+        return tuple(np.moveaxis(table, 0, i) for i, table in enumerate(tables))
+
+    return Answer(
+        allocation,
+        payment_table(priors, allocation),
+        family(down),
+        family([0 * bidder.tau for bidder in bidders]),
+        family([bidder.tau for bidder in bidders]),
+        program,
+        own,
+        z * program.probability[:, None],
+        None,
+        further,
+    )

@@ -1,0 +1,175 @@
+"""GM1 as one cone form in a solver's units, and the way back from its x and z to an answer.
+
+Its columns are the allocations, the payments, the expected cost of the domain's own variables, any
+variables of the extra constraints, and the domain's own variables profile by profile.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.bidders.priors import value_scales
+from kkt_auction.bidders.profiles import digits, profile_values
+from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.scaling import Scaling
+from kkt_auction.models.answer import Answer, Extra
+from kkt_auction.models.charging import charged
+from kkt_auction.models.incentives import Incentives
+from kkt_auction.models.program import Program
+from kkt_auction.support.arrays import Floats, Ints, Sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    program: Program
+    extra: Extra | None
+
+    @cached_property
+    def form(self) -> ConeForm:
+        domain, each = self.program.scaling.form, sp.eye_array(len(self.program.probability))
+        size, (joined, width) = self.program.values.size, self._spread.shape
+        own = sp.kron(each, domain.A[:, domain.n :])
+        first = sp.kron(each, domain.A[:, : domain.n]) @ sp.eye_array(size, width)
+        blocks = [[first, own]]
+        for scaling in self._scalings:
+            blocks.append([scaling.form.A @ self._spread[: scaling.form.width], None])
+        link = -self._own_cost[None] / self._units[2 * size]
+        blocks.append([sp.eye_array(1, joined, k=2 * size) @ self._spread, sp.csr_array(link)])
+        A = sp.block_array(blocks, format="csr")[self._order]
+        A.eliminate_zeros()
+        b = np.concatenate([*(form.b for form in self._parts), [0]])[self._order]
+        equalities = sum(form.equalities for form in self._parts) + 1
+        cones = tuple(cone for form in self._parts for cone in form.cones)
+        return ConeForm(size, A, b, equalities, cones, {}, np.zeros(A.shape[1], bool))
+
+    @cached_property
+    def gains(self) -> Floats:
+        goal = None if self.extra is None else self.extra.gains
+        gradient = self.program.gradient.ravel()
+        if goal is not None:
+            return np.append(self._spread.T @ (goal * self._units), 0 * self._own_cost)
+        joined = np.pad(gradient, (0, len(self._units) - len(gradient))) * self._units
+        return np.append(self._spread.T @ joined, -self._own_cost)
+
+    @cached_property
+    def stakes(self) -> Floats:
+        """By column, about what is at stake at its profile, in the objective's units."""
+        program, size = self.program, self.program.values.size
+        units = self._units[: 2 * size].reshape(2, *program.values.shape)
+        values = profile_values([value_scales(prior.values) for prior in program.rule.priors])
+        weights = np.maximum(program.weights, np.finfo(float).tiny)
+        by_profile = weights * (values * units[0]).max(axis=1)
+        joined = np.full(len(self._units), by_profile.min())
+        joined[:size] = np.repeat(by_profile, program.domain.n)
+        joined[size : 2 * size] = (weights[:, None] * units[1]).ravel()
+        own = np.repeat(by_profile, len(program.own_costs))
+        stakes = np.append(self._spread.T @ joined, own)
+        if self.extra is not None and self.extra.gains is not None:
+            stakes *= np.abs(self.gains).sum() / by_profile.sum() or 1
+        return stakes
+
+    @cached_property
+    def preferences(self) -> Floats:
+        """Gains that choose among the optima, where the objective leaves something to chance.
+
+        Profiles of probability 0 should have the most welfare. And whatever the objective, the
+        domain's own variables should cost no more than they must.
+        """
+        program = self.program
+        impossible = program.impossible[:, None]
+        worth = impossible * (program.values - program.rule.cost.per_unit) * program.scaling.unit
+        loose = impossible | (self.extra is not None and self.extra.gains is not None)
+        own = loose * program.own_costs * program.scaling.units[program.domain.n :]
+        return np.concatenate(
+            [worth.flat, np.zeros(self._spread.shape[1] - worth.size), -own.ravel()]
+        )
+
+    def answer(self, x: Floats, z: Floats) -> Answer:
+        program, extra, size = self.program, self.extra, self.program.values.size
+        profiles, n = program.values.shape
+        by_part = np.empty(len(z))
+        by_part[self._order] = z
+        heights = [profiles * len(program.scaling.form.b), *(len(s.form.b) for s in self._scalings)]
+        domain_z, *rest = np.split(by_part, np.cumsum(heights))
+        duals = [scaling.rows.T @ part for scaling, part in zip(self._scalings, rest, strict=False)]
+        u, own = np.split(x, [self._spread.shape[1]])
+        points: Floats = np.hstack([x[:size].reshape(profiles, n), own.reshape(profiles, -1)])
+        points, domain_z = program.scaling.restore(points, domain_z.reshape(profiles, -1))
+        u = self._spread @ u * self._units
+        allocation, payments = (
+            u[: 2 * size].reshape(2, *program.matrices.probability.shape, n) + 0.0
+        )
+        down, up, tau, further = self._incentives.split(duals[0])
+        further = np.pad(further, (0, program.incentives.further_rows - len(further)))
+        if extra is not None:
+            extra = replace(extra, own=u[2 * size + 1 :], z=duals[1])
+        payments = charged(program, extra, allocation, payments)
+        return Answer(
+            allocation, payments, down, up, tau, program, points[:, n:], domain_z, extra, further
+        )
+
+    @property
+    def _by_own_value(self) -> bool:
+        """Under BIC, does nothing but the interim means of the payments matter?
+
+        The freedom that is left would then make the program singular. And the payment formula
+        is as good as any, so that participation holds ex post by itself.
+        """
+        matrices, free = self.program.matrices, self.extra is None or not self.extra.on_payments
+        return matrices.interim and matrices.joint is None and free
+
+    @cached_property
+    def _incentives(self) -> Incentives:
+        stated = self.program.incentives
+        return replace(stated, ex_post=False) if stated.ex_post and self._by_own_value else stated
+
+    @cached_property
+    def _scalings(self) -> list[Scaling]:
+        forms = [self._incentives.form] + ([] if self.extra is None else [self.extra.form])
+        return [self.program.coupling_scaling(form) for form in forms]
+
+    @cached_property
+    def _units(self) -> Floats:
+        """Of all but the domain's own variables."""
+        if self.extra is not None:
+            return self._scalings[1].units
+        return np.append(self._scalings[0].units, self.program.cost_unit)
+
+    @cached_property
+    def _spread(self) -> Sparse:
+        """From the form's columns to those, with a payment at every profile."""
+        size, shape = self.program.values.size, self.program.matrices.probability.shape
+        payments = np.arange(size)
+        if self._by_own_value:
+            starts = np.cumsum([0, *shape[:-1]])
+            payments = (digits(np.arange(size // len(shape)), shape) + starts).ravel()
+        rest = size + payments.max() + 1 + np.arange(len(self._units) - 2 * size)
+        columns = np.concatenate([np.arange(size), size + payments, rest])
+        return sp.eye_array(columns[-1] + 1, format="csr")[columns]
+
+    @cached_property
+    def _own_cost(self) -> Floats:
+        """The expected cost, per unit of each of the domain's own variables."""
+        program = self.program
+        each = program.own_costs * program.scaling.units[program.domain.n :]
+        return np.outer(program.probability, each).ravel()
+
+    @property
+    def _parts(self) -> list[ConeForm]:
+        """Whose rows the form is made of. One more equality defines the expected cost."""
+        copies = [self.program.scaling.form] * len(self.program.probability)
+        return copies + [scaling.form for scaling in self._scalings]
+
+    @cached_property
+    def _order(self) -> Ints:
+        """Puts the equalities of all parts first, and their cones last."""
+        domain, *couplings = (
+            np.searchsorted([form.equalities, form.linear_rows], np.arange(len(form.b)), "right")
+            for form in (self.program.scaling.form, *(scaling.form for scaling in self._scalings))
+        )
+        kinds = [np.tile(domain, len(self.program.probability)), *couplings, np.zeros(1, int)]
+        return np.argsort(np.concatenate(kinds), kind="stable")
