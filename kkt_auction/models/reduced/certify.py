@@ -37,6 +37,10 @@ def certify_lottery(answer: Solved) -> Certificate:
     _check_mean(found, answer)
     fresh = best_column(program, coefficients_at(program, answer.z))
     _check_gap(found, answer, bound_at(program, answer.z, fresh))
+    # The search takes a quicker way to a rule's interim allocation than `solve` does.
+    again = point_of(program.kinds, fresh.rule, program.kinds.values)
+    x = program.kinds.split(np.abs(again - fresh.u) / program.kinds.units)[0]
+    found.note(GAP, x.max(), "the interim allocation behind the bound")
     rules = [fresh.rule, *answer.rules[: limits.VERIFY_RULES]]
     bids, total = _some_bids(fresh.rule, len(rules)), product_of_lengths(fresh.rule.priors)
     sampled = len(bids) < total or len(rules) <= len(answer.rules)

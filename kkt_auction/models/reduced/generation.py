@@ -61,8 +61,8 @@ def bound_at(program: Program, z: Floats, column: Column, searching: bool = Fals
 
 def objective_scale(program: Program, u: Floats, value: float, z: Floats) -> float:
     """What a gap is relative to."""
-    terms = (np.abs(program.goal.gains[: program.size]) + np.abs(z @ program.loads)) @ np.abs(u)
-    return max(abs(value), _SMALL_OBJECTIVE * float(terms)) or 1.0
+    terms = np.abs(program.goal.gains[: program.size]) + np.abs(z @ program.loads)
+    return max(abs(value), _SMALL_OBJECTIVE * dot(terms, np.abs(u))) or 1.0
 
 
 def optimise(
@@ -185,7 +185,7 @@ class _Search:
 
     def _candidate(self, coefficients: Callable[[], Floats], column: Column) -> _Candidate:
         program = self._program
-        gain = float(program.goal.gains[: program.size] @ column.u)
+        gain = dot(program.goal.gains[: program.size], column.u)
         return _Candidate(coefficients, gain, program.loads @ column.u)
 
     def _add(self, candidate: _Candidate) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.checks.certificate import Residual
-from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Awards, ironed_at, run
 from kkt_auction.models.extras import Written, evaluated
@@ -44,7 +43,7 @@ def solved(optimum: Optimum, program: Program, written: Written | None, gap: flo
     kinds, point = program.kinds, optimum.point.copy()
     x, p, _ = kinds.split(point)
     point[program.size - 1] = optimum.chances @ [column.u[-1] for column in optimum.columns]
-    formula = np.concatenate([payments_along(kinds.values[s], x[s]) for s in kinds.spans])
+    formula = kinds.payments(kinds.values, x)
     dsic = not program.constrains_payments and bool(
         (np.abs(p - formula) <= _SAME * np.abs(formula)).all()
     )
@@ -91,7 +90,7 @@ def run_lottery(answer: Solved, bids: Floats, random: np.random.Generator) -> tu
         ironed[rows] = ironed_at(rule, batch[rows])
     if not answer.dsic:
         indices = value_indices(kinds.rule.bidders, batch)
-        starts = np.array([span.start for span in kinds.spans])[kinds.of_bidder]
+        starts = kinds.starts[kinds.of_bidder]
         payments[:] = np.where(indices < 0, 0, kinds.split(answer.point)[1][starts + indices])
     *awarded, ironed = arrays.reshape(4, *bids.shape)
     return Awards(*awarded), ironed
