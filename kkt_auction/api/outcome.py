@@ -14,7 +14,7 @@ from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism.drawing import drawn
 from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, require_multipliers
-from kkt_auction.studies.explanation import Explanation, explain, network_of
+from kkt_auction.studies.explanation import Explanation, explain, in_market, network_of
 from kkt_auction.support.arrays import Floats, Immutable, Named, frozen
 from kkt_auction.support.errors import InputError, SolverError
 from kkt_auction.support.rendering import Summarised, Summary
@@ -98,7 +98,8 @@ class Outcome(Immutable, Summarised):
             )
         awards = awards_of(self)
         flow = self.variables["flow"]
-        return explain(network, self.problem.names, self.bids, awards, self.prices, flow)
+        found = explain(network, self.problem.names, self.bids, awards, self.prices, flow)
+        return in_market(found, self.problem.priors, self.problem.domain)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per profile: bids, allocations, payments, and any prices and variables."""

@@ -15,6 +15,7 @@ from kkt_auction.bidders.levels import telling_weights
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.mechanism.rule import Rule, optimal_rule
+from kkt_auction.solvers.fair import with_fair_ties
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_number, product_of_lengths
@@ -175,13 +176,14 @@ class Problem:
         """The optimal auction if the bidders were independent."""
         domain = self.domain
         try:
-            maximiser = domain.fair_maximiser if self.ties == "fair" else domain.maximiser
+            maximiser = domain.maximiser
         except UnboundedError as error:
             raise UnboundedError.of(error.bidder, self.names[error.bidder]) from None
         if maximiser.no_multipliers and not self.domain.is_indivisible:
             warn(maximiser.no_multipliers)
         if domain.cost.form is not None:
             maximiser = maximiser.suited(*telling_weights(self.priors, domain.cost.per_unit))
+        maximiser = with_fair_ties(maximiser) if self.ties == "fair" else maximiser
         return optimal_rule(self.priors, self.names, self.alpha, maximiser, self.domain.cost)
 
     def __repr__(self) -> str:

@@ -16,9 +16,10 @@ from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.reduced.certify import certify_interim
 from kkt_auction.models.reduced.generation import optimise
+from kkt_auction.models.reduced.kinds import Kinds, each_alone
 from kkt_auction.models.reduced.lottery import default_gap, solved
 from kkt_auction.models.reduced.master import ConicMaster, LinearMaster, Master
-from kkt_auction.models.reduced.program import Kinds, build_program, each_alone
+from kkt_auction.models.reduced.program import build_program
 from kkt_auction.solvers.base import OUR_LIMIT
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_count, as_number, count_text, counted

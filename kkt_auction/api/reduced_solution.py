@@ -15,8 +15,8 @@ from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
 from kkt_auction.models.reduced.certify import certify_lottery
+from kkt_auction.models.reduced.kinds import Kinds
 from kkt_auction.models.reduced.lottery import Solved, run_lottery
-from kkt_auction.models.reduced.program import Kinds
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.support.arrays import Floats, Immutable, Named, frozen, generator
 from kkt_auction.support.rendering import Summarised, Summary
@@ -110,7 +110,7 @@ class ReducedSolution(Immutable, Summarised):
 
     def expected_prices(self) -> ExpectedPrices:
         """What each of the domain's own constraints costs on average."""
-        rule, _, _, money = self._answer.lagrangian
+        rule, money = self._answer.lagrangian.rule, self._answer.lagrangian.money
         require_multipliers(rule.maximiser)
         found = expected_prices(rule, labels(self.problem))
         stderr = None if found.stderr is None else money * found.stderr

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,7 @@ from kkt_auction.bidders.priors import sells, signs, stated
 from kkt_auction.checks.price_ranges import PriceRange
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.mechanism.sampling import Estimate, worded_estimate
 from kkt_auction.studies.favour import favoured_pair
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Ints, Named, count_text, counted
@@ -43,8 +42,9 @@ def labels(problem: Problem) -> dict[str, str]:
     """Prices' entries with the edge or bidder they belong to, as in "capacity[3] (hub → city)"."""
     network, shapes = problem.domain.network, problem.domain.maximiser.form.named
     owners: dict[str, Sequence[object]] = {}
-    if "demand" in shapes and shapes["demand"].shape == (len(problem.names),):
-        owners["demand"] = problem.names
+    for name in ("demand", "offer"):
+        if name in shapes and shapes[name].shape == (len(problem.names),):
+            owners[name] = problem.names
     if network is not None:
         owners |= {"capacity": network.edges, "reverse_capacity": network.edges}
     return {
@@ -80,9 +80,8 @@ def auction_summary(
     notes = []
     if isinstance(totals, Estimate):
         for name in total_names(problem):
-            estimated = getattr(totals, name)
-            label, mean = fact(name, estimated.mean)
-            facts.append((label, f"{replace(estimated, mean=mean)} (estimate)"))
+            label, total = worded_estimate(totals, name)
+            facts.append((label, f"{total} (estimate)"))
         notes.append(f"Estimated from {totals.samples:,} samples; ± is one standard error.")
     elif totals is not None:
         facts += [fact(name, getattr(auction, name)) for name in total_names(problem)]
@@ -136,7 +135,9 @@ def _bidder_table(auction: Auction, side: Ints, totals: Expectations | None) -> 
             for i in shown
         ],
     }
-    if 10 * len(problem.priors) * problem.domain.maximiser.seconds <= limits.PRINT_SECONDS:
+    quick = 10 * len(problem.priors) * problem.domain.maximiser.seconds <= limits.PRINT_SECONDS
+    # In a market with sellers, often nobody can trade alone.
+    if quick and not (any(map(sells, problem.priors)) and np.isnan(auction.reserves[shown]).all()):
         columns["highest winning ask" if selling else "reserve"] = list(
             sign * auction.reserves[shown]
         )

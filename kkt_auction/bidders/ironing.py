@@ -73,27 +73,30 @@ def _virtual_values_and_noise(v: Floats, f: Floats, alpha: float) -> tuple[Float
 
 
 def iron(values: Floats, probabilities: Floats, alpha: float) -> Ironing:
-    return iron_virtual(*_virtual_values_and_noise(values, probabilities, alpha), probabilities)
-
-
-def iron_virtual(phi: Floats, noise: Floats, probabilities: Floats) -> Ironing:
-    """Iron any virtual values, which rounding may have moved by `noise`."""
-    ironed = phi
-    if (phi[1:] < phi[:-1]).any():
-        from scipy.optimize import isotonic_regression  # slow to import; regular priors skip it
-
-        fit = isotonic_regression(phi, weights=probabilities)
-        pooled_noise = np.add.reduceat(probabilities * noise, fit.blocks[:-1]) / fit.weights
-        ironed, noise = fit.x, pooled_noise.repeat(fit.blocks[1:] - fit.blocks[:-1])
+    phi, noise = _virtual_values_and_noise(values, probabilities, alpha)
+    ironed, noise = pooled_means(phi, noise, probabilities)
     ironed = merge_near_ties(ironed, noise)
+    return Ironing(ironed, tau_of(phi, ironed, probabilities), phi, noise)
 
+
+def pooled_means(phi: Floats, noise: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
+    """φ̃ for any virtual values, and its `noise`: how far rounding may have moved each."""
+    if not (phi[1:] < phi[:-1]).any():
+        return phi, noise
+    from scipy.optimize import isotonic_regression  # slow to import; regular priors skip it
+
+    fit = isotonic_regression(phi, weights=probabilities)
+    pooled_noise = np.add.reduceat(probabilities * noise, fit.blocks[:-1]) / fit.weights
+    return fit.x, pooled_noise.repeat(fit.blocks[1:] - fit.blocks[:-1])
+
+
+def tau_of(phi: Floats, ironed: Floats, probabilities: Floats) -> Floats:
     # τ is exactly 0 between intervals, so rounding is not carried from one into the next.
     totals = np.cumsum(probabilities * (phi - ironed))[:-1]
     last_rise = np.maximum.accumulate(
         np.where(ironed[1:] > ironed[:-1], np.arange(len(totals)), -1)
     )
-    tau = np.maximum(totals - np.where(last_rise < 0, 0, totals[last_rise]), 0)
-    return Ironing(ironed, tau, phi, noise)
+    return np.maximum(totals - np.where(last_rise < 0, 0, totals[last_rise]), 0)
 
 
 def merge_near_ties(weights: Floats, noise: Floats) -> Floats:

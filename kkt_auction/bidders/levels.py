@@ -7,15 +7,15 @@ one *level*, and everything downstream works level by level.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kkt_auction.bidders.ironing import Ironing, iron, merge_near_ties
+from kkt_auction.bidders.ironing import iron, merge_near_ties
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.support.arrays import Floats, Immutable, Ints
 
@@ -44,12 +44,6 @@ class Levels(Immutable):
         return len(self.weights)
 
 
-class Ironed(NamedTuple):
-    prior: Prior
-    ironing: Ironing
-    cost: float  # per unit
-
-
 def bidder_levels(
     priors: Sequence[Prior], alpha: float, unit_costs: Floats, merge_negative: bool
 ) -> tuple[Levels, ...]:
@@ -61,41 +55,44 @@ def bidder_levels(
     ironings = {
         prior: iron(prior.values, prior.probabilities, alpha) for prior in dict.fromkeys(priors)
     }
-    if not unit_costs.any():
-        kinds = [Ironed(prior, ironing, 0.0) for prior, ironing in ironings.items()]
-        by_prior = dict(zip(ironings, levels_of(kinds, merge_negative), strict=True))
-        return tuple(by_prior[prior] for prior in priors)
-    keys = list(zip(priors, unit_costs.tolist(), strict=True))
-    kinds = [Ironed(prior, ironings[prior], cost) for prior, cost in dict.fromkeys(keys)]
-    by_key = dict(zip(dict.fromkeys(keys), levels_of(kinds, merge_negative), strict=True))
-    return tuple(by_key[key] for key in keys)
-
-
-def levels_of(kinds: Sequence[Ironed], merge_negative: bool) -> list[Levels]:
-    sizes = [len(kind.prior) for kind in kinds]
-    costs = np.repeat([kind.cost for kind in kinds], sizes)
-    weights = np.concatenate([kind.ironing.values for kind in kinds]) - costs
-    noise = np.concatenate([kind.ironing.noise for kind in kinds]) + _ROUNDING * np.abs(costs)
-    merged, levels = merge_near_ties(weights, noise), []
-    for (prior, ironing, cost), end in zip(kinds, accumulate(sizes), strict=True):
+    keys: Sequence[Hashable] = priors
+    kinds: dict[Any, tuple[Prior, float]] = {prior: (prior, 0.0) for prior in ironings}
+    if unit_costs.any():
+        keys = list(zip(priors, unit_costs.tolist(), strict=True))
+        kinds = {key: key for key in keys}
+    parts, sizes = zip(*((ironings[p], len(p)) for p, _ in kinds.values()), strict=True)
+    costs = np.repeat([cost for _, cost in kinds.values()], sizes)
+    merged = merge_near_ties(
+        np.concatenate([part.values for part in parts]) - costs,
+        np.concatenate([part.noise for part in parts]) + _ROUNDING * np.abs(costs),
+    )
+    levels = {}
+    for (key, (prior, cost)), part, end in zip(
+        kinds.items(), parts, accumulate(sizes), strict=True
+    ):
         net = merged[end - len(prior) : end]
-        rises = net[1:] > net[:-1]
-        rises &= (net[1:] >= 0) | (not merge_negative)
-        starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
-        levels.append(
-            Levels(
-                prior=prior,
-                virtual=ironing.virtual,
-                ironed=ironing.values if cost else net,
-                net=net,
-                tau=ironing.tau,
-                of_value=starts.cumsum() - 1,
-                weights=net[stops],
-                probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
-                entry_values=prior.values[starts],
-            )
-        )
-    return levels
+        ironed = part.values if cost else net
+        levels[key] = levels_of(prior, part.virtual, ironed, net, part.tau, merge_negative)
+    return tuple(levels[key] for key in keys)
+
+
+def levels_of(
+    prior: Prior, virtual: Floats, ironed: Floats, net: Floats, tau: Floats, merge_negative: bool
+) -> Levels:
+    rises = net[1:] > net[:-1]
+    rises &= (net[1:] >= 0) | (not merge_negative)
+    starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
+    return Levels(
+        prior=prior,
+        virtual=virtual,
+        ironed=ironed,
+        net=net,
+        tau=tau,
+        of_value=starts.cumsum() - 1,
+        weights=net[stops],
+        probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
+        entry_values=prior.values[starts],
+    )
 
 
 def telling_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, Floats]:

@@ -18,7 +18,6 @@ from kkt_auction.integrality import check_integrality
 from kkt_auction.io.documents import about, document, to_json
 from kkt_auction.io.exports import export
 from kkt_auction.mechanism.sampling import Estimate
-from kkt_auction.studies.explanation import in_market
 from kkt_auction.support.atomic import require_suffix, write_atomically
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import Summary, printable, summary_of
@@ -112,7 +111,7 @@ def explain(args: Namespace) -> int:
     problem = inputs.problem(args, _PICTURES)
     auction = problem.solve()
     outcome = auction.run(inputs.bids(args, problem, required=True))
-    explanation = in_market(outcome.explain(), problem.priors, problem.domain)
+    explanation = outcome.explain()
     certificate = auction.verify(outcome.bids)
     if args.output:
         _draw(args.output, "network", outcome, (8, 8))

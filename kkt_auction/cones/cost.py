@@ -102,5 +102,7 @@ def billed(form: ConeForm, own: Floats, floor: float, cap: float) -> ConeForm:
     A = sp.hstack([form.A[:, :n], sp.csr_array((len(form.b), 1)), form.A[:, n:]], format="csr")
     integer = np.insert(form.integer, n, False)
     wide = ConeForm(n + 1, A, form.b, form.equalities, form.cones, {}, integer, billed=True)
-    rows = np.vstack([np.r_[np.zeros(n), -1, own], np.eye(1, wide.width, n)])
-    return wide.with_rows(rows, np.array([floor, cap])).without_infinite_rows()
+    # Magnified, a cost of 1e-16 on a fourth power is not taken for rounding noise.
+    factor = 2.0 ** max(-np.floor(np.log2(np.abs(own[own != 0]).min())), 0)
+    rows = np.vstack([factor * np.r_[np.zeros(n), -1, own], np.eye(1, wide.width, n)])
+    return wide.with_rows(rows, np.array([factor * floor, cap])).without_infinite_rows()

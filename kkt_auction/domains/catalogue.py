@@ -27,7 +27,7 @@ def single_item(n: int) -> Domain:
 def k_unit(n: int, units: float) -> Domain:
     """Prices: "supply" on Σa ≤ units, and "demand" on a ≤ 1."""
     units = float(_amounts(units, "units", ndim=0))
-    return built(Units(as_count(n, "n"), units), f"{units:g} units")
+    return built(Units(as_count(n, "n"), units), _units_text(units))
 
 
 def digital_good(n: int) -> Domain:
@@ -43,7 +43,7 @@ def tender(n: int, units: float = 1) -> Domain:
             f"{units:g} units are needed from {counted(n, 'bidder')} with one each. "
             "Ask for fewer, or add bidders."
         )
-    return built(Tender(n, units), f"a tender for {units:g} unit{'' if units == 1 else 's'}")
+    return built(Tender(n, units), f"a tender for {_units_text(units)}")
 
 
 def position(n: int, rates: ArrayLike) -> Domain:
@@ -114,3 +114,7 @@ def _amounts(data: Any, what: str, ndim: int) -> Floats:
     if amounts.min() < 0:
         raise InputError(f"{what} cannot be negative; got {amounts.min():g}.")
     return amounts
+
+
+def _units_text(units: float) -> str:
+    return f"{units:g} unit{'' if units == 1 else 's'}"

@@ -17,7 +17,6 @@ from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser
 from kkt_auction.solvers.costly import Costly
-from kkt_auction.solvers.fair import with_fair_ties
 from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.plain_text import prints_anywhere
@@ -108,6 +107,8 @@ class Domain:
 
             rows, added = compile_cost(self.n, cost)
         else:
+            if cost is None:
+                raise InputError("The cost is None. Give a number, a list or a function.")
             per_unit = as_floats(cost, "The cost")
             if per_unit.shape not in ((), (self.n,)):
                 raise InputError(
@@ -164,11 +165,7 @@ class Domain:
         """It takes weights that are net of the cost per unit, and sees to the rest of the cost."""
         if self._cost.form is None:
             return self.costless_maximiser
-        return Costly(self._cost.form, self._cost.own)
-
-    @cached_property
-    def fair_maximiser(self) -> Maximiser:
-        return with_fair_ties(self.maximiser)
+        return Costly(self._cost.form, self._cost.own, domain_is_linear=not self.form.cones)
 
     @cached_property
     def costless_maximiser(self) -> Maximiser:

@@ -34,45 +34,49 @@ def _bonus(rates: Floats) -> Floats:
 def seconds_by_ranks(maximiser: Maximiser, bidders: Sequence[Levels]) -> float:
     assert maximiser.rates is not None
     ranks = len(_bonus(maximiser.rates))
-    return _seconds(ranks, bidders) + (
-        sharing_seconds(ranks, bidders) if maximiser.shares_rates else 0
-    )
+    seconds = _seconds(ranks, sum(map(len, bidders)), len(bidders))
+    return seconds + (sharing_seconds(ranks, bidders) if maximiser.shares_rates else 0)
 
 
-def _seconds(ranks: int, bidders: Sequence[Levels]) -> float:
-    events = sum(len(bidder) for bidder in bidders)
-    return events * math.log2(2 * len(bidders)) * (2e-8 + 1e-9 * ranks)
+def _seconds(ranks: int, levels: int, bidders: int) -> float:
+    return levels * math.log2(2 * bidders) * (2e-8 + 1e-9 * ranks)
 
 
 def interim_by_ranks(maximiser: Maximiser, bidders: Sequence[Levels]) -> list[Floats]:
     """Each bidder's interim allocation by level."""
-    rates, lowest = maximiser.rates, 0 if maximiser.downward_closed else -np.inf
+    rates, ends = maximiser.rates, np.cumsum([len(bidder) for bidder in bidders])
     assert rates is not None
-    ordered = _in_order(rates, lowest, bidders)
+    weights = np.concatenate([bidder.weights for bidder in bidders])
+    factors = {bidder: standings(bidder.probabilities) for bidder in set(bidders)}
+    chances = np.concatenate([factors[bidder] for bidder in bidders])
+    ordered = np.split(shares_in_order(maximiser, weights, chances, ends), ends[:-1])
     if not maximiser.shares_rates or not len(_bonus(rates)):
         return ordered
-    return shared(ordered, _bonus(rates), rates[-1], lowest, bidders)
+    return shared(ordered, _bonus(rates), rates[-1], maximiser.lowest_served, bidders)
 
 
-def _in_order(rates: Floats, lowest: float, bidders: Sequence[Levels]) -> list[Floats]:
-    sizes = np.array([len(bidder) for bidder in bidders])
-    ends = np.cumsum(sizes)
-    weights = np.concatenate([bidder.weights for bidder in bidders])
-    shares = np.where(weights >= lowest, rates[-1], 0.0)
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights >= lowest)]
+def shares_in_order(maximiser: Maximiser, weights: Floats, chances: Floats, ends: Ints) -> Floats:
+    """With ties to the first. All bidders' levels are end to end, with their `standings`."""
+    rates, sizes, served = (
+        maximiser.rates,
+        np.diff(ends, prepend=0),
+        weights >= maximiser.lowest_served,
+    )
+    assert rates is not None
+    shares = np.where(served, rates[-1], 0.0)
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(served)]
     bonus, events = _bonus(rates), len(order)
     if not events or not len(bonus):
-        return np.split(shares, ends[:-1])
+        return shares
 
-    factors = {bidder: standings(bidder.probabilities) for bidder in set(bidders)}
-    chances = np.ascontiguousarray(np.concatenate([factors[bidder] for bidder in bidders])[order])
+    chances = np.ascontiguousarray(chances[order])
     turn = np.full(len(weights) + 1, events)
     turn[order] = np.arange(events)
     earlier, later = turn[order + 1], turn[order - 1]  # the same bidder's neighbouring events
     earlier[np.isin(order, ends - 1)] = -1
     later[np.isin(order, ends - sizes)] = events
 
-    kernel, seconds = _expected_bonus, _seconds(len(bonus), bidders)
+    kernel, seconds = _expected_bonus, _seconds(len(bonus), len(weights), len(ends))
     if seconds > limits.INTERPRETED_SECONDS:
         from kkt_auction.support.jit import compiled
 
@@ -83,7 +87,7 @@ def _in_order(rates: Floats, lowest: float, bidders: Sequence[Levels]) -> list[F
         return kernel(chances, earlier, later, bonus, start, min(start + step, events))
 
     shares[order] += np.concatenate(list(run_chunks(work, range(0, events, step), "Ranking", True)))
-    return np.split(shares, ends[:-1])
+    return shares
 
 
 def _expected_bonus(

@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.levels import levels_at, weights_at
 from kkt_auction.bidders.priors import sells, stated
+from kkt_auction.cones.bounds import extent
 from kkt_auction.mechanism.payments import payments_by_search
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import Maximiser
@@ -81,7 +83,7 @@ def readings(
     batch, prices, variables, costs, same = np.atleast_2d(weights), [], [], [], True
     for part in maximiser.batches(max(len(batch), 1), with_rows=True):
         x, z = maximiser.solve(maximiser.deter(batch[part]))
-        x = x if drawn is None else drawn[part]
+        x = _left_out(maximiser, batch[part], x) if drawn is None else drawn[part]
         prices.append(maximiser.form.prices(z))
         variables.append(maximiser.form.values(x))
         costs.append(maximiser.judge.cost(x))
@@ -96,6 +98,21 @@ def readings(
         return Readings(Named(joined(prices)), None, None)
     cost = np.concatenate(costs)[pick]
     return Readings(Named(joined(prices)), Named(joined(variables), "variable"), cost)
+
+
+def _left_out(maximiser: Maximiser, weights: Floats, x: Floats) -> Floats:
+    """A solver holds abstainers just above 0, where a benefit such as √a is far from 0 yet."""
+    form = maximiser.form
+    if maximiser.judge.costs is None or not form.cones:
+        return x
+    patterns, place = np.unique(np.isneginf(weights), axis=0, return_inverse=True)
+    for number, absent in enumerate(patterns):
+        if absent.any():
+            held = sp.eye_array(form.n, form.width, format="csr")[absent]
+            above, below = extent(form.with_rows(held, np.zeros(absent.sum())))
+            rows = place.ravel() == number
+            x[rows] = np.clip(x[rows], -below, above)
+    return x
 
 
 def _finite_weights(rule: Rule, weights: Floats) -> Floats:
@@ -114,6 +131,8 @@ def _needed(rule: Rule, absent: list[int]) -> str:
         f"{rule.names[i]!r} ({ends[sells(priors[i])]} {stated(priors[i])[0]:g})"
         for i in absent[:_NAMED]
     ) + (", …" if len(absent) > _NAMED else "")
+    if rule.cost.form is not None and rule.maximiser.curved:
+        who += ", or its cost is infinitely steep there"
     if not sellers:
         return (
             f"A bid below the lowest value abstains, but the domain cannot leave out {who}. "

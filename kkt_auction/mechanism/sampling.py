@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,10 +21,12 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, as_count, as_number
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, TooLargeError, warn
+from kkt_auction.support.money import fact
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.work import run_chunks
 
 DEFAULT_SAMPLES = 10_000
+_SORTING_SECONDS = 2e-5  # per bidder: for a slower solve, it pays to look for repeated samples
 _FIRST_ROUND = 2_000  # fewer samples would give too rough a standard error to stop on
 
 
@@ -52,11 +54,18 @@ class Estimate:
     profit: Estimated
 
     def __str__(self) -> str:
-        costly = f", cost {self.cost}, profit {self.profit}" if self.cost.stderr else ""
-        return (
-            f"Estimate from {self.samples:,} samples, ± one standard error: objective "
-            f"{self.objective}, revenue {self.revenue}{costly}, welfare {self.welfare}"
+        costly = ("cost", "profit") if self.cost.stderr else ()
+        totals = (
+            worded_estimate(self, name) for name in ("objective", "revenue", *costly, "welfare")
         )
+        listed = ", ".join(f"{label} {total}" for label, total in totals)
+        return f"Estimate from {self.samples:,} samples, ± one standard error: {listed}"
+
+
+def worded_estimate(estimate: Estimate, name: str) -> tuple[str, Estimated]:
+    total = getattr(estimate, name)
+    label, mean = fact(name, total.mean)
+    return label, replace(total, mean=mean)
 
 
 def _chunk_moments(
@@ -71,7 +80,12 @@ def _chunk_moments(
 ) -> Floats:
     random = np.random.default_rng([seed, chunk])
     levels, weight = mixture.draw(random, min(size, samples - chunk * size))
-    allocation, own = maximiser.allocate_at_cost(mixture.weights[levels])
+    if maximiser.seconds < _SORTING_SECONDS * maximiser.n:
+        allocation, own = maximiser.allocate_at_cost(mixture.weights[levels])
+    else:
+        distinct, place = np.unique(levels, axis=0, return_inverse=True)
+        allocation, own = maximiser.allocate_at_cost(mixture.weights[distinct])
+        allocation, own = allocation[place.ravel()], None if own is None else own[place.ravel()]
     revenue, worth = (mixture.earnings[:, levels] * allocation).sum(axis=2)
     spent = cost.linear_part(allocation) + (0 if own is None else own) if cost else 0 * worth
     profit, welfare = revenue - spent, worth - spent

@@ -20,7 +20,7 @@ _PROBES = 256  # a few profiles usually show a fraction if there is one, however
 def is_integral(rule: Rule) -> bool:
     maximiser, bidders = rule.maximiser, rule.bidders
     if maximiser.rates is not None:  # at the top values, every rank that can be is filled
-        lowest = 0 if maximiser.downward_closed else -np.inf
+        lowest = maximiser.lowest_served
         rates = maximiser.rates[: sum(b.weights[-1] >= lowest for b in bidders)]
         return _is_whole(rates, 0) and not (
             maximiser.shares_rates and _can_share(bidders, int(rates.sum()), lowest)

@@ -21,7 +21,6 @@ from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.report import plots
 from kkt_auction.report.canvas import render
 from kkt_auction.report.sides import side_of
-from kkt_auction.studies.explanation import in_market
 from kkt_auction.studies.frontier import trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.atomic import require_suffix, write_atomically
@@ -84,7 +83,7 @@ def _results(auction: Auction) -> list[Any]:
         parts.append(_picture("Payment map", partial(plots.payment_map, auction)))
     if problem.domain.network is not None:
         outcome = auction.run(draw_bids(problem.priors, 1, seed=0)[0])
-        explained = summary_of(in_market(outcome.explain(), problem.priors, problem.domain))
+        explained = summary_of(outcome.explain())
         parts.append(replace(explained, title="One profile drawn from the priors"))
         parts.append(_picture("Flows at that profile", partial(plots.network, outcome), (9, 6.5)))
     return parts

@@ -57,7 +57,7 @@ class Maximiser(ABC):
     curved: bool = False
     # For `deter`: which allocations count as nothing, and how often to raise the penalty.
     _zero: float = 0.0
-    _penalty_rounds: int = 16
+    penalty_rounds: int = 16
 
     @abstractmethod
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -117,6 +117,11 @@ class Maximiser(ABC):
     def least_units(self) -> Floats:
         """By bidder, a unit that is not too large, for telling a small allocation from none."""
         return np.ones(self.n) * self.unit
+
+    @property
+    def lowest_served(self) -> float:
+        """No lower weight wins anything."""
+        return 0 if self.downward_closed else -np.inf
 
     @property
     def sweep_seconds(self) -> float:
@@ -202,7 +207,7 @@ class Maximiser(ABC):
             return finite
         pending = np.flatnonzero(absent.any(axis=1))
         nothing = self._zero and self._zero * self.least_units
-        for _ in range(self._penalty_rounds):
+        for _ in range(self.penalty_rounds):
             served = self.allocate(finite[pending]) > nothing
             unsettled = (served & absent[pending]).any(axis=1)
             pending, served = pending[unsettled], served[unsettled]

@@ -38,7 +38,7 @@ _TRIAL_WEIGHTS = (-0.25, 1.0)  # so that a fifth of the bidders are hopeless
 class Conic(ScaledMaximiser):
     curved = True
     # Where a_1 ≤ √a_0, a huge penalty would push a_0 below any threshold while a_1 stays above it.
-    _zero, _penalty_rounds = UNSERVED, 4
+    _zero, penalty_rounds = UNSERVED, 4
 
     def __init__(self, judge: Judge, scaling: Scaling, has_interior: bool) -> None:
         super().__init__(judge, scaling)

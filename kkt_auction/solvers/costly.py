@@ -1,12 +1,13 @@
 """Domains whose own variables have a cost: the usual maximisers, with the bill as one more bidder.
 
 The bill is the cost above a floor. The floor lies below the least cost, so t ≥ 0 never binds and
-takes no share of the prices. A linear form needs no more than that.
+takes no share of the prices.
 
-A conic solver is only accurate in the right units, and those depend on the weights: under a ≤ 10⁶
-and the cost a², a weight of 6 uses 10⁻¹¹ of the bill's range. So there the bill also has a cap,
+A solver is only accurate in the right units, and those depend on the weights: under a ≤ 10⁶
+and the cost a², a weight of 6 uses 10⁻¹¹ of the bill's range. So the bill also has a cap,
 which shrinks the domain and with it every unit. The caps form a ladder, and each profile moves to
-the rung that fits it. A cap that does not bind leaves the optimum as it is.
+the rung that fits it. A cap that does not bind leaves the optimum as it is. A linear form is less
+sensitive: it borrows the units of one rung, and does without the cap.
 """
 
 from __future__ import annotations
@@ -38,7 +39,9 @@ _ROOMY = 4 * _STEP  # a cap this many times what is at stake is too large
 _VAST = 2.0**14  # the same where nothing is sold, which a steep cost explains as well
 _NEARLY = 0.9  # of a cap: a larger bill may have been held down by it
 _UNSOLD = 1e-8  # of what the bidders could pay: a smaller sale is a solver's noise
+_PENALTY_ROUNDS = 10  # a benefit such as √a is slow to let go of an abstainer
 _RUNGS = 48  # in either direction; exponential costs take many
+_LINEAR_LEEWAY = 2  # rungs; a linear solver is exact in units that are this far out
 _BLANK_RUNGS = 10  # without a sale, after which there is taken to be none
 _FINER_RUNGS = 4  # below the typical one; that is 10⁻⁹ of the typical stake
 
@@ -53,7 +56,8 @@ class _Rung(NamedTuple):
 class Costly(Maximiser):
     """Maximises w·a − own·y. Its x and z are those of the form as it was written."""
 
-    def __init__(self, form: ConeForm, own: Floats) -> None:
+    def __init__(self, form: ConeForm, own: Floats, domain_is_linear: bool) -> None:
+        self._domain_is_linear = domain_is_linear
         free = choose_maximiser(form.relaxed())
         self.n, self.form = form.n, replace(form, b=free.form.b)
         self.judge, self._own = Judge(self.form, costs=own), own
@@ -61,7 +65,11 @@ class Costly(Maximiser):
         self.scaling = scaled(free.judge.meant, self._units)
         span = float(power_of_two(np.abs(own) @ self._units[self.n :]))
         self.curved = bool(form.cones) and not form.integer.any()
-        first = self._built(least, _HEADROOM * span if self.curved else span)
+        first = (
+            self._capped(least, _HEADROOM * span)
+            if self.curved
+            else self._free(least, span, self._units)
+        )
         self._rungs: dict[int, _Rung | None] = {0: first}
         self._start, self._first, inner = 0, first, first.maximiser
         self.threaded, self.tolerance = inner.threaded, inner.tolerance
@@ -121,16 +129,21 @@ class Costly(Maximiser):
 
     def suited(self, highest: Floats, typical: Floats) -> Maximiser:
         """Its twin that starts on the rung of typical weights, and is judged in its sizes."""
-        if not self.curved:
+        if self.form.integer.any():
             return self
-        number = self._settled(self._first_sale(highest), typical)
+        number = self._first_sale(highest)
+        if self.curved:
+            number = self._settled(number, typical)
+        elif number > -_LINEAR_LEEWAY:
+            return self
         rung = self._rungs[number]
         assert rung is not None
         twin, inner = copy(self), rung.maximiser
         sizes, units = self._unbilled(np.stack([inner.judge.yardstick.sizes, inner.scaling.units]))
         twin.judge = Judge(self.form, sizes=sizes, costs=self._own) if number else self.judge
         twin.scaling = scaled(self.judge.meant, units)
-        vars(twin).update(_start=number, _first=rung)
+        first = rung if self.curved else self._free(rung.least, rung.span, units)
+        vars(twin).update(_start=number, _first=first)
         return twin
 
     def through(self, change: Callable[[Maximiser], Maximiser]) -> Costly:
@@ -153,13 +166,17 @@ class Costly(Maximiser):
         ends = (None if end is None else end[:, :-1] for end in (low, high))
         return replace(curves, here=Stairs(share[:, :-1], *ends))
 
-    def _built(self, least: float, span: float) -> _Rung:
+    def _free(self, least: float, span: float, units: Floats) -> _Rung:
         margin = _MARGIN[bool(self.form.cones)] * span
-        form = billed(
-            self.form, self._own, least - margin, margin + span if self.curved else np.inf
-        )
-        units = None if self.curved else np.insert(self._units, self.n, span)
-        return _Rung(choose_maximiser(form, units), least, margin, span)
+        form = billed(self.form, self._own, least - margin, np.inf)
+        return _Rung(choose_maximiser(form, np.insert(units, self.n, span)), least, margin, span)
+
+    def _capped(self, least: float, span: float) -> _Rung:
+        margin = _MARGIN[bool(self.form.cones)] * span
+        inner = choose_maximiser(billed(self.form, self._own, least - margin, margin + span))
+        if self._domain_is_linear:  # then no other share hangs on what an abstainer is left with
+            inner.penalty_rounds = max(inner.penalty_rounds, _PENALTY_ROUNDS)
+        return _Rung(inner, least, margin, span)
 
     def _rung(self, number: int) -> _Rung | None:
         """Higher numbers have higher caps. None where the numbers defeat us."""
@@ -167,10 +184,10 @@ class Costly(Maximiser):
             before, found = self._rung(number - (1 if number > 0 else -1)), None
             with suppress(AuctionError):
                 if before is not None and number > 0:
-                    found = self._built(before.least, before.span * _STEP)
+                    found = self._capped(before.least, before.span * _STEP)
                 elif before is not None:  # a smaller margin needs the least cost more exactly
                     x = before.maximiser.solve(_with_bill(np.zeros((1, self.n))))[0]
-                    found = self._built(self.judge.cost(self._unbilled(x))[0], before.span / _STEP)
+                    found = self._capped(self.judge.cost(self._unbilled(x))[0], before.span / _STEP)
             self._rungs[number] = found
         return self._rungs.get(number)
 

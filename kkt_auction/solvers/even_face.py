@@ -1,7 +1,8 @@
 """The fair point of an optimal face, and the vertices that it is a lottery over.
 
-Bidders of weight 0 first get as much as they can together, since the default serves them too. Of
-what is left, the allocation of least norm is the only one, so the bidders' order has no say.
+Trades that just break even are made, as by default: we first maximise Σ |w| a, and then the total
+of the bidders with weight 0. Of what is left, the allocation of least norm is the only one, so the
+bidders' order has no say.
 """
 
 from __future__ import annotations
@@ -13,9 +14,15 @@ import numpy as np
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.solvers.face import Face, snapped
 from kkt_auction.solvers.nearest import Mix, nearest_mix
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Bools, Floats, Ints
 
 _COMPARABLE = 2.0**-8  # in one norm, rounding in large units would hide smaller ones
+
+
+def has_two_sides(weights: Floats, bidders: int) -> Bools:
+    """By profile: can Σ |w| a differ between optima? It can with a bill, or with both signs."""
+    mixed = (weights > 0).any(axis=1) & (weights < 0).any(axis=1)
+    return np.asarray(mixed | (bidders < weights.shape[1]))
 
 
 class EvenFace(Face):
@@ -39,6 +46,8 @@ class EvenFace(Face):
         if np.isnan(self.x[0]) or self.pinned[self._nonbasic()].all():
             return
         free = self._free()
+        if has_two_sides(weights[None], self.form.bidders)[0]:
+            self._narrow(self._along(free, np.abs(weights[free])))
         if len(idle := free[weights[free] == 0]):
             self._narrow(self._along(idle, self._unit[idle]))
         first = True

@@ -19,7 +19,7 @@ from kkt_auction.cones.scaling import Scaling
 from kkt_auction.solvers.base import NO_TIE, UNKNOWN_FACE, Maximiser, failure
 from kkt_auction.solvers.costly import Costly
 from kkt_auction.solvers.curves import Ask, Curves
-from kkt_auction.solvers.even_face import EvenFace
+from kkt_auction.solvers.even_face import EvenFace, has_two_sides
 from kkt_auction.solvers.face import Face
 from kkt_auction.solvers.linear import Highs
 from kkt_auction.solvers.nearest import Mix
@@ -30,6 +30,7 @@ from kkt_auction.support.arrays import TIE, Floats, Ints, pattern_keys
 
 _FACES = 2**22  # numbers kept about faces already met
 _BESIDE = 1e-6  # of the largest weight: this far from a tie, no method takes it for one
+_NUDGE = 1e-8  # of a weight: far above a tie, and far below real differences
 _SAME = 1e-11  # of a unit: two shares this close are one
 _MEAN = 1e-9  # of a unit: how far a lottery's mean may be from the allocation
 _RARE = 1e-11  # a vertex this unlikely only makes up for rounding
@@ -122,6 +123,8 @@ class Fair(Maximiser):
     def _at_ties(self, weights: Floats, first: Floats, keys: Ints) -> tuple[Ints, Floats]:
         """The profiles with a tie on a known face, and their x. Misfits get `UNKNOWN_FACE`."""
         rows = np.flatnonzero(keys > NO_TIE)
+        keys[rows] = self._trading_faces(weights[rows], keys[rows])
+        rows = rows[keys[rows] > NO_TIE]
         tied = weights[rows]
         distinct, sample, place = np.unique(
             keys[rows] ^ (pattern_keys(tied == 0) << 1), return_index=True, return_inverse=True
@@ -139,6 +142,18 @@ class Fair(Maximiser):
         fits = terms.sum(axis=1) >= -TIE * size
         keys[rows[~fits]] = UNKNOWN_FACE
         return rows[fits], points[fits]
+
+    def _trading_faces(self, weights: Floats, keys: Ints) -> Ints:
+        """Keys for the part of each face where Σ |w| a is greatest, which a nudge singles out."""
+        count = self.form.bidders
+        if self.downward_closed or not (sided := has_two_sides(weights, count)).any():
+            return keys
+        nudged = weights[sided]
+        nudged[:, :count] += _NUDGE * np.abs(nudged[:, :count])
+        vertices, found = self._first.faces(nudged)
+        found[found == NO_TIE] = [hash(a.tobytes()) % 2**62 + 1 for a in vertices[found == NO_TIE]]
+        keys[sided] = found
+        return keys
 
     def curves(self, weights: Floats, finite: Floats) -> Curves:
         """A bidder's share is the usual one wherever that is the same just below and just above."""

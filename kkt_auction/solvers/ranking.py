@@ -15,7 +15,7 @@ from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.top_sums import TopSumJudge
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Bools, Floats, Ints, frozen
+from kkt_auction.support.arrays import Floats, Ints, frozen
 from kkt_auction.support.errors import TooLargeError
 
 
@@ -50,9 +50,6 @@ class Ranking(Maximiser):
         twin.shares_rates, twin.seconds = True, 2 * self.seconds
         return twin
 
-    def serves(self, weights: Floats) -> Bools:
-        return weights >= 0 if self.downward_closed else np.ones(weights.shape, bool)
-
     def allocate(self, weights: Floats) -> Floats:
         allocation, order = np.empty(weights.shape), np.argsort(-weights, axis=1, kind="stable")
         rates = self.rates
@@ -64,7 +61,7 @@ class Ranking(Maximiser):
             counts = np.diff(places, append=starts.size)
             rates = self._mean_rates(places % self.n, counts).repeat(counts).reshape(order.shape)
         np.put_along_axis(allocation, order, rates, 1)
-        allocation[~self.serves(weights)] = 0
+        allocation[weights < self.lowest_served] = 0
         return allocation
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
@@ -75,7 +72,7 @@ class Ranking(Maximiser):
             np.lexsort((random.random(weights.shape), -weights)),
         )
         np.put_along_axis(allocation, order, self.rates, 1)
-        return allocation * self.serves(weights)
+        return allocation * (weights >= self.lowest_served)
 
     def _mean_rates(self, first: Ints, count: Ints) -> Floats:
         # Summed from the end, small rates are not lost next to large ones.

@@ -91,7 +91,8 @@ class Frontier(Immutable, Summarised):
             "exact corner" if self.exact else "point" if self.stderr is None else "estimated point"
         )
         earnings = "Profit" if self.cost.any() else "Revenue"
-        title = f"{earnings}-welfare frontier: {counted(len(self.alpha), kind)}"
+        pair = "Outlay-cost" if (self.welfare < 0).all() else f"{earnings}-welfare"
+        title = f"{pair} frontier: {counted(len(self.alpha), kind)}"
         if not self.exact:
             title += f", within a relative {self.tolerance:.1e}"
         columns = {"α": self.alpha, **worded_columns(self._columns("± {}"))}
@@ -193,6 +194,11 @@ def best_above_floor(point: Callable[[float], Point], floor: float) -> dict[floa
     """The lottery with the most welfare whose profit is at least `floor`: by α, its probability."""
     low, high = point(0.0), point(1.0)
     noise = _FLOOR_NOISE * max(low.size, high.size)
+    if high.profit + noise < floor <= 0:
+        raise InfeasibleError(
+            f"No truthful auction keeps its outlay to {0 - floor:.10g}: the least is "
+            f"{-high.profit:.10g}. Lower the floor to minus that."
+        )
     if floor > high.profit + noise:
         raise InfeasibleError(
             f"No truthful auction earns {floor:.10g}: the most is {high.profit:.10g}. "

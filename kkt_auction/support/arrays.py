@@ -112,6 +112,11 @@ def as_count(value: object, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def dot(first: Floats, second: Floats) -> float:
+    """Not through BLAS, which starts threads for long vectors and on a busy machine waits."""
+    return float(np.einsum("i,i", first, second))
+
+
 def generator(seed: object) -> np.random.Generator:
     """From a user's seed, or None for a fresh one."""
     return np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))

@@ -152,6 +152,12 @@ def test_steep_costs_under_loose_bounds(cost, bound, shares):
     assert ka.Problem([U, U], domain).solve().run([4, 3]).allocation == pytest.approx(shares, 1e-5)
 
 
+def test_a_tiny_coefficient_on_a_fourth_power_is_no_noise():
+    domain = ka.Domain(1, lambda a: [a <= 1e6, cp.Minimize(1e-18 * cp.sum(a**4))])
+    auction = ka.Problem([U], domain).solve()
+    assert auction.allocation.ravel() == pytest.approx([0, 0, 0.5 ** (1 / 3) * 1e6, 1e6], 1e-5)
+
+
 def test_prices_are_marginal_costs_even_where_the_cost_is_least():
     def must_serve(a):
         output = cp.Variable(2, name="output", nonneg=True)
@@ -248,6 +254,15 @@ def test_a_seller_asks_a_positive_cost_which_is_rounded_up():
         auction.run([5, 4.5])
     with pytest.raises(ka.InputError, match=r"'far' asks -2\. Give its ask as a positive cost"):
         auction.run([1, -2])
+
+
+@pytest.mark.parametrize(("power", "cap"), [(0.5, 1e6), (0.25, 1e3)])
+def test_an_abstainer_brings_no_benefit_however_steep(power, cap):
+    domain = ka.Domain(2, lambda a: [a <= cap, cp.Maximize(5e3 * cp.sum(a**power))])
+    outcome = ka.Problem([ka.Costs([30, 120], [0.5] * 2)] * 2, domain).solve().run([30, 200])
+    bought = (5e3 * power / 30) ** (1 / (1 - power))
+    assert outcome.allocation == pytest.approx([bought, 0], rel=1e-5)
+    assert outcome.cost == pytest.approx(-5e3 * bought**power, rel=1e-6)
 
 
 def test_too_few_sellers_on_a_domain_of_ones_own():

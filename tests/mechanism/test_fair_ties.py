@@ -31,9 +31,9 @@ def fair(priors, domain, alpha=1):
 
 
 def is_least_norm(point, G, b, weights):
-    """Among the exact optimal vertices, those with the most for weights of 0 span its face."""
+    """Among the exact optimal vertices, those that trade the most span its face."""
     corners = np.array(list(vertices(G, b)), float)
-    for gains in (weights, weights == 0):
+    for gains in (weights, abs(weights), weights == 0):
         corners = corners[corners @ gains >= (corners @ gains).max() - 1e-9]
         if abs(point @ gains - corners[0] @ gains) > 1e-9:
             return False
@@ -140,6 +140,27 @@ def test_a_curved_cost_treats_twins_alike():
     auction = fair([U] * 3, domain)
     assert auction.run([4, 1, 4]).allocation == pytest.approx([1, 0, 1], abs=1e-6)
     assert auction.run([3, 3, 3]).allocation == pytest.approx([1 / 3] * 3, abs=1e-6)
+
+
+def test_trades_that_just_break_even_are_made():
+    def spot(a):
+        bought = cp.Variable(nonneg=True)
+        return [cp.sum(a) + bought == 1, cp.Minimize(3 * bought)]
+
+    seller = ka.Costs([1, 2, 3, 4], [0.25] * 4)
+    auction = fair([seller] * 2, ka.Domain(2, spot))
+    assert auction.run([2, 2]).allocation == pytest.approx([0.5, 0.5])
+    assert auction.welfare == pytest.approx(auction.problem.replace(ties="first").solve().welfare)
+    market = fair([U, seller, seller], ka.Domain(3, lambda a: [a[0] == a[1] + a[2], a <= 1]), 0)
+    assert market.run([2, 2, 2]).allocation == pytest.approx([1, 0.5, 0.5])
+
+
+@pytest.mark.parametrize("bound", [1e9, 1e20])
+def test_a_kinked_cost_under_a_loose_bound(bound):
+    domain = ka.Domain(3, lambda a: [a <= bound, cp.Minimize(9 * cp.pos(cp.sum(a) - 2))])
+    auction = fair([U] * 3, domain)
+    assert auction.run([4, 4, 3]).allocation == pytest.approx([1, 1, 0])
+    assert auction.profit == pytest.approx(5.8125) and auction.verify().ok
 
 
 def test_the_summary_says_when_the_order_decides():

@@ -18,7 +18,7 @@ import numpy as np
 from kkt_auction.models.reduced.master import Master, Mix
 from kkt_auction.models.reduced.pricing import Column, best_column
 from kkt_auction.models.reduced.program import Program
-from kkt_auction.support.arrays import Floats, counted
+from kkt_auction.support.arrays import Floats, counted, dot
 from kkt_auction.support.errors import InfeasibleError, SolverError
 from kkt_auction.support.work import progress
 

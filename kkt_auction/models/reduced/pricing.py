@@ -25,7 +25,7 @@ from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.reduced.kinds import Kinds
 from kkt_auction.models.reduced.program import Program
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.support.arrays import Floats
+from kkt_auction.support.arrays import Floats, dot
 
 _ROUNDING = 1e-15  # of a term
 _MOST_NOISE = 1e-10  # of a virtual value's terms, however a small probability magnifies rounding
