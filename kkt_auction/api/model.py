@@ -29,7 +29,7 @@ from kkt_auction.models.requests import checked_request
 from kkt_auction.models.solving import solve_program, warn_if_failed
 from kkt_auction.support.arrays import Floats, Immutable
 from kkt_auction.support.audience import advice
-from kkt_auction.support.errors import InputError, expect
+from kkt_auction.support.errors import InputError
 
 if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
@@ -159,14 +159,10 @@ class Model(Immutable):
             For the solver, over our own settings.
         """
         problem, program = self._problem, self._program
-        expect(subsidies, bool | np.bool_, "True or False for subsidies")
-        own_budgets, own_quotas = problem._default_caps()  # noqa: SLF001
-        given = {
-            "budgets": own_budgets if budgets is None else budgets,
-            "quotas": own_quotas if quotas is None else quotas,
-        }
+        budgets, quotas, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
+        given = {"budgets": budgets, "quotas": quotas}
         caps = {name: checked_caps(cap, problem.names, name) for name, cap in given.items()}
-        request = checked_request(program, self._leading, extra, caps, bool(subsidies), objective)
+        request = checked_request(program, self._leading, extra, caps, subsidies, objective)
         gm2 = self.name == "gm2" and request.extra is None
         name = chosen_solver(program, request.extra, solver, options)
         solved = solve_program(program, gm2, request, name, options)
@@ -178,7 +174,7 @@ class Model(Immutable):
         self._own_cost.save_value(answer.point[2 * self.values.size :][:1])
         warn_if_failed(solved, name)
         stated = {key: caps[key] for key, cap in given.items() if cap is not None}
-        fields = (*vars(answer).values(), solved.repair, stated)
+        fields: tuple[Any, ...] = (*vars(answer).values(), solved.repair, stated)
         return Solution(problem, "gm2" if gm2 else "gm1", name, *fields)
 
     @property

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+import numpy as np
+
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.bidders.ironing import checked_alpha
@@ -20,10 +22,11 @@ from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trac
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_number, product_of_lengths
 from kkt_auction.support.audience import advice
-from kkt_auction.support.errors import InputError, UnboundedError, warn
+from kkt_auction.support.errors import InputError, UnboundedError, expect, warn
 from kkt_auction.support.plain_text import prints_anywhere
 
 if TYPE_CHECKING:
+    from kkt_auction.api.capped import CappedProblem
     from kkt_auction.api.model import Model
     from kkt_auction.api.reduced_form import ReducedForm
 
@@ -99,6 +102,17 @@ class Problem:
             self.ties if ties is None else ties,
         )
 
+    def with_caps(
+        self, budgets: Any = None, quotas: Any = None, subsidies: bool = True
+    ) -> CappedProblem:
+        """The same problem with budgets and quotas, as for `model.solve`, which all models apply.
+
+        Its `solve()` goes by the reduced form.
+        """
+        from kkt_auction.api.capped import capped
+
+        return capped(self, budgets, quotas, subsidies)
+
     def solve(self) -> Auction:
         """The optimal auction. This irons and compiles; results are computed on first use."""
         return Auction(self, self._rule())
@@ -157,9 +171,10 @@ class Problem:
         chances = best_above_floor(point, floor)
         return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
 
-    def _default_caps(self) -> tuple[Any, Any]:
-        """The budgets and the quotas that models apply unless they are given others."""
-        return None, None
+    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[Any, Any, bool]:
+        """What a model applies when it is given these."""
+        expect(subsidies, bool | np.bool_, "True or False for subsidies")
+        return budgets, quotas, bool(subsidies)
 
     def _require_independent(self) -> None:
         if self.joint is not None:

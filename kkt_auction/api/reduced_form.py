@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.levels import bidder_levels
@@ -23,7 +21,7 @@ from kkt_auction.models.reduced.program import build_program
 from kkt_auction.solvers.base import OUR_LIMIT
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_count, as_number, count_text, counted
-from kkt_auction.support.errors import InputError, TooLargeError, expect, warn
+from kkt_auction.support.errors import InputError, TooLargeError, warn
 
 if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
@@ -70,7 +68,8 @@ class ReducedForm:
     def cost(self) -> Any:
         kinds, cost, (x, _, own) = self._kinds, self._rule.cost, self._variables
         linear = (kinds.mass * kinds.spread(cost.per_unit)) @ x + cost.fixed
-        return linear if cost.form is None else linear + own
+        # Money can always be wasted, so a floor on this part would mean nothing; hence the maximum.
+        return linear if cost.form is None else linear + own.max()
 
     @property
     def profit(self) -> Any:
@@ -120,20 +119,13 @@ class ReducedForm:
             from kkt_auction.models.extras import checked_extras
 
             written = checked_extras(extra, self._variables, objective)
-        own_budgets, own_quotas = problem._default_caps()  # noqa: SLF001
-        caps = {
-            "budgets": checked_caps(
-                own_budgets if budgets is None else budgets, problem.names, "budgets"
-            ),
-            "quotas": checked_caps(
-                own_quotas if quotas is None else quotas, problem.names, "quotas"
-            ),
-        }
-        expect(subsidies, bool | np.bool_, "True or False for subsidies")
+        budgets, quotas, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
+        given = {"budgets": budgets, "quotas": quotas}
+        caps = {name: checked_caps(cap, problem.names, name) for name, cap in given.items()}
         costless = (
             problem.domain.costless_maximiser if self._rule.cost.form else self._rule.maximiser
         )
-        program = build_program(self._rule, costless, caps, bool(subsidies), written)
+        program = build_program(self._rule, costless, caps, subsidies, written)
         gap = default_gap(program) if gap is None else as_number(gap, "gap")
         if not 0 < gap < 1:
             raise InputError(f"gap must be between 0 and 1; got {gap:g}.")
@@ -157,7 +149,7 @@ class ReducedForm:
         return (
             cp.Variable(size, name="allocation", nonneg=True),
             cp.Variable(size, name="payments"),
-            cp.Variable(name="cost"),
+            cp.Variable(1, name="cost"),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -35,7 +35,7 @@ def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Su
     ]
     tables = [_bidder_table(solution, side, caps) for side in sides(problem)]
     others = Named({name: price for name, price in solution.extra.items() if name not in caps})
-    tables += [_multiplier_table(others)] if others else []
+    tables += [_multiplier_table(others, {})] if others else []
     rules = counted(len(solution.probabilities), "ironed rule")
     return Summary(f"Lottery over {rules} for {crowd(problem)}", facts, tables, solution.caveats)
 
@@ -60,11 +60,19 @@ def _bidder_table(solution: ReducedSolution, side: Ints, caps: Mapping[str, Floa
     return Table(list(columns), rows, omitted=len(side) - len(shown))
 
 
-def _multiplier_table(multipliers: Named[Floats]) -> Table:
+def multipliers_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Summary:
+    names = list(enumerate(solution.problem.names))
+    known = {f"{cap}[{i}]": f"{cap[:-1]} of {name}" for cap in caps for i, name in names}
+    table = _multiplier_table(solution.extra, known)
+    title = "Multipliers of the reduced form"
+    return Summary(title, tables=[table]) if table.rows else Summary(title, notes=["None binds."])
+
+
+def _multiplier_table(multipliers: Named[Floats], known: Mapping[str, str]) -> Table:
     """Every scalar constraint, and those entries of the others that have a price."""
     entries = {name: column[0].real for name, column in entry_columns(multipliers, 1, 0).items()}
     floor = _SLIGHT * max(map(abs, entries.values()), default=0)
-    rows = [row for row in entries.items() if row[0] in multipliers or abs(row[1]) > floor]
+    rows = [(known.get(n, n), p) for n, p in entries.items() if n in multipliers or abs(p) > floor]
     return Table(("constraint", "gain per unit of loosening"), rows)
 
 

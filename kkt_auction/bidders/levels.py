@@ -7,7 +7,7 @@ one *level*, and everything downstream works level by level.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -55,7 +55,7 @@ def bidder_levels(
     ironings = {
         prior: iron(prior.values, prior.probabilities, alpha) for prior in dict.fromkeys(priors)
     }
-    keys: Sequence[Hashable] = priors
+    keys: Sequence[Any] = priors
     kinds: dict[Any, tuple[Prior, float]] = {prior: (prior, 0.0) for prior in ironings}
     if unit_costs.any():
         keys = list(zip(priors, unit_costs.tolist(), strict=True))

@@ -50,7 +50,9 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     solve.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
     run = command(commands.run, "also write the outcomes to a .csv or .json file")
+    _model_flags(run)
     _bid_flags(run)
+    _lottery_flag(run)
     run.add_argument(
         "--bids-file", type=Path, metavar="PATH", help="a table with a row per profile"
     )
@@ -65,11 +67,13 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     verify = command(commands.verify)
     _model_flags(verify)
     _bid_flags(verify)
-    _bid_flags(command(commands.duals))
+    duals = command(commands.duals)
     command(commands.check).add_argument(
         "--budget", type=int, help="steps of work before giving up"
     )
-    _bid_flags(command(commands.explain, "also draw it in a .png, .svg or .pdf file"))
+    for sub in (duals, command(commands.explain, "also draw it in a .png, .svg or .pdf file")):
+        _bid_flags(sub)
+        _lottery_flag(sub)
 
     frontier = command(commands.frontier, "also write it to a .csv, .json, .png, .svg or .pdf file")
     frontier.add_argument("--tolerance", type=float, help="stop at this relative accuracy")
@@ -85,7 +89,15 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
 def _model_flags(sub: ArgumentParser) -> None:
     sub.add_argument("--model", choices=["gm1", "gm2"], help="solve one full program in cvxpy")
     sub.add_argument("--truthfulness", choices=["dsic", "bic"], help="for gm1 (default dsic)")
+    sub.add_argument("--participation", choices=["ex_post", "interim"], help="for gm1")
     sub.add_argument("--solver", help="for --model: any installed cvxpy solver")
+    sub.add_argument(
+        "--option", action="append", default=[], metavar="KEY=VALUE", help="for the solver"
+    )
+
+
+def _lottery_flag(sub: ArgumentParser) -> None:
+    sub.add_argument("--seed", type=int, help="for the lottery that budgets and quotas call for")
 
 
 def _bid_flags(sub: ArgumentParser) -> None:

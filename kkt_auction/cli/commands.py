@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kkt_auction.api.auction import best_totals, rule_of
+from kkt_auction.api.auction import Auction, best_totals, rule_of
+from kkt_auction.api.capped import CappedProblem
 from kkt_auction.api.outcome import awards_of
+from kkt_auction.api.problem import Problem
+from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
+from kkt_auction.api.reduced_summaries import multipliers_summary
 from kkt_auction.api.summaries import auction_summary, integrality_summary, prices_summary
 from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
@@ -18,6 +22,7 @@ from kkt_auction.integrality import check_integrality
 from kkt_auction.io.documents import about, document, to_json
 from kkt_auction.io.exports import export
 from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.support.arrays import counted
 from kkt_auction.support.atomic import require_suffix, write_atomically
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import Summary, printable, summary_of
@@ -31,9 +36,10 @@ def solve(args: Namespace) -> int:
     """Find the optimal auction, with its expected revenue and welfare."""
     problem = inputs.problem(args, _TABLES)
     sampled = args.samples is not None or args.relative_error is not None
-    if args.model and (sampled or args.scheduler):
+    if (args.model or isinstance(problem, CappedProblem)) and (sampled or args.scheduler):
         raise InputError(
-            "A model is solved whole and here. Drop --model, or the sampling and cluster flags."
+            "A model is solved whole and here, as are budgets and quotas. Drop those, or the "
+            "sampling and cluster flags."
         )
     if (solution := inputs.model_solution(args, problem)) is not None:
         if args.output:
@@ -60,12 +66,14 @@ def solve(args: Namespace) -> int:
 def run(args: Namespace) -> int:
     """Run the optimal auction on bids."""
     problem = inputs.problem(args, _TABLES)
-    outcome = problem.solve().run(inputs.bids(args, problem, required=True))
+    bids = inputs.bids(args, problem, required=True)
+    result = inputs.model_solution(args, problem) or problem.solve()
+    outcome = inputs.outcome(args, result, bids)
     if args.draw is not None:
         outcome = outcome.draw(args.draw)
     if args.output:
         export(outcome, args.output)
-    _show(args, outcome)
+    _show(args, outcome, lambda: [_with_terms(summary_of(outcome), result)])
     return 0
 
 
@@ -75,6 +83,10 @@ def verify(args: Namespace) -> int:
     bids = inputs.bids(args, problem)
     if bids is not None and args.model:
         raise InputError("A model is verified at all its profiles. Drop --model, or the bids.")
+    if bids is not None and isinstance(problem, CappedProblem):
+        raise InputError(
+            "Budgets and quotas join all profiles, so none stands alone. Drop the bids."
+        )
     solution = inputs.model_solution(args, problem)
     certificate = solution.verify() if solution else problem.solve().verify(bids)
     _show(args, certificate)
@@ -84,16 +96,22 @@ def verify(args: Namespace) -> int:
 def duals(args: Namespace) -> int:
     """Show which constraints bind and at what price, on average or at given bids."""
     problem = inputs.problem(args)
-    auction, bids = problem.solve(), inputs.bids(args, problem)
-    if bids is None:
-        _show(args, auction.expected_prices())
+    bids, result = inputs.bids(args, problem), _solved(problem)
+    if bids is None and isinstance(result, ReducedSolution):
+        _show_multipliers(args, result)
         return 0
-    outcome = auction.run(bids)
+    if bids is None:
+        _show(args, result.expected_prices())
+        return 0
+    outcome = inputs.outcome(args, result, bids)
     maximiser = problem.domain.maximiser
     ranges = None if maximiser.form.cones else price_ranges(maximiser, awards_of(outcome).weights)
     listed = ranges and {name: asdict(found) for name, found in ranges.items()}
     _show(
-        args, outcome, lambda: [summary_of(outcome), prices_summary(outcome, ranges)], ranges=listed
+        args,
+        outcome,
+        lambda: [_with_terms(summary_of(outcome), result), prices_summary(outcome, ranges)],
+        ranges=listed,
     )
     return 0
 
@@ -109,13 +127,13 @@ def check(args: Namespace) -> int:
 def explain(args: Namespace) -> int:
     """On a network: explain and certify one outcome."""
     problem = inputs.problem(args, _PICTURES)
-    auction = problem.solve()
-    outcome = auction.run(inputs.bids(args, problem, required=True))
+    bids, result = inputs.bids(args, problem, required=True), _solved(problem)
+    outcome = inputs.outcome(args, result, bids)
     explanation = outcome.explain()
-    certificate = auction.verify(outcome.bids)
+    certificate = result.verify() if isinstance(result, ReducedSolution) else result.verify(bids)
     if args.output:
         _draw(args.output, "network", outcome, (8, 8))
-    summaries = [summary_of(explanation), summary_of(certificate)]
+    summaries = [_with_terms(summary_of(explanation), result), summary_of(certificate)]
     _show(args, explanation, lambda: summaries, certificate=document(certificate))
     return int(not certificate.ok)
 
@@ -145,6 +163,26 @@ def report(args: Namespace) -> int:
     write_report(inputs.problem(args, (".html", ".htm")), path, title=args.file.name)
     print(printable(f"Wrote {path}"))
     return 0
+
+
+def _solved(problem: Problem) -> Auction | ReducedSolution:
+    return problem.solve()  # the second under budgets or quotas
+
+
+def _with_terms(summary: Summary, result: object) -> Summary:
+    if not isinstance(result, ReducedSolution):
+        return summary
+    rules = counted(len(result.probabilities), "rule")
+    road = f"Solved by the reduced form, which draws one of {rules} for each profile."
+    return replace(summary, notes=[*summary.notes, road, *result.caveats])
+
+
+def _show_multipliers(args: Namespace, solution: ReducedSolution) -> None:
+    summaries, more = [multipliers_summary(solution, solved_of(solution).program.caps)], {}
+    if not solution.problem.domain.maximiser.no_multipliers:
+        prices = solution.expected_prices()
+        summaries, more = [*summaries, summary_of(prices)], {"prices": document(prices)}
+    _show(args, solution, lambda: summaries, **more)
 
 
 def _show(

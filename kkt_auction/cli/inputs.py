@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import json
 import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kkt_auction.api.auction import Auction
+from kkt_auction.api.capped import CappedProblem
+from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.problem import Problem
+from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
@@ -85,22 +90,43 @@ def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
     return np.column_stack([table.numbers(name) for name in names])
 
 
-def model_solution(args: Namespace, problem: Problem) -> Solution | None:
-    if args.truthfulness and args.model != "gm1":
-        raise InputError("--truthfulness belongs to GM1. Add --model gm1.")
+def model_solution(args: Namespace, problem: Problem) -> Solution | ReducedSolution | None:
+    """By the model that was asked for, or by the reduced form where there are budgets or quotas."""
+    for flag in ("truthfulness", "participation"):
+        if getattr(args, flag) and args.model != "gm1":
+            raise InputError(f"--{flag} belongs to GM1. Add --model gm1.")
+    options = dict(map(_option, args.option))
     if args.model is None:
-        if args.solver:
-            raise InputError("--solver belongs to the full programs. Add --model gm1 or gm2.")
+        if isinstance(problem, CappedProblem):
+            return problem.reduced_form().solve(None, args.solver, **options)
+        if args.solver or options:
+            flag = "--solver" if args.solver else "--option"
+            raise InputError(f"{flag} belongs to the full programs. Add --model gm1 or gm2.")
         return None
     if args.ties:
         warn("A model leaves ties to its solver, so --ties has no effect with --model.")
-    model = problem.gm1(args.truthfulness or "dsic") if args.model == "gm1" else problem.gm2()
+    gm1 = args.model == "gm1"
+    model = problem.gm1(args.truthfulness or "dsic", args.participation) if gm1 else problem.gm2()
     # A solver never looks at Python's signal flag, so let Ctrl-C end the process outright.
     handler = signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
-        return model.solve(solver=args.solver)
+        return model.solve(None, args.solver, **options)
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or key in ("self", "extra", "solver", "objective"):
+        raise InputError(f"--option takes a solver's setting, = and its value; got {text!r}.")
+    try:
+        return key, json.loads(value.lower())
+    except ValueError:
+        return key, value
+
+
+def outcome(args: Namespace, result: Auction | Solution | ReducedSolution, bids: Any) -> Outcome:
+    return result.run(bids, args.seed) if isinstance(result, ReducedSolution) else result.run(bids)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.problem import Problem
+from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.summaries import TOTALS, indivisibility
 from kkt_auction.bidders.priors import sells
 from kkt_auction.checks.certificate import Certificate
@@ -27,6 +28,7 @@ from kkt_auction.studies.frontier import Frontier
 
 FORMAT = 1
 Document = dict[str, Any]
+_TERMS = ("truthfulness", "participation", "extra", "caveats")
 
 
 def to_json(content: Mapping[str, Any]) -> str:
@@ -76,6 +78,9 @@ def with_tables(result: Any) -> Document:
     content, priors = document(result), result.problem.priors
     content["values"] = [prior.values for prior in priors]
     content["probabilities"] = [prior.probabilities for prior in priors]
+    if isinstance(result, ReducedSolution):
+        interim = ("interim_allocation", "interim_payments", "virtual_values", "ironed_values")
+        return content | _members(result, *interim)
     own = ["lambda_down", "lambda_up"]
     if isinstance(result, Auction):
         own = ["ironed_values", "reserves", "interim_allocation", "interim_payments"]
@@ -86,9 +91,15 @@ def with_tables(result: Any) -> Document:
 @singledispatch
 def document(solution: Any) -> Document:
     """A `Solution` is the default, since naming its class would import cvxpy."""
-    content = _fields(solution, "solution", *TOTALS, "model", "truthfulness", "solver")
+    content = _fields(solution, "solution", *TOTALS, "model", *_TERMS, "solver")
     # A model leaves ties to its solver, whatever the problem's rule.
     return content | {"ties": None, "certified": solution.verify().ok}
+
+
+@document.register
+def _(solution: ReducedSolution) -> Document:
+    content = _fields(solution, "reduced form", *TOTALS, *_TERMS, "gap", "rounds")
+    return content | {"lottery": solution.probabilities, "certified": solution.verify().ok}
 
 
 @document.register

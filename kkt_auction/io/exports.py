@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.io.documents import about, document, to_json, with_tables
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support.atomic import require_suffix, write_atomically
@@ -19,16 +20,20 @@ if TYPE_CHECKING:
 _FOR_SELLERS = {"value": "cost", "bid": "ask"}
 
 
-def export(result: Auction | Solution | Outcome | Frontier, path: str | Path) -> None:
+def export(
+    result: Auction | Solution | ReducedSolution | Outcome | Frontier, path: str | Path
+) -> None:
     """Write a result's tables to a .csv or .json file, atomically."""
     suffix = require_suffix(path, ".csv", ".json")
-    if not isinstance(result, Outcome | Frontier) and not hasattr(type(result), "psi"):
+    if not isinstance(result, Outcome | Frontier | ReducedSolution) and not hasattr(
+        type(result), "psi"
+    ):
         raise InputError(
             f"Cannot export a {type(result).__name__}. Give an auction, a solution, an outcome "
             "or a frontier."
         )
     if suffix == ".csv":
-        text = _csv(result)
+        text = _interim_csv(result) if isinstance(result, ReducedSolution) else _csv(result)
     else:
         text = to_json(
             (document if isinstance(result, Outcome | Frontier) else with_tables)(result)
@@ -60,3 +65,10 @@ def _csv(result: Auction | Solution | Outcome | Frontier) -> str:
     return frame.to_csv(
         header=columns, index_label=index, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
     )
+
+
+def _interim_csv(solution: ReducedSolution) -> str:
+    """A name stands inside `bidder[mill]`, for the same reason."""
+    frame = solution.to_frame().reset_index()
+    frame["bidder"] = "bidder[" + frame["bidder"] + "]"
+    return frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

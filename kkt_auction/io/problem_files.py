@@ -17,7 +17,7 @@ import numpy as np
 
 from kkt_auction import domains
 from kkt_auction.api.problem import Problem
-from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.priors import Prior, sells
 from kkt_auction.domains import Domain
 from kkt_auction.io import schema
 from kkt_auction.io.decoding import read_bytes, read_text
@@ -132,6 +132,10 @@ def _problem(file: schema.ProblemFile, folder: Path) -> Problem:
     for group, label, count in zip(file.bidders, labels, counts, strict=True):
         with _blaming(label):
             prior = read_prior(group, folder)
+            if group.budget is not None and sells(prior):
+                raise InputError(
+                    "A budget caps what a bidder pays, and a seller pays nothing. Drop it."
+                )
             for copy in range(count):
                 name = f"{group.name} {copy + 1}" if count > 1 else group.name
                 name = name if group.name and name else f"bidder {len(priors)}"
@@ -146,7 +150,12 @@ def _problem(file: schema.ProblemFile, folder: Path) -> Problem:
     with _blaming("domain"):  # last, since per_unit needs the network, which a kinked cost hides
         domain = _with_costs(domain, section)
     whole = file.indivisible or section.indivisible
-    return Problem(priors, domain.indivisible() if whole else domain, file.alpha, file.ties)
+    problem = Problem(priors, domain.indivisible() if whole else domain, file.alpha, file.ties)
+    groups = [group for group, n in zip(file.bidders, counts, strict=True) for _ in range(n)]
+    budgets, quotas = [g.budget for g in groups], [g.quota for g in groups]
+    if all(cap is None for cap in (*budgets, *quotas)):
+        return problem
+    return problem.with_caps(budgets, quotas, file.subsidies)
 
 
 def _domain(section: schema.Plain, n: int, folder: Path) -> Domain:

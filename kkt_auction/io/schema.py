@@ -124,6 +124,8 @@ class Bidders(Section):
     count: Annotated[int | Literal["rest"], BeforeValidator(_count)] = 1
     per_unit: Flag = False
     seller: Flag | None = None
+    budget: Number | None = None
+    quota: Number | None = None
     values: list[Number] | None = None
     costs: list[Number] | None = None
     probabilities: list[Number] | None = None
@@ -135,6 +137,7 @@ class Bidders(Section):
 class ProblemFile(Section):
     format: Whole = FORMAT
     alpha: Number = 1.0
+    subsidies: Flag = True
     indivisible: Flag = False
     ties: Annotated[Literal["first", "fair"], BeforeValidator(_ties)] = "first"
     domain: dict[str, Any]

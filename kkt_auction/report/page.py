@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from kkt_auction.api.auction import Auction, best_totals, rule_of
 from kkt_auction.api.problem import Problem
+from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
+from kkt_auction.api.reduced_summaries import multipliers_summary
 from kkt_auction.api.summaries import auction_summary, integrality_summary
 from kkt_auction.bidders.priors import draw_bids, sells
 from kkt_auction.integrality import check_integrality
@@ -39,15 +42,22 @@ def write_report(problem: Problem, path: str | Path, title: str = "Optimal aucti
     """Solve a problem and write its report, atomically."""
     require_suffix(path, ".html", ".htm")
     expect(problem, Problem, "a Problem, such as auction.problem")
-    auction = problem.solve()
-    writers = {
+    result: Auction | ReducedSolution = problem.solve()
+    writers: dict[str, Callable[[Any], list[Any]]] = {
         "Results": _results,
         "Priors and ironing": _ironing,
         "Multipliers": _multipliers,
         _trade_off_heading(problem): _trade_off,
         "Checks": _checks,
     }
-    sections = {name: writers[name](auction) for name in track(writers, len(writers), "Reporting")}
+    if isinstance(result, ReducedSolution):
+        writers = {
+            "Results": _lottery,
+            "Lagrangian virtual values": _lagrangian,
+            "Multipliers": _cap_multipliers,
+            "Checks": _checks,
+        }
+    sections = {name: writers[name](result) for name in track(writers, len(writers), "Reporting")}
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True).from_string(source)
     page = template.render(
@@ -72,9 +82,7 @@ def _picture(
 def _results(auction: Auction) -> list[Any]:
     problem, totals = auction.problem, best_totals(auction)
     parts: list[Any] = [auction_summary(auction, rule_of(auction), totals)]
-    if isinstance(totals, Expectations):
-        parts.append(_picture("Interim allocations", partial(plots.interim, auction)))
-        parts.append(_picture("Interim payments", partial(plots.interim, auction, payments=True)))
+    parts += _interim(auction) if isinstance(totals, Expectations) else []
     if (
         len(problem.priors) > 1
         and len(problem.priors) * rule_of(auction).maximiser.seconds < limits.REPORT_MAP_SECONDS
@@ -87,6 +95,36 @@ def _results(auction: Auction) -> list[Any]:
         parts.append(replace(explained, title="One profile drawn from the priors"))
         parts.append(_picture("Flows at that profile", partial(plots.network, outcome), (9, 6.5)))
     return parts
+
+
+def _interim(result: Auction | ReducedSolution) -> list[Any]:
+    return [
+        _picture("Interim allocations", partial(plots.interim, result)),
+        _picture("Interim payments", partial(plots.interim, result, payments=True)),
+    ]
+
+
+def _lottery(solution: ReducedSolution) -> list[Any]:
+    return [summary_of(solution), *_interim(solution)]
+
+
+def _lagrangian(solution: ReducedSolution) -> list[Any]:
+    """For the kinds of bidder whose caps bind, and then for others."""
+    priced = np.any([np.zeros(len(solution.problem.names)), *solution.extra.values()], axis=0)
+    firsts = solved_of(solution).program.kinds.first
+    shown = firsts[np.argsort(~priced[firsts], kind="stable")][:_PRIORS].tolist()
+    note = (
+        "Each rule of the lottery serves the highest ironed values. A budget that binds flattens "
+        "them at the top, where a higher value can pay no more. A quota lowers them all."
+    )
+    caption = "Lagrangian against plain virtual values"
+    pictures = [_picture(caption, partial(plots.lagrangian, solution, i)) for i in shown]
+    return [Summary("What the caps change", notes=[note]), *pictures]
+
+
+def _cap_multipliers(solution: ReducedSolution) -> list[Any]:
+    caps = solved_of(solution).program.caps
+    return [multipliers_summary(solution, caps), *_multipliers(solution)]
 
 
 def _ironing(auction: Auction) -> list[Any]:
@@ -116,7 +154,7 @@ def _ironing(auction: Auction) -> list[Any]:
     return parts
 
 
-def _multipliers(auction: Auction) -> list[Any]:
+def _multipliers(auction: Auction | ReducedSolution) -> list[Any]:
     if reason := auction.problem.domain.maximiser.no_multipliers:
         return [Summary("No multipliers", notes=[reason])]
     expected = auction.expected_prices()
@@ -127,7 +165,7 @@ def _multipliers(auction: Auction) -> list[Any]:
     return [prices, _picture("Expected prices", partial(plots.prices, auction))]
 
 
-def _checks(auction: Auction) -> list[Any]:
+def _checks(auction: Auction | ReducedSolution) -> list[Any]:
     verdicts = check_integrality(auction.problem.domain)
     return [summary_of(auction.verify()), integrality_summary(verdicts)]
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from kkt_auction.api.auction import Auction, rule_of
 from kkt_auction.api.frames import entry_columns
 from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label, legend
 from kkt_auction.report.network_plot import network
 from kkt_auction.report.sides import BUYER, SELLER, side_of
@@ -23,11 +24,13 @@ __all__ = [
     "hull",
     "interim",
     "ironing",
+    "lagrangian",
     "network",
     "payment_map",
     "prices",
 ]
 _AUCTION = "the auction from problem.solve()"
+_REDUCED = "the result of problem.reduced_form().solve()"
 _MARKED = 40  # longer curves are drawn without markers
 _BARS = 15
 _CURVES = 8
@@ -35,7 +38,10 @@ _CURVES = 8
 
 def _index(auction: Auction, bidder: int | str) -> int:
     expect(auction, Auction, _AUCTION)
-    names = auction.problem.names
+    return _place(auction.problem.names, bidder)
+
+
+def _place(names: tuple[str, ...], bidder: int | str) -> int:
     if bidder in names:
         return names.index(bidder)
     if bidder not in range(len(names)):
@@ -67,6 +73,32 @@ def ironing(auction: Auction, bidder: int | str = 0, ax: Axes | None = None) -> 
     ax.plot(values, virtual, "--", marker=_marker(values, "x"), color=ACCENT, label=side.virtual)
     ax.plot(values, ironed, marker=_marker(values), color=MAIN, label=side.ironed)
     title = label(f"Ironing: {auction.problem.names[i]}")
+    ax.set(xlabel=side.value, ylabel=f"virtual {side.value}", title=title)
+    ax.legend(frameon=False)
+    return ax
+
+
+def lagrangian(solution: ReducedSolution, bidder: int | str = 0, ax: Axes | None = None) -> Axes:
+    """What constraints do to a bidder's virtual values: the Lagrangian ones against the plain."""
+    expect(solution, ReducedSolution, _REDUCED)
+    i, ax, answer = _place(solution.problem.names, bidder), axes(ax), solved_of(solution)
+    plain, bent = answer.program.kinds.rule.bidders[i], answer.lagrangian.rule.bidders[i]
+    side = side_of(plain.prior)
+    values = side.money(plain.values)
+    if side is BUYER:
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+    # Irregular virtual values swing widely, and it is the ironed ones that decide.
+    for levels, name, colour in ((plain, "plain", MUTED), (bent, "Lagrangian", MAIN)):
+        ironed, marker = side.money(levels.ironed), _marker(values)
+        ax.plot(values, ironed, marker=marker, markersize=4, color=colour, label=f"{name}, ironed")
+    low, high = ax.get_ylim()
+    raw, marker = side.money(bent.virtual), _marker(values, "x")
+    ax.plot(
+        values, raw, "--", marker=marker, color=ACCENT, linewidth=1, label="Lagrangian", zorder=1
+    )
+    room = (high - low) / 2
+    ax.set_ylim(max(ax.get_ylim()[0], low - room), min(ax.get_ylim()[1], high + room))
+    title = label(f"Lagrangian virtual {side.value}s: {solution.problem.names[i]}")
     ax.set(xlabel=side.value, ylabel=f"virtual {side.value}", title=title)
     ax.legend(frameon=False)
     return ax
@@ -176,9 +208,11 @@ def _map(
     return ax
 
 
-def interim(auction: Auction, ax: Axes | None = None, *, payments: bool = False) -> Axes:
+def interim(
+    auction: Auction | ReducedSolution, ax: Axes | None = None, *, payments: bool = False
+) -> Axes:
     """The first bidders' expected allocation, or payment, by their own value or cost."""
-    expect(auction, Auction, _AUCTION)
+    expect(auction, Auction | ReducedSolution, f"{_AUCTION}, or {_REDUCED}")
     ax, problem = axes(ax), auction.problem
     rules = auction.interim_payments if payments else auction.interim_allocation
     sides = [side_of(prior) for prior in problem.priors[:_CURVES]]
@@ -206,10 +240,14 @@ def interim(auction: Auction, ax: Axes | None = None, *, payments: bool = False)
     return ax
 
 
-def prices(result: Auction | Outcome, ax: Axes | None = None) -> Axes:
+def prices(result: Auction | ReducedSolution | Outcome, ax: Axes | None = None) -> Axes:
     """The highest prices by constraint: expected ones for an auction, or those of an outcome."""
-    expect(result, Auction | Outcome, f"{_AUCTION}, or the outcome of auction.run(bids)")
-    if isinstance(result, Auction):
+    expect(
+        result,
+        Auction | ReducedSolution | Outcome,
+        f"{_AUCTION}, or the outcome of auction.run(bids)",
+    )
+    if not isinstance(result, Outcome):
         expected = result.expected_prices()
         names, heights = expected.labels, expected.price
         title = "Expected prices" + ("" if expected.samples is None else " (estimated)")

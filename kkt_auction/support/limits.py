@@ -64,9 +64,10 @@ SYSTEM_ENTRIES = 5_000_000  # of the rows that a verdict hands out at once
 # The full programs
 MODEL_COEFFICIENTS = 20_000_000
 RETRIED_ENTRIES = 5_000  # a larger model that was solved, however poorly, is not solved again
-SIMPLEX_MODEL_ENTRIES = 10_000  # past it, Clarabel is faster under BIC with limits on payments
-REFINEMENTS = 12  # each reaches gains up to 10⁹ times smaller than the last
+SIMPLEX_MODEL_ENTRIES = 4_000  # past it, Clarabel is faster under BIC with limits on payments
+REFINEMENTS = 24  # each reaches gains up to 10⁹ times smaller than the last
 TANGENT_ROUNDS = 200  # in one refinement
+REFINEMENT_WORK = 10**10  # pivots times rows, in all of them; about a minute
 CLASH_SOLVES = 100  # to tell the constraints that clash from those that are idle
 IRONED_VALUES = 3_000  # ironing from the duals is a dense least-squares problem
 

@@ -37,7 +37,7 @@ def printed(cli):
 )
 def test_every_ready_problem_solves_and_verifies(cli, printed, path):
     result, auction = printed("solve", path), ka.load_problem(path).solve()
-    assert (result["format"], result["exact"]) == (1, True)
+    assert result["format"] == 1 and (result.get("exact") or result["certified"])
     assert [result[k] for k in ("objective", "revenue", "welfare")] == [
         auction.objective,
         auction.revenue,

@@ -35,6 +35,7 @@ ONLY_FROM_PYTHON = [
     "the auction from problem.solve()",
     "the outcome of auction.run(bids)",
     "the result of problem.frontier()",
+    "the result of problem.reduced_form()",
     "use domain.indivisible() for whole allocations",
 ]
 

@@ -23,7 +23,7 @@ from kkt_auction.support.errors import InfeasibleError, SolverError
 from kkt_auction.support.work import progress
 
 _FEASIBLE = 1e-10  # slack, in the master's units
-_FIRST_LEAN, _MOST_LEAN, _ADAPT = 0.7, 0.95, 0.1
+_FIRST_LEAN, _MOST_LEAN, _ADAPT = 0.7, 0.999, 0.1
 _HELPS = 1e-13  # of the objective: a rule that gains less is rounding
 _PATIENCE = 60  # rounds, and one more for each row, within which the gap must narrow
 _NARROWER = 0.99

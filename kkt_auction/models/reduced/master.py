@@ -56,8 +56,9 @@ class Master(ABC):
         # A budget far below the highest value must still be met closely.
         bound, linear = np.abs(scaling.form.b), np.arange(len(form.b)) < form.linear_rows
         finer = sp.diags_array(1 / np.where(linear & (bound > _SLIGHT), bound, 1))
-        self._rows, self._own_units = sp.csr_array(finer @ scaling.rows), scaling.units[size:]
-        self._form = replace(scaling.form, b=finer @ scaling.form.b)
+        needed, self._own_units = program.needed_rows, scaling.units[size:]
+        self._rows = sp.csr_array(finer @ scaling.rows)[needed]
+        self._form = replace(scaling.form, b=finer @ scaling.form.b).take(needed, form.equalities)
         scale = scale or float(np.abs(program.goal.gains[size:]) @ self._own_units) or 1.0
         self._program, self._scale, self._options = program, scale, options
 

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.bidders.caps import least_rates
+from kkt_auction.bidders.priors import sells
 from kkt_auction.cones.form import ConeForm, intersect, linear_form
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.extras import Goal, Written, compile_extras
 from kkt_auction.models.reduced.kinds import Kinds, each_alone, with_twins_merged
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.support.arrays import Floats, Named, Sparse
+from kkt_auction.support.arrays import Floats, Ints, Named, Sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,23 @@ class Program:
         waste = sp.csc_array(([kinds.units[-1]], ([self.size - 1], [0])), (self.size, 1))
         wanted = [self.subsidies] * shape[1] + [kinds.rule.cost.form is not None]
         return sp.hstack([subsidies, waste], format="csc")[:, np.flatnonzero(wanted)]
+
+    @cached_property
+    def needed_rows(self) -> Ints:
+        """All but those caps on a rising rule that a cap at a higher value implies."""
+        form, kinds, size = self.form, self.kinds, len(self.kinds.values)
+        rows = np.arange(form.equalities, form.linear_rows)
+        rows = rows[np.diff(form.A.indptr)[rows] == 1]
+        columns, factors = (part[form.A.indptr[rows]] for part in (form.A.indices, form.A.data))
+        capping = (factors > 0) & (columns < 2 * size)
+        rows, columns, caps = rows[capping], columns[capping], (form.b[rows] / factors)[capping]
+        lowest, above = np.full((2, 2 * size), np.inf)
+        np.minimum.at(lowest, columns, caps)
+        for prior, span in zip(kinds.priors, kinds.spans, strict=True):
+            for start in (0,) if sells(prior) else (0, size):  # a seller's payment falls
+                own = np.arange(span.start, span.stop)[::-1] + start
+                above[own[1:]] = np.minimum.accumulate(lowest[own])[:-1]
+        return np.delete(np.arange(len(form.b)), rows[above[columns] <= caps])
 
     @property
     def constrains_payments(self) -> bool:
