@@ -20,6 +20,7 @@ SUITES = [
     "scale",
     "markets",
     "reading",
+    "backtest",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

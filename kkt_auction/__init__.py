@@ -6,6 +6,7 @@ if TYPE_CHECKING:
 
     from kkt_auction import domains
     from kkt_auction.api.auction import Auction
+    from kkt_auction.api.backtest import Backtest
     from kkt_auction.api.lottery import Lottery
     from kkt_auction.api.model import Model
     from kkt_auction.api.outcome import Outcome
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from kkt_auction.io.data_files import read_table
     from kkt_auction.io.exports import export
     from kkt_auction.io.gaslib import read_gaslib
+    from kkt_auction.io.logs import backtest
     from kkt_auction.io.problem_files import load_problem
     from kkt_auction.mechanism.sampling import Estimate
     from kkt_auction.models.chain import single_item_chain
@@ -50,6 +52,7 @@ _HOMES = {
     "AuctionError": "support.errors",
     "AuctionWarning": "support.errors",
     "Audit": "checks.incentives",
+    "Backtest": "api.backtest",
     "Certificate": "checks.certificate",
     "Costs": "bidders.priors",
     "Domain": "domains",
@@ -73,6 +76,7 @@ _HOMES = {
     "UnboundedError": "support.errors",
     "Verdict": "integrality",
     "audit": "checks.incentives",
+    "backtest": "io.logs",
     "buy_in": "studies.ascending",
     "check_integrality": "integrality",
     "check_tu": "integrality",
@@ -89,6 +93,7 @@ __all__ = [
     "AuctionError",
     "AuctionWarning",
     "Audit",
+    "Backtest",
     "Certificate",
     "Costs",
     "Domain",
@@ -112,6 +117,7 @@ __all__ = [
     "UnboundedError",
     "Verdict",
     "audit",
+    "backtest",
     "buy_in",
     "check_integrality",
     "check_tu",

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from kkt_auction.api.comparison import comparison
 from kkt_auction.api.frames import profile_frame
 from kkt_auction.api.outcome import Outcome, awards_of
 from kkt_auction.api.summaries import auction_summary, labels, total_names
@@ -34,6 +35,7 @@ from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.sampling import Estimate
 from kkt_auction.mechanism.wholeness import is_integral
 from kkt_auction.solvers.base import Maximiser, require_multipliers
+from kkt_auction.studies.baselines.formats import VCG
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import (
     Floats,
@@ -86,7 +88,8 @@ class Auction(Immutable, Summarised):
     def reserves(self) -> Floats:
         """Each bidder's lowest winning value when alone; NaN if it cannot win alone.
 
-        For a seller that is minus its highest winning ask.
+        That need not be the best reserve of a second-price auction, which `compare` gives. For a
+        seller it is minus its highest winning ask.
         """
         return frozen(reserve_values(self._rule))
 
@@ -179,17 +182,17 @@ class Auction(Immutable, Summarised):
         gain = self.problem.replace(domain=twin, ties="first").solve().objective - self.objective
         return max(gain if domain.is_indivisible else -gain, 0.0)
 
-    def compare_with_vcg(self) -> pd.DataFrame:
-        """Revenue and welfare of this auction beside those of the efficient one (α = 0)."""
-        import pandas as pd
+    def compare(self) -> pd.DataFrame:
+        """This auction beside textbook VCG, VCG with the best common reserve, and the best price.
 
-        rows = {"this auction": self, "VCG": self.problem.replace(alpha=0).solve()}
-        columns = total_names(self.problem)[1:]
-        return pd.DataFrame(
-            [[getattr(auction, name) for name in columns] for auction in rows.values()],
-            index=list(rows),
-            columns=list(columns),
-        )
+        All are exact. A row that makes no sense on the domain is left out.
+        """
+        return comparison(self)
+
+    def compare_with_vcg(self) -> pd.DataFrame:
+        """Revenue and welfare of this auction beside those of textbook VCG."""
+        frame = comparison(self, with_prices=False).reindex(["optimal", VCG])
+        return frame.set_axis(["this auction", VCG])[list(total_names(self.problem)[1:])]
 
     # Tables
 

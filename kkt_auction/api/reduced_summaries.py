@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns
-from kkt_auction.api.summaries import LISTED_BIDDERS, crowd, sides, total_names
+from kkt_auction.api.summaries import LISTED_BIDDERS, crowd, sample_notes, sides, total_names
 from kkt_auction.bidders.priors import sells
 from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted
 from kkt_auction.support.audience import advice
@@ -36,8 +36,9 @@ def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Su
     tables = [_bidder_table(solution, side, caps) for side in sides(problem)]
     others = Named({name: price for name, price in solution.extra.items() if name not in caps})
     tables += [_multiplier_table(others, {})] if others else []
+    notes = [*solution.caveats, *sample_notes(problem, solution.interim_payments)]
     rules = counted(len(solution.probabilities), "ironed rule")
-    return Summary(f"Lottery over {rules} for {crowd(problem)}", facts, tables, solution.caveats)
+    return Summary(f"Lottery over {rules} for {crowd(problem)}", facts, tables, notes)
 
 
 def _bidder_table(solution: ReducedSolution, side: Ints, caps: Mapping[str, Floats]) -> Table:

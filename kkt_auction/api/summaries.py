@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns
-from kkt_auction.bidders.priors import sells, signs, stated
+from kkt_auction.bidders.priors import evidence_of, sells, signs, stated
 from kkt_auction.checks.price_ranges import PriceRange
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.sampling import Estimate, worded_estimate
+from kkt_auction.studies.evidence import handful
 from kkt_auction.studies.favour import favoured_pair
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Ints, Named, count_text, counted
+from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.money import fact
@@ -104,8 +105,37 @@ def auction_summary(
     if problem.ties == "first" and (pair := favoured_pair(rule)):
         notes.append(_favour_note(problem, *pair))
     exact = totals if isinstance(totals, Expectations) else None
+    notes += sample_notes(problem, None if exact is None else exact.interim_payments)
     tables = [_bidder_table(auction, side, exact) for side in sides(problem)]
     return Summary(f"Optimal auction for {crowd(problem)}", facts, tables, notes)
+
+
+def sample_notes(problem: Problem, interim_payments: Sequence[Floats] | None) -> list[str]:
+    """What to know of the revenue if priors were made from samples."""
+    found = {prior: evidence for prior in problem.priors if (evidence := evidence_of(prior))}
+    plain = {prior: evidence for prior, evidence in found.items() if evidence.confidence is None}
+    if not found:
+        return []
+    if not plain:
+        confidence = min(evidence.confidence or 0 for evidence in found.values())
+        return [
+            f"The samples were read cautiously, at {100 * confidence:.4g}% confidence. If they are "
+            "independent draws of what new bidders value, then on one item or k units the "
+            "revenue is really earned with that probability for each prior."
+        ]
+    fix = advice(
+        python="Use confidence=0.95 for a cautious prior, and ka.backtest for held-out revenue.",
+        command_line="Set confidence = 0.95 for a cautious prior, and see `kkt-auction backtest`.",
+    )
+    if all(map(sells, plain)):
+        return ["The figures are in-sample: they hold if future costs are drawn from the samples."]
+    notes = [f"Revenue is in-sample, and new bidders will probably pay less. {fix}"]
+    if few := handful(problem.priors, problem.alpha, interim_payments):
+        notes.append(
+            f"Do not rely on it: most of it rests on only {few[0]:,} of the "
+            f"{counted(few[1], 'sample')}."
+        )
+    return notes
 
 
 def sides(problem: Problem) -> list[Ints]:

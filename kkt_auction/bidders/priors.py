@@ -7,21 +7,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.bidders import ironing
 from kkt_auction.bidders.distributions import rounded_down, rounded_up
+from kkt_auction.bidders.samples import Evidence, histogram_prior
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, as_count, as_floats, frozen
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, TooLargeError
 
 _SUM_ERROR = 1e-8  # probabilities typed with eight decimals still sum to 1
-_AS_POSITIVE = "Give each cost as a positive number."
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -38,9 +38,12 @@ class Prior(Immutable):
 
     values: Floats
     probabilities: Floats
+    _evidence: Evidence | None = None
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
-        self._fill(_non_negative(values, "A prior's values", _for_sellers()), probabilities)
+        self._fill(
+            _non_negative(values, "A prior's values", self._fix_for_negative()), probabilities
+        )
 
     def _fill(self, v: Floats, probabilities: ArrayLike) -> None:
         f = _non_negative(probabilities, "A prior's probabilities")
@@ -59,9 +62,55 @@ class Prior(Immutable):
         object.__setattr__(self, "probabilities", frozen(np.bincount(place, f[f > 0]) / total))
 
     @classmethod
-    def from_samples(cls, samples: ArrayLike, points: int | None = None) -> Prior:
-        """The empirical prior, with each sample rounded down to one of `points` quantiles."""
-        return cls(*_empirical(_non_negative(samples, "Samples", _for_sellers()), points))
+    def from_samples(
+        cls, samples: ArrayLike, points: int | None = None, *, confidence: float | None = None
+    ) -> Self:
+        """The empirical prior, with each sample rounded to one of `points` quantiles.
+
+        Values are rounded down, and costs up. Revenue under it is in-sample, and overstates what
+        new bidders will pay. With a `confidence` such as 0.95 the prior is cautious instead: with
+        that probability, independent draws from the true distribution are at least as high.
+        """
+        draws = _non_negative(samples, "Samples", cls._fix_for_negative())
+        return cls.from_counts(draws, np.ones(len(draws)), points, confidence=confidence)
+
+    @classmethod
+    def from_counts(
+        cls,
+        values: ArrayLike,
+        counts: ArrayLike,
+        points: int | None = None,
+        *,
+        confidence: float | None = None,
+    ) -> Self:
+        """As `from_samples`, for a histogram: how often each value was seen."""
+        seen = _non_negative(values, "A histogram's values", cls._fix_for_negative())
+        often, selling = _non_negative(counts, "Counts"), issubclass(cls, Costs)
+        if len(often) != len(seen):
+            raise InputError(
+                f"There are {len(seen)} values but {len(often)} counts. Give one each."
+            )
+        if not often.any() or (often != often.round()).any():
+            raise InputError(
+                "Counts must be whole numbers, and not all 0. Give shares as probabilities instead."
+            )
+        if selling and confidence is not None:
+            raise InputError(
+                "Samples put no limit on how high a cost can be, so there is no cautious prior "
+                "for a seller. Drop confidence."
+            )
+        points = None if points is None else _checked_points(points)
+        grid, f, evidence = histogram_prior(-seen if selling else seen, often, points, confidence)
+        prior = cls(np.abs(grid), f)
+        vars(prior)["_evidence"] = replace(evidence, counts=evidence.counts[f > 0])
+        return prior
+
+    @staticmethod
+    def _fix_for_negative() -> str:
+        return "Correct or remove it. " + advice(
+            python="For a seller, give positive costs to Costs.",
+            command_line="For a seller (Costs), write positive costs and seller = true.",
+        )
 
     @classmethod
     def from_distribution(cls, frozen: Any, points: int) -> Prior:
@@ -105,13 +154,13 @@ class Costs(Prior):
     """
 
     def __init__(self, costs: ArrayLike, probabilities: ArrayLike) -> None:
-        self._fill(-_non_negative(costs, "A seller's costs", _AS_POSITIVE), probabilities)
+        self._fill(
+            -_non_negative(costs, "A seller's costs", self._fix_for_negative()), probabilities
+        )
 
-    @classmethod
-    def from_samples(cls, samples: ArrayLike, points: int | None = None) -> Costs:
-        """The empirical prior, with each cost rounded up to one of `points` quantiles."""
-        values, probabilities = _empirical(-_non_negative(samples, "Samples", _AS_POSITIVE), points)
-        return cls(-values, probabilities)
+    @staticmethod
+    def _fix_for_negative() -> str:
+        return "Give each cost as a positive number."
 
     @classmethod
     def from_distribution(cls, frozen: Any, points: int) -> Costs:
@@ -142,6 +191,17 @@ def stated(prior: Prior) -> Floats:
     return np.abs(prior.values)
 
 
+def evidence_of(prior: Prior) -> Evidence | None:
+    return prior._evidence  # noqa: SLF001
+
+
+def times(prior: Prior, factor: float) -> Prior:
+    """The same prior in another unit."""
+    scaled = type(prior)(stated(prior) * factor, prior.probabilities)
+    vars(scaled)["_evidence"] = evidence_of(prior) if len(scaled) == len(prior) else None
+    return scaled
+
+
 def named_priors(
     priors: Iterable[Prior] | Mapping[str, Prior],
 ) -> tuple[tuple[str, ...], tuple[Prior, ...]]:
@@ -169,21 +229,6 @@ def draw_bids(priors: Sequence[Prior], count: int, seed: int, evenly: bool = Fal
     random = np.random.default_rng(as_count(seed, "seed", least=0))
     return np.column_stack(
         [random.choice(stated(p), count, p=None if evenly else p.probabilities) for p in priors]
-    )
-
-
-def _empirical(samples: Floats, points: int | None) -> tuple[Floats, Floats]:
-    draws = np.sort(samples)
-    grid = np.unique(draws)
-    if points is not None and len(grid) > (points := _checked_points(points)):
-        grid = np.unique(draws[np.arange(points) * len(draws) // points])
-    return grid, np.diff(np.searchsorted(draws, grid), append=len(draws)) / len(draws)
-
-
-def _for_sellers() -> str:
-    return "Correct or remove it. " + advice(
-        python="For a seller, give positive costs to Costs.",
-        command_line="For a seller (Costs), write positive costs and seller = true.",
     )
 
 

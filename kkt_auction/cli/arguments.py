@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from kkt_auction.cli import commands
 from kkt_auction.support.plain_text import fitted
@@ -26,11 +27,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     def command(
         function: Callable[[Namespace], int], output: str = "", json: bool = True
     ) -> ArgumentParser:
-        summary = (function.__doc__ or "").strip()
-        sub = subparsers.add_parser(
-            function.__name__, help=summary, description=summary, allow_abbrev=False
-        )
-        sub.set_defaults(command=function, output=None)
+        sub = _command(subparsers, function)
         sub.add_argument("file", metavar="FILE", type=Path, help="a .toml or .py problem file")
         sub.add_argument("--alpha", type=float, help=fitted("use this α instead of the file's"))
         sub.add_argument(
@@ -59,10 +56,7 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     run.add_argument(
         "--draw", type=int, metavar="SEED", help="turn shares into awards by a random draw"
     )
-    run.add_argument("--decimal", help="that table's decimal mark")
-    run.add_argument("--delimiter", help="that table's column separator")
-    run.add_argument("--encoding", help="that table's text encoding")
-    run.add_argument("--sheet", help="that workbook's sheet")
+    _reading_flags(run)
 
     verify = command(commands.verify)
     _model_flags(verify)
@@ -82,8 +76,53 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         type=float,
         help="find the most welfare at this profit instead; to pay out at most 9, give -9",
     )
+    command(commands.compare)
+    _backtest_flags(_command(subparsers, commands.backtest))
     command(commands.report, "the page (default report.html)", json=False)
     return root, subparsers.choices
+
+
+def _command(subparsers: Any, function: Callable[[Namespace], int]) -> ArgumentParser:
+    summary = (function.__doc__ or "").strip()
+    sub: ArgumentParser = subparsers.add_parser(
+        function.__name__, help=summary, description=summary, allow_abbrev=False
+    )
+    sub.set_defaults(command=function, output=None)
+    return sub
+
+
+def _backtest_flags(sub: ArgumentParser) -> None:
+    sub.add_argument("log", metavar="LOG", type=Path, help="a CSV or xlsx file with a row per bid")
+    sub.add_argument("--auction", required=True, metavar="COLUMN", help="names the sale")
+    sub.add_argument("--bid", required=True, metavar="COLUMN", help="holds the bid")
+    sub.add_argument("--scale", metavar="COLUMN", help="divide bids by this, such as an appraisal")
+    sub.add_argument("--by", metavar="COLUMN", help="fit one auction for each value of this")
+    sub.add_argument("--units", type=int, default=1, help="on sale each time (default 1)")
+    sub.add_argument("--folds", type=int, default=5, help="of the split by sales (default 5)")
+    sub.add_argument("--seed", type=int, default=0, help="of that split (default 0)")
+    _reading_flags(sub)
+    sub.add_argument("--json", action="store_true", help="print JSON instead of text")
+    sub.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PATH",
+        help="also write a table, a picture or a .html page",
+    )
+
+
+def _reading_flags(sub: ArgumentParser) -> None:
+    sub.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="TEST",
+        help='keep rows with, say, "year >= 2020"',
+    )
+    sub.add_argument("--decimal", help="the table's decimal mark")
+    sub.add_argument("--delimiter", help="the table's column separator")
+    sub.add_argument("--encoding", help="the table's text encoding")
+    sub.add_argument("--sheet", help="the workbook's sheet")
 
 
 def _model_flags(sub: ArgumentParser) -> None:

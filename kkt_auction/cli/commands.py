@@ -11,11 +11,17 @@ from typing import Any
 
 from kkt_auction.api.auction import Auction, best_totals, rule_of
 from kkt_auction.api.capped import CappedProblem
+from kkt_auction.api.comparison import frame_summary
 from kkt_auction.api.outcome import awards_of
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
 from kkt_auction.api.reduced_summaries import multipliers_summary
-from kkt_auction.api.summaries import auction_summary, integrality_summary, prices_summary
+from kkt_auction.api.summaries import (
+    auction_summary,
+    integrality_summary,
+    prices_summary,
+    sample_notes,
+)
 from kkt_auction.checks.price_ranges import price_ranges
 from kkt_auction.cli import inputs
 from kkt_auction.integrality import check_integrality
@@ -29,6 +35,7 @@ from kkt_auction.support.rendering import Summary, printable, summary_of
 
 _ROWS = 60
 _TABLES = (".csv", ".json")
+_PAGES = (".html", ".htm")
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -155,12 +162,52 @@ def frontier(args: Namespace) -> int:
     return 0
 
 
+def compare(args: Namespace) -> int:
+    """Set the optimal auction beside VCG, VCG with a reserve, and a posted price."""
+    problem = inputs.problem(args)
+    if isinstance(problem, CappedProblem):
+        raise InputError("The usual formats ignore budgets and quotas. Drop those to compare.")
+    auction = problem.solve()
+    frame = auction.compare()
+    if args.json:
+        formats = {"formats": frame.to_dict("index")}
+        print(to_json({"kind": "comparison", **about(problem), **formats}), end="")
+    else:
+        summary = frame_summary(frame, problem)
+        notes = [*summary.notes, *sample_notes(problem, auction.interim_payments)]
+        print(replace(summary, notes=notes).text(_ROWS))
+    return 0
+
+
+def backtest(args: Namespace) -> int:
+    """From a log of past bids: which format earns most on sales that it has not seen?"""
+    from kkt_auction.io import logs
+
+    suffix = args.output and require_suffix(args.output, *_TABLES, *_PICTURES, *_PAGES)
+    if args.output and args.output.resolve() == args.log.resolve():
+        raise InputError(f"Writing to {args.output} would overwrite the log. Choose another name.")
+    given = {
+        k: getattr(args, k) for k in ("auction", "bid", "scale", "by", "units", "folds", "seed")
+    }
+    result = logs.backtest(args.log, **given, **inputs.reading_options(args))
+    if suffix in _PAGES:
+        from kkt_auction.report.page import write_report
+
+        write_report(result, args.output, title=args.log.name)
+    elif suffix in _PICTURES:
+        _draw(args.output, "backtest", result, (7, 3.8))
+    elif suffix:
+        export(result, args.output)
+    _show(args, result)
+    return 0
+
+
 def report(args: Namespace) -> int:
     """Write one web page with results, multipliers, checks and pictures."""
     from kkt_auction.report.page import write_report
 
     path = args.output or Path("report.html")
-    write_report(inputs.problem(args, (".html", ".htm")), path, title=args.file.name)
+    write_report(inputs.problem(args, _PAGES), path, title=args.file.name)
     print(printable(f"Wrote {path}"))
     return 0
 

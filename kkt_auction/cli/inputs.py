@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import signal
 import sys
 from argparse import Namespace
@@ -65,6 +66,18 @@ def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | 
     return np.array(typed) if typed else None
 
 
+def reading_options(args: Namespace) -> dict[str, Any]:
+    where: dict[str, list[str]] = {}
+    for test in args.where:
+        if not (parts := re.fullmatch(r"\s*(.+?)\s*(!=|>=|<=|==?|>|<)(.*)", test, re.DOTALL)):
+            raise InputError(
+                f'--where takes a column, a sign and a value, as in "state = 30"; got {test!r}.'
+            )
+        where.setdefault(parts[1], []).append(parts[2].replace("==", "=") + parts[3].strip())
+    options = {key: getattr(args, key) for key in ("decimal", "delimiter", "encoding", "sheet")}
+    return options | {"where": where or None}
+
+
 def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
     """By the bidders' names if the table has a header, else by position."""
     from kkt_auction.io.data_files import read_table
@@ -72,7 +85,7 @@ def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
     path = args.bids_file
     if args.output and args.output.resolve() == path.resolve():
         raise InputError(f"Writing to {path} would overwrite the bids. Choose another name.")
-    options = {key: getattr(args, key) for key in ("decimal", "delimiter", "encoding", "sheet")}
+    options = reading_options(args)
     try:
         table = read_table(path, names, **options)
     except InputError as error:

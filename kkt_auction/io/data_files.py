@@ -2,20 +2,22 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from kkt_auction.io import decoding, layout, workbooks
-from kkt_auction.io.decoding import Covered, Unusable, option, quoted
+from kkt_auction.io import decoding, filters, layout, workbooks
+from kkt_auction.io.decoding import Covered, StoredNumber, Unusable, option, quoted
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats
+from kkt_auction.support.arrays import Bools, Floats
+from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, suggestion, warn
 from kkt_auction.support.plain_text import prints_anywhere
 
@@ -58,7 +60,10 @@ class Table:
     ) -> Floats:
         """The numbers of a column. Empty cells are refused, skipped with a warning, or NaN."""
         position = self.position(column)
-        cells = self._cells(position, required=empty == "error")
+        if empty not in ("error", "skip", "nan"):
+            raise InputError(f'empty must be "error", "skip" or "nan"; got {empty!r}.')
+        skipping = advice(python=', or pass empty="skip" or "nan"', command_line="")
+        cells = self._cells(position, required=empty == "error", otherwise=skipping)
         present = np.fromiter(map(bool, cells), np.bool_, len(cells))
         values = to_numbers(
             list(filter(None, cells)),
@@ -70,6 +75,51 @@ class Table:
             padded = np.full(len(cells), np.nan)
             padded[present] = values
             return padded
+        self._warn_of_gaps(position, present)
+        return values
+
+    def where(self, conditions: Mapping[str, Any]) -> "Table":
+        """The rows where each column holds a value, one of a list, or meets a test like ">= 85"."""
+        table = self
+        for condition in filters.conditions(conditions):
+            cells = table._cells(table.position(condition.column), required=False)
+            numbers = partial(table.numbers, condition.column, empty="nan")
+            if not (kept := filters.holds(condition, cells, numbers)).any():
+                seen = ", ".join(map(quoted, list(dict.fromkeys(cells))[:6]))
+                raise InputError(
+                    f"{self._grid.source} has no row left where {condition}. That column holds "
+                    f"{seen}{', …' * (len(set(cells)) > 6)}."
+                )
+            table = table._keeping(kept)
+        return table
+
+    def without_gaps(self, columns: Sequence[str | int]) -> "Table":
+        """The rows where none of these columns is empty. A warning counts the others."""
+        table = self
+        for position in map(self.position, columns):
+            cells = table._cells(position, required=False)
+            for row in (row for row, cell in enumerate(cells) if isinstance(cell, Covered)):
+                raise table._empty(row, position)  # that is no gap
+            if not any(present := list(map(bool, cells))):
+                raise InputError(
+                    f"{self._grid.source}, {self._name(position)} is empty. Fill it in."
+                )
+            table._warn_of_gaps(position, np.array(present))
+            table = table._keeping(present)
+        return table
+
+    def place(self, row: int, column: str | int) -> str:
+        """A cell, as messages name it. Rows count from 0."""
+        return self._where(row, self.position(column))
+
+    def _keeping(self, kept: Iterable[bool]) -> "Table":
+        grid, kept = self._grid, list(kept)
+        rows, numbers = list(compress(grid.rows, kept)), list(compress(grid.row_numbers, kept))
+        table = replace(self, _grid=replace(grid, rows=rows, row_numbers=numbers))
+        vars(table)["_decimal_marks"] = self._decimal_marks  # the rows left may not show them
+        return table
+
+    def _warn_of_gaps(self, position: int, present: Bools) -> None:
         if gaps := np.flatnonzero(~present).tolist():
             rows = ", ".join(str(self._grid.row_numbers[row]) for row in gaps[:10])
             plural = "s" * (len(gaps) > 1)
@@ -77,7 +127,6 @@ class Table:
                 f"{self._grid.source}, {self._name(position)}: skipped {len(gaps):,} empty "
                 f"cell{plural}, in row{plural} {rows}{', …' if len(gaps) > 10 else '.'}"
             )
-        return values
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -112,17 +161,17 @@ class Table:
             raise InputError(f"{source} has {len(matches)} columns {quoted(column)}. Rename one.")
         return matches[0]
 
-    def _cells(self, position: int, required: bool) -> list[str]:
+    def _cells(self, position: int, required: bool, otherwise: str = "") -> list[str]:
         cells = [row[position] if position < len(row) else "" for row in self._grid.rows]
         if required and "" in cells:
-            row = cells.index("")
-            if isinstance(cells[row], Covered):
-                raise InputError(
-                    f"{self._where(row, position)} lies under a merged cell. Unmerge it, and "
-                    "fill it in."
-                )
-            raise InputError(f"{self._where(row, position)} is empty. Fill it in.")
+            raise self._empty(cells.index(""), position, otherwise)
         return cells
+
+    def _empty(self, row: int, position: int, otherwise: str = "") -> InputError:
+        place, cells = self._where(row, position), self._grid.rows[row]
+        if position < len(cells) and isinstance(cells[position], Covered):
+            return InputError(f"{place} lies under a merged cell. Unmerge it, and fill it in.")
+        return InputError(f"{place} is empty. Fill it in{otherwise}.")
 
     def _name(self, position: int) -> str:
         named = self.header and self.header[position]
@@ -140,11 +189,13 @@ def read_table(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> Table:
     """Read a CSV, TSV or xlsx file.
 
     `columns` are the headers that must be there; they locate the header row. Without them it is
     found by its shape, and may be absent. The options settle what the file leaves open.
+    `where` keeps some rows only, as `Table.where` does.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"{option('decimal')} must be '.' or ','; got {decimal!r}.")
@@ -172,7 +223,21 @@ def read_table(
         other = taken.setdefault(table.position(column), column)
         if other != column:
             raise InputError(f"{grid.source} has one column for both {other!r} and {column!r}.")
-    return table
+    return table if where is None else table.where(where)
+
+
+def frame_table(frame: Any, columns: Iterable[str]) -> Table:
+    """These columns of a DataFrame, so that it is checked as a file is. Rows count from 0."""
+    header, cells = tuple(map(str, frame.columns)), []
+    every = Table(header, len(header), Grid("The DataFrame", None, [], []), ".")
+    positions = sorted(set(map(every.position, columns)))
+    for position in positions:
+        series = frame.iloc[:, position]
+        kind = StoredNumber if series.dtype.kind in "iuf" else str
+        pairs = zip(series.tolist(), series.isna().tolist(), strict=True)
+        cells.append(["" if gap else kind(str(value).strip()) for value, gap in pairs])
+    grid = Grid("The DataFrame", None, list(zip(*cells, strict=True)), range(len(frame)))
+    return Table(tuple(header[k] for k in positions), len(positions), grid, ".")
 
 
 def _no_column(source: str, column: str, header: Row) -> InputError:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.api.auction import Auction
+from kkt_auction.api.backtest import Backtest
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.problem import Problem
@@ -100,6 +101,24 @@ def document(solution: Any) -> Document:
 def _(solution: ReducedSolution) -> Document:
     content = _fields(solution, "reduced form", *TOTALS, *_TERMS, "gap", "rounds")
     return content | {"lottery": solution.probabilities, "certified": solution.verify().ok}
+
+
+@document.register
+def _(backtest: Backtest) -> Document:
+    about = (
+        "best",
+        "recommendation",
+        "correlation",
+        "sales",
+        "bids",
+        "units",
+        "folds",
+        "scale",
+        "by",
+    )
+    tables = {"formats": backtest.to_frame(), "reserves": backtest.reserves}
+    rows = {name: frame.to_dict("index") for name, frame in tables.items()}
+    return {"kind": "backtest", **_members(backtest, *about), **rows}
 
 
 @document.register

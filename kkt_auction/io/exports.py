@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kkt_auction.api.auction import Auction
+from kkt_auction.api.backtest import Backtest
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.io.documents import about, document, to_json, with_tables
@@ -17,27 +18,26 @@ from kkt_auction.support.errors import InputError
 if TYPE_CHECKING:
     from kkt_auction.api.solution import Solution
 
+_CSV: dict[str, Any] = {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\n"}
 _FOR_SELLERS = {"value": "cost", "bid": "ask"}
 
 
 def export(
-    result: Auction | Solution | ReducedSolution | Outcome | Frontier, path: str | Path
+    result: Auction | Solution | ReducedSolution | Outcome | Frontier | Backtest, path: str | Path
 ) -> None:
     """Write a result's tables to a .csv or .json file, atomically."""
-    suffix = require_suffix(path, ".csv", ".json")
-    if not isinstance(result, Outcome | Frontier | ReducedSolution) and not hasattr(
-        type(result), "psi"
-    ):
+    suffix, whole = require_suffix(path, ".csv", ".json"), Outcome | Frontier | Backtest
+    if not isinstance(result, whole | ReducedSolution) and not hasattr(type(result), "psi"):
         raise InputError(
-            f"Cannot export a {type(result).__name__}. Give an auction, a solution, an outcome "
-            "or a frontier."
+            f"Cannot export a {type(result).__name__}. Give an auction, a solution, an outcome, "
+            "a frontier or a backtest."
         )
-    if suffix == ".csv":
-        text = _interim_csv(result) if isinstance(result, ReducedSolution) else _csv(result)
+    if suffix == ".json":
+        text = to_json((document if isinstance(result, whole) else with_tables)(result))
+    elif isinstance(result, Backtest):
+        text = result.to_frame().to_csv(index_label="format", **_CSV)
     else:
-        text = to_json(
-            (document if isinstance(result, Outcome | Frontier) else with_tables)(result)
-        )
+        text = _interim_csv(result) if isinstance(result, ReducedSolution) else _csv(result)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.
     write_atomically(
         path, text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
@@ -62,13 +62,11 @@ def _csv(result: Auction | Solution | Outcome | Frontier) -> str:
             levels = frame.index.to_frame().abs()
             frame = frame.set_index([levels[name] for name in levels]) + 0.0  # and no −0.0
     columns = [c if isinstance(c, str) else header(*c) for c in frame.columns]
-    return frame.to_csv(
-        header=columns, index_label=index, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
-    )
+    return str(frame.to_csv(header=columns, index_label=index, **_CSV))
 
 
 def _interim_csv(solution: ReducedSolution) -> str:
     """A name stands inside `bidder[mill]`, for the same reason."""
     frame = solution.to_frame().reset_index()
     frame["bidder"] = "bidder[" + frame["bidder"] + "]"
-    return frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    return str(frame.to_csv(index=False, **_CSV))

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.priors import Costs, Prior, stated
+from kkt_auction.bidders.priors import Costs, Prior, times
 from kkt_auction.domains import Domain
 from kkt_auction.io import schema
 from kkt_auction.support.arrays import Floats
@@ -18,26 +19,34 @@ def read_prior(group: schema.Bidders, folder: Path) -> Prior:
     selling = _sells(group)
     kind, listed = (Costs, group.costs) if selling else (Prior, group.values)
     sources = (listed, group.samples, group.table, group.distribution)
-    if sum(s is not None for s in sources) != 1 or (listed is None) != (
-        group.probabilities is None
-    ):
+    shares = sum(given is not None for given in (group.probabilities, group.counts))
+    if sum(s is not None for s in sources) != 1 or shares != (listed is not None):
         raise InputError(
-            f"Give exactly one of: {'costs' if selling else 'values'} with probabilities, "
-            "samples, table, distribution."
+            f"Give exactly one of: {'costs' if selling else 'values'} with probabilities or with "
+            "counts, samples, table, distribution."
         )
-    if group.samples is not None:
-        column = group.samples.column
-        table = group.samples.read(folder, *([column] if column else []))
-        if not column and table.width != 1:
+    confidence = group.confidence
+    if (samples := group.samples) is not None:
+        table = samples.read(folder, *([samples.column] if samples.column else []))
+        if not samples.column and table.width != 1:
             raise InputError(
-                f'{group.samples.file} has {table.width} columns. Name one with column = "…".'
+                f'{samples.file} has {table.width} columns. Name one with column = "…".'
             )
-        return kind.from_samples(table.numbers(column or 0, empty="skip"), group.samples.points)
+        confidence = confidence if samples.confidence is None else samples.confidence
+        draws = table.numbers(samples.column or 0, empty="skip")
+        return kind.from_samples(draws, samples.points, confidence=confidence)
+    values: ArrayLike = listed or []
+    often: ArrayLike = group.counts or group.probabilities or []
+    counted = group.counts is not None
     if group.table is not None:
-        return kind(*_columns(group.table, folder, selling))
+        values, often, counted = _columns(group.table, folder, selling)
+    if counted:
+        return kind.from_counts(values, often, confidence=confidence)
+    if confidence is not None:
+        raise InputError("confidence is for a prior from samples or counts. Drop it.")
     if group.distribution is not None:
         return kind.from_distribution(_frozen(group.distribution), group.distribution.points)
-    return kind(listed or [], group.probabilities or [])
+    return kind(values, often)
 
 
 def times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
@@ -46,7 +55,7 @@ def times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
             "per_unit scales values by a request's demand, so it needs tree_flow, network_flow or "
             "multicommodity_flow."
         )
-    return type(prior)(stated(prior) * domain.network.requests[bidder].demand, prior.probabilities)
+    return times(prior, domain.network.requests[bidder].demand)
 
 
 def _sells(group: schema.Bidders) -> bool:
@@ -59,15 +68,28 @@ def _sells(group: schema.Bidders) -> bool:
     return bool(group.seller) or group.costs is not None
 
 
-def _columns(source: schema.ValueTable, folder: Path, selling: bool) -> tuple[Floats, Floats]:
-    """A table's values or costs, and their probabilities."""
-    if selling and source.values is None:
-        table = source.read(folder, source.probabilities)
-        column = "value" if table.has("value") and not table.has("cost") else "cost"
-    else:
-        column = "value" if source.values is None else source.values
-        table = source.read(folder, column, source.probabilities)
-    return table.numbers(column), table.numbers(source.probabilities)
+def _columns(source: schema.ValueTable, folder: Path, selling: bool) -> tuple[Floats, Floats, bool]:
+    """A table's values or costs, their probabilities or counts, and whether those are counts."""
+    if source.probabilities is not None and source.counts is not None:
+        raise InputError("A table has probabilities or counts. Name one of the two columns.")
+    often = source.counts or source.probabilities or "probability"
+    named = [] if selling and source.values is None else [source.values or "value"]
+    counted = source.counts is not None
+    try:
+        table = source.read(folder, *named, often)
+    except InputError as error:
+        if counted or source.probabilities is not None:
+            raise
+        try:
+            table, often, counted = source.read(folder, *named, "count"), "count", True
+        except InputError:
+            raise error from None
+    column = (
+        named[0] if named else "value" if table.has("value") and not table.has("cost") else "cost"
+    )
+    # A histogram often leaves a count of 0 blank. A missing probability is more likely a slip.
+    table = table.without_gaps([often]) if counted else table
+    return table.numbers(column), table.numbers(often), counted
 
 
 def _frozen(distribution: schema.Distribution) -> Any:

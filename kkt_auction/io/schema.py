@@ -95,20 +95,23 @@ class DataFile(Section):
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    where: dict[str, Any] | None = None
 
     def read(self, folder: Path, *columns: str) -> Table:
-        options = self.model_dump(include={"decimal", "delimiter", "encoding", "sheet"})
+        options = self.model_dump(include={"decimal", "delimiter", "encoding", "sheet", "where"})
         return read_table(folder / self.file, columns, **options)
 
 
 class Samples(DataFile):
     column: str | None = None
     points: Whole | None = None
+    confidence: Number | None = None
 
 
 class ValueTable(DataFile):
     values: str | None = None  # the default depends on whether the bidder sells
-    probabilities: str = "probability"
+    probabilities: str | None = None
+    counts: str | None = None
 
 
 class Distribution(Section):
@@ -129,6 +132,8 @@ class Bidders(Section):
     values: list[Number] | None = None
     costs: list[Number] | None = None
     probabilities: list[Number] | None = None
+    counts: list[Number] | None = None
+    confidence: Number | None = None
     samples: Samples | None = None
     table: ValueTable | None = None
     distribution: Distribution | None = None

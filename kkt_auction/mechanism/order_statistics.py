@@ -21,7 +21,7 @@ from kkt_auction.bidders.levels import Levels
 from kkt_auction.mechanism.tied_ranks import shared, sharing_seconds, standings
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.work import run_chunks
 
 
@@ -57,15 +57,19 @@ def interim_by_ranks(maximiser: Maximiser, bidders: Sequence[Levels]) -> list[Fl
 
 def shares_in_order(maximiser: Maximiser, weights: Floats, chances: Floats, ends: Ints) -> Floats:
     """With ties to the first. All bidders' levels are end to end, with their `standings`."""
-    rates, sizes, served = (
-        maximiser.rates,
-        np.diff(ends, prepend=0),
-        weights >= maximiser.lowest_served,
-    )
+    rates, served = maximiser.rates, weights >= maximiser.lowest_served
     assert rates is not None
-    shares = np.where(served, rates[-1], 0.0)
+    base = np.where(served, rates[-1], 0)
+    return base + expected_by_rank(_bonus(rates), weights, chances, ends, served)
+
+
+def expected_by_rank(
+    bonus: Floats, weights: Floats, chances: Floats, ends: Ints, served: Bools
+) -> Floats:
+    """By level, the mean entry of `bonus` at its rank. Only the highest levels are `served`."""
+    shares, sizes = np.zeros(len(weights)), np.diff(ends, prepend=0)
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(served)]
-    bonus, events = _bonus(rates), len(order)
+    events = len(order)
     if not events or not len(bonus):
         return shares
 

@@ -8,6 +8,8 @@ on every machine or on none.
 EXACT_SECONDS = 600.0  # an exact sum, a table, or an audit's feasibility
 PRINT_SECONDS = 3.0  # printing computes nothing that takes longer
 FAVOUR_SECONDS = 3.0  # to look for a tie that the bidders' order decides, for the summary
+COMPARE_SECONDS = 3600.0  # the baselines take several times the solves of one exact sum
+REPORT_COMPARE_SECONDS = 10.0
 ESTIMATE_SECONDS = 10.0  # the estimate that stands in for an exact sum
 EXACT_PRICES_SECONDS = 20.0
 SAMPLED_PRICES_SECONDS = 2.0
@@ -76,6 +78,10 @@ ROUNDS = 20_000  # of column generation, unless the user allows more
 UNMERGED_TWINS = 32  # with more identical bidders than this, they are solved as one and share ties
 VERIFY_RULES = 20  # of a lottery, the likeliest
 INTERIM_MISREPORTS = 10**8  # past it, only neighbouring values are tried, which implies the rest
+
+# Backtests
+LOG_SALES = 10  # the fewest in a log
+SEGMENT_SALES = 20  # a segment with fewer gets the fit of the whole log
 
 # Files
 PROBLEM_FILE_BYTES = 20_000_000

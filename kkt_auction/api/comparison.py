@@ -1,0 +1,85 @@
+"""An auction beside the formats that people run now."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kkt_auction.api.summaries import total_names
+from kkt_auction.bidders.priors import sells
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.studies.baselines import ranked, swept
+from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG, Baseline, has_one_price
+from kkt_auction.support import limits
+from kkt_auction.support.errors import TooLargeError
+from kkt_auction.support.money import worded_columns
+from kkt_auction.support.rendering import Summary, Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from kkt_auction.api.auction import Auction
+    from kkt_auction.api.problem import Problem
+
+
+def baselines(rule: Rule, with_prices: bool, max_seconds: float) -> dict[str, Baseline]:
+    """Those that make sense on the domain."""
+    if ranked.suits(rule):
+        return ranked.ranked_baselines(rule, with_prices and has_one_price(rule))
+    if swept.swept_seconds(rule, with_prices=False) <= max_seconds:
+        with_prices = with_prices and has_one_price(rule)
+        if swept.swept_seconds(rule, with_prices) <= max_seconds:
+            return swept.swept_baselines(rule, with_prices)
+    raise TooLargeError(
+        f"The exact baselines would take longer than the limit of {max_seconds:g} s. Use coarser "
+        "priors or fewer bidders."
+    )
+
+
+def comparison(
+    auction: Auction, with_prices: bool = True, max_seconds: float = limits.COMPARE_SECONDS
+) -> pd.DataFrame:
+    import pandas as pd
+
+    rule = auction._rule  # noqa: SLF001
+    totals = auction.expectations(max_seconds=min(max_seconds, limits.EXACT_SECONDS))
+    found = baselines(rule, with_prices, max_seconds)
+    shared = with_prices and len(set(auction.reserves)) == 1
+    rows = {
+        "optimal": (
+            totals.revenue,
+            totals.welfare,
+            auction.reserves[0] if shared else np.nan,
+            totals.cost,
+        ),
+        **{name: (b.revenue, b.worth - b.cost, b.reserve, b.cost) for name, b in found.items()},
+    }
+    frame = pd.DataFrame(
+        rows.values(), list(rows), ["revenue", "welfare", "reserve", "cost"], float
+    )
+    if not rule.cost:
+        return frame.drop(columns="cost")
+    return frame.assign(profit=frame["revenue"] - frame["cost"])
+
+
+def frame_summary(frame: pd.DataFrame, problem: Problem) -> Summary:
+    columns = worded_columns({name: frame[name] for name in total_names(problem)[1:]})
+    if frame["reserve"].notna().any():
+        selling = sells(problem.priors[0])
+        columns["highest ask taken" if selling else "reserve or price"] = (
+            frame["reserve"].abs().to_numpy()
+        )
+    notes = []
+    if missing := [name for name in (VCG, RESERVE, POSTED) if name not in frame.index]:
+        notes.append(f"Left out, as making no sense on this domain: {', '.join(missing)}.")
+    table = Table(["format", *columns], list(zip(frame.index, *columns.values(), strict=True)))
+    return Summary("Against the usual formats", tables=[table], notes=notes)
+
+
+def comparison_summary(auction: Auction, max_seconds: float) -> Summary | None:
+    """None if it would take longer."""
+    try:
+        return frame_summary(comparison(auction, max_seconds=max_seconds), auction.problem)
+    except TooLargeError:
+        return None

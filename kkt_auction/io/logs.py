@@ -1,0 +1,130 @@
+"""From a log of past bids to a backtest."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kkt_auction.api.backtest import Backtest
+from kkt_auction.io.data_files import Table, frame_table, read_table
+from kkt_auction.io.decoding import quoted
+from kkt_auction.io.filters import conditions
+from kkt_auction.io.layout import name_key
+from kkt_auction.studies.backtests.folds import cross_validate
+from kkt_auction.studies.backtests.sales import Sales, correlation
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Ints, as_count, counted
+from kkt_auction.support.audience import advice
+from kkt_auction.support.errors import InputError, suggestion
+
+_READING = ("decimal", "delimiter", "encoding", "sheet")
+_ARGUMENTS = ("scale", "by", "units", "folds", "seed", "where", *_READING)
+
+
+def backtest(
+    log: Any,
+    *,
+    auction: str,
+    bid: str,
+    scale: str | None = None,
+    by: str | None = None,
+    units: int = 1,
+    folds: int = 5,
+    seed: int = 0,
+    where: Mapping[str, Any] | None = None,
+    **reading: str | None,
+) -> Backtest:
+    """Fit five formats on some past sales, replay them on the others, and say which to run.
+
+    Parameters
+    ----------
+    log
+        A DataFrame, or the path of a CSV, TSV or xlsx file, with a row for each bid.
+    auction, bid
+        The columns that name the sale and hold the bid. Bids are taken as values.
+    scale
+        A column such as the appraisal. Bids are divided by it, so reserves are multiples of it.
+    by
+        A column of segments, each of which gets an auction of its own.
+    units
+        On sale each time. A bidder wants one.
+    folds, seed
+        Of the random split by whole sales.
+    where, reading
+        Which rows to keep, and the other options of `read_table`.
+    """
+    units, folds = as_count(units, "units"), as_count(folds, "folds", least=2)
+    seed = as_count(seed, "seed", least=0)
+    columns = [str(column) for column in (auction, bid, scale, by) if column is not None]
+    table = _table(log, columns, where, reading).without_gaps(columns)
+    sales, segments = _sales(table, str(auction), str(bid), scale, by)
+    if len(sales) < (least := max(limits.LOG_SALES, 2 * folds)):
+        fewer = ", or use fewer folds" if len(sales) >= limits.LOG_SALES else ""
+        raise InputError(
+            f"The log has only {counted(len(sales), 'sale')}, and a backtest needs {least}. "
+            f"Check that column {quoted(str(auction))} names the sale, and add more{fewer}."
+        )
+    if sales.sizes.max() == 1:
+        raise InputError(
+            "Every sale has one bid, so nothing shows what rivals would have paid. Give the losing "
+            f"bids too, and check that column {quoted(str(auction))} names the sale, not the bid."
+        )
+    found = cross_validate(sales, units, folds, seed)
+    about = (len(sales), len(sales.bids), units, folds, scale, by)
+    return Backtest(*about, correlation(sales), segments, found)
+
+
+def _table(
+    log: Any, columns: list[str], where: Mapping[str, Any] | None, reading: Mapping[str, Any]
+) -> Table:
+    for name in reading.keys() - _READING:
+        raise InputError(f"backtest takes no argument {name!r}. {suggestion(name, _ARGUMENTS)}")
+    if name_key(columns[0]) == name_key(columns[1]):
+        raise InputError("The sale and the bid are the same column. Name one for each.")
+    if isinstance(log, str | PathLike):
+        return read_table(Path(log), list(dict.fromkeys(columns)), where=where, **reading)
+    if not hasattr(log, "iloc") or log.ndim != 2:
+        raise InputError(f"The log must be a path or a DataFrame; got {type(log).__name__}.")
+    if not len(log):
+        raise InputError("The DataFrame has no rows.")
+    tested = [condition.column for condition in conditions(where)]
+    return frame_table(log, [*columns, *tested]).where(where or {})
+
+
+def _sales(
+    table: Table, auction: str, bid: str, scale: str | None, by: str | None
+) -> tuple[Sales, tuple[str, ...]]:
+    sale, bids = _numbered(table.text(auction))[1], table.numbers(bid)
+    for row in np.flatnonzero(bids < 0)[:1]:
+        raise InputError(f"{table.place(row, bid)} is {bids[row]:g}. A bid cannot be negative.")
+    scales = np.ones(len(bids)) if scale is None else table.numbers(scale)
+    if scale is not None and len(bad := np.flatnonzero(scales <= 0)):
+        leave_out = advice(
+            python=f'where={{{scale!r}: "> 0"}}', command_line=f'--where "{scale} > 0"'
+        )
+        raise InputError(
+            f"{table.place(bad[0], scale)} is {scales[bad[0]]:g}, and bids cannot be divided by "
+            f"that. Correct it, or leave out such rows ({len(bad):,}) with {leave_out}."
+        )
+    names, segments = (("all",), 0 * sale) if by is None else _numbered(table.text(by))
+    first = np.unique(sale, return_index=True)[1][sale]
+    for column, by_row in ((scale, scales), (by, segments)):
+        if column is not None and len(odd := np.flatnonzero(by_row != by_row[first])):
+            raise InputError(
+                f"{table.place(odd[0], column)} differs from an earlier row of the same sale. "
+                f"Give each sale one {quoted(column)}, or a name of its own."
+            )
+    return Sales.of(sale, bids, scales, segments), names
+
+
+def _numbered(cells: Sequence[str]) -> tuple[tuple[str, ...], Ints]:
+    """The distinct names and each cell's place among them, whatever the rows' order or format."""
+    plain = {cell: unicodedata.normalize("NFC", cell).removesuffix(".0") for cell in set(cells)}
+    names = sorted(set(plain.values()), key=lambda name: (len(name) * name.isdigit(), name))
+    places = {name: place for place, name in enumerate(names)}
+    return tuple(names), np.array([places[plain[cell]] for cell in cells])

@@ -1,0 +1,1 @@
+"""Formats fitted on some past sales, and replayed on the others."""

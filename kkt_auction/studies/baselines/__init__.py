@@ -1,0 +1,1 @@
+"""The auctions that people run now, exactly: VCG, VCG with a reserve, and a posted price."""

@@ -1,0 +1,51 @@
+"""What the baselines are, and what both ways to compute them share.
+
+VCG maximises welfare W. A buyer pays  v a − (W(v) − W(its value is 0)),  and a seller is paid its
+cost and what it adds to W. With a reserve r, those below r stay out, and r takes the place of 0. At
+a posted price, as much as is profitable is sold to those who accept it. For sellers, the reserve
+and the price are ceilings. Between two values a higher price only earns more, so the best is a
+value.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kkt_auction.bidders.priors import sells
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.support.arrays import Floats
+
+VCG, RESERVE, POSTED = "VCG", "VCG with reserve", "posted price"
+_SAME = 1e-9  # of the best profit: among prices this near to it, the one that trades most is taken
+
+
+class Baseline(NamedTuple):
+    """`worth` is the winners' value, before the cost."""
+
+    revenue: float
+    worth: float
+    cost: float
+    reserve: float
+
+
+def most_profitable(revenue: Floats, cost: Floats) -> int:
+    """Among prices by rising value."""
+    profit = revenue - cost
+    return int(np.argmax(profit >= profit.max() - _SAME * np.abs(profit.max())))
+
+
+def has_one_price(rule: Rule) -> bool:
+    """Are all on one side, at one cost, and is each free to trade alone or not at all?"""
+    maximiser, n = rule.maximiser, len(rule.bidders)
+    if len(set(map(sells, rule.priors))) > 1 or np.ptp(rule.cost.per_unit):
+        return False
+    if maximiser.downward_closed:
+        return True
+    nobody = np.full((1, n), -np.inf)
+    if np.isnan(maximiser.deter(nobody)).any():
+        return False
+    tops = np.array([prior.values[-1] for prior in rule.priors]) - rule.cost.per_unit
+    alone = maximiser.respond(nobody, np.zeros(n, int), np.arange(n), tops)
+    return bool((alone > maximiser.tolerance * maximiser.least_units).any())

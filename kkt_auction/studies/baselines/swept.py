@@ -1,0 +1,193 @@
+"""The baselines on any domain, by a solve for each profile that they need.
+
+With I the number of bidders who take part, VCG's revenue at a reserve r is
+
+    E[v·a − I W(v)] + Σ_i P(v_i ≥ r) E[W(r, v_−i)].
+
+A profile of those who take part serves every reserve up to its lowest value, so it is solved once,
+and counted for each of them by the chance that just the others stay out.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from kkt_auction.bidders.priors import Prior, sells
+from kkt_auction.bidders.profiles import digits
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG, Baseline, most_profitable
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Bools, Floats, Ints
+from kkt_auction.support.work import run_chunks, track
+
+_OUT = -np.inf
+_SUMMING_SECONDS, _BLOCK_SECONDS = 2e-7, 4e-4  # for each profile, and for each block of them
+
+
+class _Choices(NamedTuple):
+    """What one bidder can do in a block of profiles. Staying out has its chance applied later."""
+
+    values: Floats
+    chances: Floats
+    worths: Floats
+
+
+class _NeededError(Exception):
+    """The domain cannot do without a bidder."""
+
+
+def swept_seconds(rule: Rule, with_prices: bool) -> float:
+    sizes = np.array([len(prior) for prior in rule.priors], float)
+    with np.errstate(over="ignore"):
+        solves = sizes.prod() * (1 + (1 / sizes).sum())
+        if solves * rule.maximiser.sweep_seconds > limits.EXACT_SECONDS or not with_prices:
+            return float(solves * rule.maximiser.sweep_seconds)
+    prices = _prices(rule.priors)
+    above = np.array([len(p) - p.values.searchsorted(prices) for p in rule.priors], float)
+    options = above + (above < sizes[:, None])
+    pivots = options.prod(axis=0) * ((above > 0) / options).sum(axis=0)
+    solves += min((sizes + 1).prod(), options.prod(axis=0).sum()) + pivots.sum()
+    solves += np.minimum(options, 2).prod(axis=0).sum()
+    each = rule.maximiser.sweep_seconds * (1 if rule.maximiser.downward_closed else 2)
+    return float(
+        solves * (each + _SUMMING_SECONDS) + len(prices) * (len(sizes) + 2) * _BLOCK_SECONDS
+    )
+
+
+def swept_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
+    found = {}
+    with suppress(_NeededError):
+        found[VCG] = _vcg(rule)
+        if with_prices:
+            found |= {RESERVE: _best_reserve(rule), POSTED: _best_price(rule)}
+    return found
+
+
+def _vcg(rule: Rule) -> Baseline:
+    everyone = [_Choices(p.values, p.probabilities, p.values) for p in rule.priors]
+    worth, cost, _ = _sums(rule, everyone)[1].sum(axis=0)
+    revenue = worth - len(everyone) * (worth - cost)
+    for i, prior in enumerate(rule.priors):
+        without = [*everyone[:i], _fixed(_OUT if sells(prior) else 0), *everyone[i + 1 :]]
+        revenue += _welfare(_sums(rule, without)[1].sum(axis=0))
+    return Baseline(revenue, worth, cost, np.nan)
+
+
+def _best_reserve(rule: Rule) -> Baseline:
+    priors, prices = rule.priors, _prices(rule.priors)
+    stay_out = _below(priors, prices)
+    revenue, worth, cost = np.zeros((3, len(prices)))
+    for k, price in track(enumerate(prices), len(prices), "Trying reserves"):
+        options, lowest = [_from(prior, price, "left") for prior in priors], []
+        for i, prior in enumerate(priors):
+            if prior.values[-1] >= price:
+                out, sums = _sums(rule, [*options[:i], _fixed(price), *options[i + 1 :]])
+                gain = _welfare(_chances(out, stay_out[:, [k]])[:, 0] @ sums)
+                revenue[k] += prior.probabilities[prior.values >= price].sum() * gain
+            if price in prior.values:  # the profiles where it is the first to have the lowest value
+                own = _fixed(price, prior.probabilities[prior.values == price][0])
+                higher = [_from(earlier, price, "right") for earlier in priors[:i]]
+                lowest.append(_sums(rule, [*higher, own, *options[i + 1 :]]))
+        for out, sums in lowest:
+            chances = _chances(out, stay_out[:, : k + 1])
+            worth[: k + 1] += sums[:, 0] @ chances
+            cost[: k + 1] += sums[:, 1] @ chances
+            revenue[: k + 1] += (sums[:, 0] - (~out).sum(axis=1) * _welfare(sums.T)) @ chances
+    cost += stay_out.prod(axis=0) * _sums(rule, [_fixed(_OUT)] * len(priors))[1][0, 1]
+    k = most_profitable(revenue, cost)
+    return Baseline(revenue[k], worth[k], cost[k], prices[k])
+
+
+def _best_price(rule: Rule) -> Baseline:
+    priors, prices = rule.priors, _prices(rule.priors)
+    stay_out, totals = _below(priors, prices), np.zeros((3, len(prices)))
+    for k, price in track(enumerate(prices), len(prices), "Trying prices"):
+        out, sums = _sums(rule, [_accepting(prior, price) for prior in priors])
+        totals[:, k] = _chances(out, stay_out[:, [k]])[:, 0] @ sums
+    worth, cost, sold = totals
+    k = most_profitable(prices * sold, cost)
+    return Baseline(prices[k] * sold[k], worth[k], cost[k], prices[k])
+
+
+def _prices(priors: Sequence[Prior]) -> Floats:
+    return np.unique(np.concatenate([prior.values for prior in priors]))
+
+
+def _below(priors: Sequence[Prior], prices: Floats) -> Floats:
+    """By bidder and price, the chance of a lower value."""
+    return np.array(
+        [np.append(0, p.probabilities.cumsum())[p.values.searchsorted(prices)] for p in priors]
+    )
+
+
+def _chances(out: Bools, stay_out: Floats) -> Floats:
+    """By pattern and price: that all those stay out."""
+    chances = np.ones((len(out), stay_out.shape[1]))
+    for stays, chance in zip(out.T, stay_out, strict=True):
+        chances[stays] *= chance
+    return chances
+
+
+def _welfare(sums: Floats) -> Any:
+    return sums[0] - sums[1]
+
+
+def _fixed(value: float, chance: float = 1) -> _Choices:
+    return _Choices(*np.array([[value], [chance], [0 if value == _OUT else value]], float))
+
+
+def _from(prior: Prior, price: float, side: Literal["left", "right"]) -> _Choices:
+    """Its values from the price on, or beyond it; and staying out, if it ever does."""
+    start = prior.values.searchsorted(price, side)
+    values = prior.values[start:]
+    return _or_out(_Choices(values, prior.probabilities[start:], values), prior.values[0] < price)
+
+
+def _accepting(prior: Prior, price: float) -> _Choices:
+    f = prior.probabilities * (prior.values >= price)
+    if not f.any():
+        return _fixed(_OUT)
+    accepts = _fixed(price, f.sum())._replace(worths=np.array([f @ prior.values / f.sum()]))
+    return _or_out(accepts, prior.values[0] < price)
+
+
+def _or_out(choices: _Choices, possible: bool) -> _Choices:
+    return _Choices(*map(np.append, _fixed(_OUT), choices)) if possible else choices
+
+
+def _sums(rule: Rule, block: Sequence[_Choices]) -> tuple[Bools, Floats]:
+    """The patterns of who stays out, and for each, Σ f times worth, cost and amount sold."""
+    maximiser, sizes = rule.maximiser, [len(choices.values) for choices in block]
+    values, chances, worths = map(np.concatenate, zip(*block, strict=True))
+    starts, count = np.cumsum([0, *sizes[:-1]]), math.prod(sizes)
+    always = np.array([len(c.values) == 1 and c.values[0] == _OUT for c in block])
+    torn = np.flatnonzero([len(c.values) > 1 and c.values[0] == _OUT for c in block])
+    totals = np.zeros((2 ** len(torn), 3))
+
+    def work(first: int) -> tuple[Ints, Floats]:
+        places = starts + digits(np.arange(first, min(first + maximiser.batch, count)), sizes)
+        out = values[places] == _OUT
+        weights = maximiser.deter(values[places] - rule.cost.per_unit)
+        if np.isnan(weights).any():
+            raise _NeededError
+        allocation, own = maximiser.allocate_at_cost(weights)
+        allocation = np.where(out, 0, allocation)
+        cost = rule.cost.linear_part(allocation) + (0 if own is None else own)
+        terms = [(worths[places] * allocation).sum(axis=1), cost, allocation.sum(axis=1)]
+        return out[:, torn] @ 2 ** np.arange(len(torn)), np.array(terms) * chances[places].prod(
+            axis=1
+        )
+
+    for pattern, terms in run_chunks(
+        work, range(0, count, maximiser.batch), "Solving", maximiser.threaded
+    ):
+        for column, term in zip(totals.T, terms, strict=True):
+            column += np.bincount(pattern, term, len(totals))
+    out = np.tile(always, (len(totals), 1))
+    out[:, torn] = np.arange(len(totals))[:, None] >> np.arange(len(torn)) & 1
+    return out, totals
