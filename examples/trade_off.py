@@ -12,7 +12,7 @@ import kkt_auction as ka
 
 problem = ka.load_problem(Path(__file__).parent.parent / "problems" / "heat_limit.py")
 frontier, auction = problem.frontier(), problem.solve()
-print(frontier, auction.compare_with_vcg(), problem.with_revenue_floor(5.0), sep="\n\n")
+print(frontier, auction.compare(), problem.with_revenue_floor(5.0), sep="\n\n")
 
 figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 ka.plots.ironing(auction, "mill", axes[0])

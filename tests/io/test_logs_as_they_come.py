@@ -33,7 +33,7 @@ def test_where(log, where, bids):
 
 
 def test_messages(log):
-    with pytest.raises(ka.InputError, match="no row left where state = 'Ohio'.*'Oregon'"):
+    with pytest.raises(ka.InputError, match=r"no row left where state = 'Ohio'.*'Oregon'"):
         ka.read_table(log, ["bid"], where={"state": "Ohio"})
     with pytest.raises(ka.InputError, match="needs a number"):
         ka.read_table(log, ["bid"], where={"year": "> soon"})
@@ -42,7 +42,7 @@ def test_messages(log):
 
 
 def test_samples_with_a_filter_and_a_confidence(log):
-    keys = 'samples = { file = "log.csv", column = "bid", confidence = "95%", where = { year = "< 84" } }'
+    keys = 'samples = { file = "log.csv", column = "bid", confidence = "95%", where.year = "< 84" }'
     assert repr(prior_of(log.parent, keys)) == repr(
         ka.Prior.from_samples([1.5, 2000], confidence=0.95)
     )

@@ -104,7 +104,12 @@ def test_a_scale_and_segments_take_out_what_a_sale_has_in_common():
     plain, scaled, apart = (
         ka.backtest(log, **COLUMNS, **k) for k in ({}, {"scale": "size"}, {"by": "size"})
     )
-    pairs = log.merge(log.reset_index(), on="sale").query("bid_x != bid_y")
+    pairs = (
+        log.merge(log, on="sale")
+        .query("bid_x != bid_y")
+        .groupby("sale")
+        .sample(9, replace=True, random_state=0)
+    )
     assert plain.correlation == pytest.approx(
         stats.spearmanr(pairs["bid_x"], pairs["bid_y"])[0], abs=0.01
     )

@@ -68,14 +68,16 @@ class Sales:
 
 
 def correlation(sales: Sales) -> float:
-    """The rank correlation of two bids in one sale, over all such pairs, within segments."""
+    """The rank correlation of two bids drawn from one sale. Ranks are within segments."""
     from scipy.stats import rankdata
 
     products = squares = 0.0
     for part in map(sales.take, sales.by_segment()):
-        ranks, pairs = rankdata(part.bids) / len(part.bids), part.sizes[part.sale] - 1
-        if pairs.any():
-            ranks -= np.average(ranks, weights=pairs)
-            products += (np.bincount(part.sale, ranks) ** 2).sum() - (ranks**2).sum()
-            squares += (pairs * ranks**2).sum()
+        if not len(part := part.take(np.flatnonzero(part.sizes > 1))):
+            continue
+        ranks, sizes = rankdata(part.bids) / len(part.bids), part.sizes
+        ranks -= np.average(ranks, weights=1 / sizes[part.sale])
+        total, own = np.bincount(part.sale, ranks), np.bincount(part.sale, ranks**2)
+        products += ((total**2 - own) / (sizes * (sizes - 1))).sum()
+        squares += (own / sizes).sum()
     return products / squares if squares > _NO_SPREAD else np.nan
