@@ -1,4 +1,4 @@
-"""4,096 profiles: GM1 against a hand-vectorised cvxpy model, and solve() against the others."""
+"""GM1 against a hand-vectorised cvxpy model, solve() against the others, and the two solvers."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -80,6 +80,21 @@ def mechaudit_revenue() -> tuple[float, float]:
     return timed(design)
 
 
+def with_budgets(truthfulness: str, size: int) -> str:
+    """Three bidders, each with a budget of half its middle value."""
+    priors = random_priors(3, size)
+    model = ka.Problem(priors, ka.domains.single_item(3)).gm1(truthfulness)
+    solve = partial(model.solve, budgets=[prior.values[size // 2] / 2 for prior in priors])
+    own, solution = timed(solve)
+    rival = "HIGHS" if solution.solver == "CLARABEL" else "CLARABEL"
+    peer, expected = timed(partial(solve, solver=rival))
+    assert abs(solution.objective - expected.objective) < 1e-6 * expected.objective
+    return (
+        f"GM1 with budgets, {truthfulness.upper()}, 3 × {size}: by default {solution.solver} "
+        f"{own:.2f} s; {rival} {peer:.2f} s"
+    )
+
+
 def run(data: object) -> Iterator[str]:
     for feasible, solver in ((one_item, "HIGHS"), (one_item, "CLARABEL"), (ball, "CLARABEL")):
         seconds, certified, count = np.zeros(2), 0, INSTANCES[solver]
@@ -94,6 +109,9 @@ def run(data: object) -> Iterator[str]:
             f"{seconds[1]:.2f} s; {seconds[0] / seconds[1]:.2f}× the time; "
             f"{certified} of {count} certified"
         )
+
+    for truthfulness, size in (("dsic", 10), ("bic", 10), ("bic", 18), ("bic", 25)):
+        yield with_budgets(truthfulness, size)
 
     priors = random_priors(6, 4)
     own, revenue = timed(partial(with_tables, priors), repeats=15)

@@ -8,10 +8,10 @@ print(f"no budgets: revenue {problem.solve().revenue:.4f}")
 
 for truthfulness in ("dsic", "bic"):
     model = problem.gm1(truthfulness)
-    solution = model.solve(extra={"budget": model.payments <= 2})
+    solution = model.solve(budgets=2)
     audit = ka.audit(problem.priors, solution.allocation, solution.payments)
     print(
-        f"{truthfulness}: revenue {solution.revenue:.4f}, "
-        f"budget multipliers sum to {solution.extra['budget'].sum():.4f}, DSIC: {audit.dsic}"
+        f"{truthfulness}, {solution.participation} participation: revenue {solution.revenue:.4f}, "
+        f"gain per unit of budget {solution.extra['budgets'].sum():.4f}, DSIC: {audit.dsic}"
     )
 print(*solution.caveats, sep="\n")

@@ -31,6 +31,9 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
 }
+#: Without this, Clarabel stalls just short of the certificate on large linear models under BIC.
+_DAMPED = _TIGHT | {"equilibrate_enable": False, "static_regularization_constant": 1e-6}
+_LIMITS = ("iter", "time", "limit")  # in the name of an option that cuts a solve short
 _ARGUMENTS = ("extra", "solver", "budgets", "quotas", "subsidies", "objective")
 _CVXPYS = ("verbose", "highs_options")  # cvxpy reads these itself
 _ALIKE = 0.7  # how near a word must be to an argument's name to be taken for a slip
@@ -45,7 +48,7 @@ def chosen_solver(
         if names[0] not in _ATTEMPTS and names[0] not in (installed := cp.installed_solvers()):
             hint = suggestion(names[0], installed)
             raise InputError(f"cvxpy has no installed solver {names[0]!r}. {hint}")
-    elif program.domain.cones or (extra is not None and extra.form.cones):
+    elif not _is_linear(program, extra):
         names = ["CLARABEL"]
     else:
         names = ["CLARABEL", "HIGHS"] if _suits_interior(program, extra) else ["HIGHS", "CLARABEL"]
@@ -62,9 +65,14 @@ def chosen_solver(
     )
 
 
+def _is_linear(program: Program, extra: Extra | None) -> bool:
+    return not program.domain.cones and not (extra is not None and extra.form.cones)
+
+
 def _suits_interior(program: Program, extra: Extra | None) -> bool:
-    """Under BIC the rows are dense, which slows the simplex method once budgets bind."""
+    """Under BIC the rows are dense, which slows the simplex method once payments are limited."""
     binding = extra is not None and extra.on_payments
+    binding |= program.matrices.joint is not None and program.incentives.ex_post
     large = program.values.size > limits.SIMPLEX_MODEL_ENTRIES
     return program.matrices.interim and binding and large
 
@@ -90,9 +98,14 @@ def _has_option(solver: str, option: str) -> bool:
     return not get_close_matches(option, _ARGUMENTS, cutoff=_ALIKE)
 
 
-def attempts(solver: str, options: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Our settings under the user's."""
-    return [ours | dict(options) for ours in _ATTEMPTS.get(solver, [{}])]
+def attempts(program: Program, extra: Extra | None, solver: str) -> list[dict[str, Any]]:
+    damped = solver == "CLARABEL" and program.matrices.interim and _is_linear(program, extra)
+    return [_DAMPED] * damped + _ATTEMPTS.get(solver, [{}])
+
+
+def was_cut_short(status: str, options: Mapping[str, Any]) -> bool:
+    """By a limit of the user's, which a repair should not get round."""
+    return status == "user_limit" and any(word in name for name in options for word in _LIMITS)
 
 
 def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[str, Any]) -> str:
@@ -110,7 +123,7 @@ def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[
             found = chain.solve_via_data(problem, data, False, verbose, settings)
             problem.unpack_results(found, chain, inverse)
         except (TypeError, ValueError, OverflowError) as error:
-            if options in _ATTEMPTS.get(solver, [{}]):
+            if options in (_DAMPED, *_ATTEMPTS.get(solver, [{}])):
                 return FAILED
             raise InputError(f"{solver} refused an option: {error} Correct or drop it.") from error
         except BaseException as error:  # a panic in Rust is no Exception

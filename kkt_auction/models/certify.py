@@ -2,7 +2,7 @@
 
 Dividing the conditions on a(v) by f(v) gives the KKT system of that profile's own problem, with
 the effective values as weights. A coupling row is judged against the rarest profile it can sway.
-A profile of probability 0 is judged as strictly as the rarest of the others.
+A profile of probability 0 is judged as strictly as if the bidders were independent.
 """
 
 from __future__ import annotations

@@ -18,51 +18,71 @@ from kkt_auction.cones.geometry import triangle
 from kkt_auction.cones.membership import distance
 from kkt_auction.solvers.highs import LinearProgram
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints, Sparse
+from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 OPTIMAL, INFEASIBLE = "kOptimal", "kInfeasible"
 _OUTSIDE = 2e-8  # of a cone's terms; tangents any closer together trouble the simplex method
 _VANISHED = 1e-2  # of a unit: stands in for the terms of a row that has no constant
-_BOX = 1e3  # units; holds the variables where the tangents do not yet
-_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+#: A box holds the variables that nothing else does yet, and keeps a payment at a rare profile from
+#: growing vast to move a mean. In units: its first size, its growth, and its last size.
+_BOX, _WIDER, _WIDEST = 16.0, 256.0, 1e12
+_OPTIONS = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-9,
+    # Perturbed gains would outweigh those of rare profiles, and move them anew in every round.
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
 
 
 class Relaxation:
     """Its *places* are the columns and then the rows, each with a lower and an upper bound.
 
-    The form must be in units that suit a solver. `near` is a guess at the optimum.
+    The form must be in units that suit a solver.
     """
 
-    def __init__(self, form: ConeForm, near: Floats | None = None) -> None:
+    def __init__(self, form: ConeForm) -> None:
         straight = form.take(np.arange(form.linear_rows), form.equalities)
         self._program = program = LinearProgram(replace(straight, cones=()), **_OPTIONS)
-        self._form, self._cones, self._boxed = form, form.cone_rows(), False
+        self._form, self._cones = form, form.cone_rows()
         self.places = sp.vstack([sp.eye_array(form.width), program.places.A], format="csr")
         self.lower, self.upper = program.lower, program.upper
         self._tangents = sp.csr_array((0, len(form.b)))  # of each added row
-        self.x: Floats = np.zeros(form.width) if near is None else near
+        self.x: Floats = np.zeros(form.width)
         self.duals: Floats = np.zeros(0)
-        self._box = _BOX * np.maximum(np.abs(self.x), 1)
+        self._work = limits.REFINEMENT_WORK  # that is left
+        self._walls = np.full(form.width, -1)  # by column, the place of its box if it has one
         for cone, rows in self._cones.items():
             for tangent in _first_tangents(cone):
                 self._cut(rows, np.broadcast_to(tangent, rows.shape))
 
     def maximise(self, gains: Floats) -> str:
         """HiGHS's status. If that is `OPTIMAL`, `x` and the `duals` of the places are set."""
+        highs, fresh = self._program.highs, False
         for _ in range(limits.TANGENT_ROUNDS):
+            highs.setOptionValue("simplex_iteration_limit", max(self._work // len(self.lower), 0))
             status = self._program.maximise(gains)
-            if "Unbounded" in status and not self._boxed:
-                self._boxed, width = True, self._form.width
-                nothing = sp.csr_array((width, len(self._form.b)))
-                self._add(sp.eye_array(width, format="csr"), -self._box, self._box, nothing)
+            self._work -= (1 + max(highs.getInfo().simplex_iteration_count, 0)) * len(self.lower)
+            if "Unbounded" in status and self._enclose(self._walls < 0):
+                continue
+            if status == INFEASIBLE and self._widen(self._walls >= 0):
                 continue
             if status != OPTIMAL:
                 return status
             self.x, self.duals = self._program.solution()
-            if not self._separate():
-                return status
+            astray = (np.abs(self.x) > _BOX) & (self._walls < 0) & gains.any()
+            if self._separate() | self._enclose(astray):
+                fresh = False
+            elif fresh:
+                break
+            else:  # factorise the basis anew, since rounding adds up over the pivots
+                highs.setBasis(highs.getBasis())
+                fresh = True
         self.duals = np.pad(self.duals, (0, len(self.lower) - len(self.duals)))
-        return OPTIMAL
+        return status
+
+    def make_room(self, duals: Floats, negligible: Floats) -> bool:
+        """Widen the box where its multiplier is not negligible. Was there any such column?"""
+        return self._widen((self._walls >= 0) & (np.abs(duals[self._walls]) > negligible))
 
     def hold(self, duals: Floats) -> None:
         """From now on, keep each place with a multiplier at the bound that it belongs to."""
@@ -77,6 +97,22 @@ class Relaxation:
         z: Floats = self._tangents[: len(added)].T @ added
         z[: self._form.linear_rows] = places.multipliers(own)
         return z
+
+    def _enclose(self, columns: Bools) -> bool:
+        """By rows, since the simplex method would leave an idle variable at a bound, not at 0."""
+        if count := int(columns.sum()):
+            self._walls[columns] = len(self.lower) + np.arange(count)
+            box, nothing = np.full(count, _BOX), sp.csr_array((count, len(self._form.b)))
+            self._add(self.places[np.flatnonzero(columns)], -box, box, nothing)
+        return bool(count)
+
+    def _widen(self, columns: Bools) -> bool:
+        walls = np.sort(self._walls[columns])
+        walls = walls[self.upper[walls] < _WIDEST]
+        self.lower[walls] *= _WIDER
+        self.upper[walls] *= _WIDER
+        self._program.set_bounds(walls, self.lower[walls], self.upper[walls])
+        return bool(len(walls))
 
     def _separate(self) -> bool:
         """Cut x off from each cone that it is outside of. Was there any?"""

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from kkt_auction.bidders.priors import value_scales
-from kkt_auction.bidders.profiles import profile_values
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.scaling import Scaling, power_of_two, scaled
@@ -68,8 +68,9 @@ class Program:
 
     @cached_property
     def weights(self) -> Floats:
-        """The scale of each profile's multipliers: its probability, or else the least of any."""
-        return np.where(self.impossible, self.probability[~self.impossible].min(), self.probability)
+        """The scale of each profile's multipliers: its probability, or else its marginals'."""
+        independent = profile_probabilities(self.rule.priors).ravel()
+        return np.where(self.impossible, independent, self.probability)
 
     @cached_property
     def values(self) -> Floats:

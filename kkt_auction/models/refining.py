@@ -22,43 +22,68 @@ from kkt_auction.support.arrays import Floats
 _ACCURACY = 1e-8  # of what is at stake in a column; well inside the certificate's tolerance
 _ROUNDING = 1e-14  # of the terms of a column
 _WORTH_MENDING = 1e-3  # of the accuracy: smaller errors are left out of the gains
-_CLIP = 1e4  # times the largest error; rounding at this size stays below the solver's tolerance
-_TIGHT = 1e-6  # of a unit: a row with more slack loses its multiplier
+#: Multiples of the largest error. Rounding at the first stays below the solver's tolerance.
+_CLIP, _FIRMER, _FIRMEST = 1e4, 30.0, 1e7
+_TIGHT, _EXACT = 1e-6, 1e-10  # of a unit: slack that no multiplier may have, and that any may
+_IDLE = 1e-6  # of what is at stake: between the two, the most that slack may be worth
 
 
-def refined(whole: Whole, near: Floats | None) -> tuple[Floats, Floats] | None:
+def refined(whole: Whole) -> tuple[Floats, Floats] | None:
     """x and z, unchecked. None if the simplex method finds no optimum."""
-    relaxation, found = Relaxation(whole.form, near), None
+    relaxation = Relaxation(whole.form)
     y: Floats = np.zeros(len(relaxation.lower))
+    errors, noise = _errors(whole, relaxation, y)
+    least, best, level, clip = np.inf, None, np.inf, _CLIP
     for _ in range(limits.REFINEMENTS):
-        places = relaxation.places
-        errors = whole.gains - places.T @ y
-        noise = _ROUNDING * (np.abs(whole.gains) + abs(places).T @ np.abs(y))
-        if found and (np.abs(errors) <= _ACCURACY * whole.stakes + noise).all():
-            break
         errors[np.abs(errors) <= _WORTH_MENDING * _ACCURACY * whole.stakes + noise] = 0
-        level = np.abs(errors).max() or 1.0
-        clipped = np.clip(y, -_CLIP * level, _CLIP * level) * (relaxation.lower < relaxation.upper)
-        if relaxation.maximise((errors + places.T @ clipped) / level) != OPTIMAL:
+        level, before = np.abs(errors).max() or 1.0, level
+        if level > before:  # the clipped multipliers did not hold something in its place
+            clip = min(clip * _FIRMER, _FIRMEST)
+        clipped = np.clip(y, -clip * level, clip * level) * (relaxation.lower < relaxation.upper)
+        if relaxation.maximise((errors + relaxation.places.T @ clipped) / level) != OPTIMAL:
             break
         kept = np.pad(y - clipped, (0, len(relaxation.duals) - len(y)))
-        y = _complementary(relaxation, kept + level * relaxation.duals)
-        found = relaxation.x, relaxation.multipliers(y)
-    if found is None or not whole.preferences.any():
-        return found
-    return _preferred(whole, relaxation, y, found[0]), found[1]
+        y = _complementary(whole, relaxation, kept + level * relaxation.duals)
+        errors, noise = _errors(whole, relaxation, y)
+        negligible = _ACCURACY * whole.stakes + noise
+        if (np.abs(errors) <= negligible).all() and relaxation.make_room(y, negligible):
+            y = _complementary(whole, relaxation, y)
+            errors, noise = _errors(whole, relaxation, y)
+        with np.errstate(over="ignore"):
+            worst = (np.abs(errors) / negligible).max()
+        if worst <= least:
+            least, best = worst, (relaxation.x, y)
+        if worst <= 1:
+            break
+    if best is None:
+        return None
+    x, y = best
+    z = relaxation.multipliers(y)
+    return _preferred(whole, relaxation, y, x) if whole.preferences.any() else x, z
 
 
-def _complementary(relaxation: Relaxation, y: Floats) -> Floats:
+def _errors(whole: Whole, relaxation: Relaxation, y: Floats) -> tuple[Floats, Floats]:
+    """By column: r, and how much of it may be rounding."""
+    columns = relaxation.places.T
+    return whole.gains - columns @ y, _ROUNDING * (np.abs(whole.gains) + abs(columns) @ np.abs(y))
+
+
+def _complementary(whole: Whole, relaxation: Relaxation, y: Floats) -> Floats:
     """Without the multipliers of bounds that x is not at."""
     loads = relaxation.places @ relaxation.x
     slack = np.where(y > 0, relaxation.upper - loads, loads - relaxation.lower)
-    return np.where(slack <= _TIGHT, y, 0)
+    harmless = np.minimum(slack, _TIGHT) * _shares(whole, relaxation, y) <= _IDLE
+    harmless |= relaxation.duals != 0  # the solver has these at their bounds, as well as it can
+    return np.where(slack <= np.where(harmless, _TIGHT, _EXACT), y, 0)
+
+
+def _shares(whole: Whole, relaxation: Relaxation, y: Floats) -> Floats:
+    """Each multiplier's size, next to the stakes of the columns that it bears on."""
+    return np.asarray(np.abs(y) * (abs(relaxation.places[: len(y)]) @ (1 / whole.stakes)))
 
 
 def _preferred(whole: Whole, relaxation: Relaxation, y: Floats, x: Floats) -> Floats:
     """Of the points that these multipliers prove optimal, the best by the preferences."""
-    sway = abs(relaxation.places[: len(y)]) @ (1 / whole.stakes)
-    relaxation.hold(np.where(np.abs(y) * sway > _ACCURACY, y, 0))
+    relaxation.hold(np.where(_shares(whole, relaxation, y) > _ACCURACY, y, 0))
     gains = whole.preferences / np.abs(whole.preferences).max()
     return relaxation.x if relaxation.maximise(gains) == OPTIMAL else x

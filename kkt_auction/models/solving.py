@@ -21,7 +21,6 @@ from kkt_auction.models.stacking import Stack, value_of
 from kkt_auction.models.whole import Whole
 from kkt_auction.solvers.base import OUR_LIMIT
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import SolverError, UnboundedError, warn
 
@@ -45,7 +44,7 @@ def solve_program(
     program: Program, gm2: bool, request: Request, solver: str, options: Mapping[str, Any]
 ) -> Solved:
     """The solver's own answer if it is good, and else the best that a repair gives."""
-    whole, tried, near = Whole(program, request.extra), [], None
+    whole, tried = Whole(program, request.extra), []
     plain = request.extra is None and program.matrices.joint is None
     large = program.values.size > limits.RETRIED_ENTRIES
 
@@ -57,24 +56,24 @@ def solve_program(
     def error() -> float:
         return min((each.error for each in tried), default=np.inf)
 
-    for settings in backend.attempts(solver, options):
+    for ours in backend.attempts(program, request.extra, solver):
+        settings = ours | dict(options)
         if gm2:
             status, answer = ironed.solve_stacked(program, solver, settings)
         else:
-            status, point = _solve_whole(whole, solver, settings)
-            answer, near = (whole.answer(*point), point[0]) if point else (None, near)
+            status, answer = _solve_whole(whole, solver, settings)
         if answer is not None:
             keep(answer, None)
-        if options and status == "user_limit":
+        if backend.was_cut_short(status, options):
             return _best(tried, solver, status)
         if tried and (large or not _CLEAN < error() < _HOPELESS):
             break
     if not tried:
         require_consistent(program, request)
 
-    wanted = not gm2 and (error() > _SOUND or whole.preferences.any())
+    wanted = not gm2 and (error() > (TOLERANCE if large else _SOUND) or whole.preferences.any())
     if wanted and not (plain and large and program.domain.cones):
-        if found := refined(whole, near):
+        if found := refined(whole):
             keep(whole.answer(*found), REFINED)
         if found and whole.preferences.any() and tried[-1].certificate.ok:
             return tried[-1]
@@ -92,16 +91,14 @@ def solve_program(
     return best
 
 
-def _solve_whole(
-    whole: Whole, solver: str, settings: dict[str, Any]
-) -> tuple[str, tuple[Floats, Floats] | None]:
+def _solve_whole(whole: Whole, solver: str, settings: dict[str, Any]) -> tuple[str, Answer | None]:
     form, scale = whole.form, np.abs(whole.gains).sum() / (2 * whole.form.n) or 1.0
     a, rest = cp.Variable(form.n, nonneg=True), cp.Variable(form.width - form.n)
     stack, (on_a, on_rest) = Stack(form, 1, [a, rest]), np.split(whole.gains / scale, [form.n])
     status = backend.maximise(on_a @ a + on_rest @ rest, stack.constraints, solver, settings)
     if status not in cp.settings.SOLUTION_PRESENT:
         return status, None
-    return status, (np.append(value_of(a), value_of(rest)), stack.duals()[0] * scale)
+    return status, whole.answer(np.append(value_of(a), value_of(rest)), stack.duals()[0] * scale)
 
 
 def _best(tried: list[Solved], solver: str, status: str) -> Solved:

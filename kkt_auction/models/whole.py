@@ -94,11 +94,11 @@ class Whole:
         by_part = np.empty(len(z))
         by_part[self._order] = z
         heights = [profiles * len(program.scaling.form.b), *(len(s.form.b) for s in self._scalings)]
-        domain_z, *rest = np.split(by_part, np.cumsum(heights))
+        stacked, *rest = np.split(by_part, np.cumsum(heights))
         duals = [scaling.rows.T @ part for scaling, part in zip(self._scalings, rest, strict=False)]
         u, own = np.split(x, [self._spread.shape[1]])
-        points: Floats = np.hstack([x[:size].reshape(profiles, n), own.reshape(profiles, -1)])
-        points, domain_z = program.scaling.restore(points, domain_z.reshape(profiles, -1))
+        scaled = np.hstack([x[:size].reshape(profiles, n), own.reshape(profiles, -1)])
+        points, domain_z = program.scaling.restore(scaled, stacked.reshape(profiles, -1))
         u = self._spread @ u * self._units
         allocation, payments = (
             u[: 2 * size].reshape(2, *program.matrices.probability.shape, n) + 0.0
