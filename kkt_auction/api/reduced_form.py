@@ -15,13 +15,13 @@ from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.reduced.certify import certify_interim
 from kkt_auction.models.reduced.generation import optimise
 from kkt_auction.models.reduced.kinds import Kinds, each_alone
-from kkt_auction.models.reduced.lottery import default_gap, solved
+from kkt_auction.models.reduced.lottery import default_gap, solved, with_typical_size
 from kkt_auction.models.reduced.master import ConicMaster, LinearMaster, Master
 from kkt_auction.models.reduced.program import build_program
 from kkt_auction.solvers.base import OUR_LIMIT
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import as_count, as_number, count_text, counted
-from kkt_auction.support.errors import InputError, TooLargeError, warn
+from kkt_auction.support.errors import InfeasibleError, InputError, TooLargeError, warn
 
 if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
@@ -126,6 +126,7 @@ class ReducedForm:
             problem.domain.costless_maximiser if self._rule.cost.form else self._rule.maximiser
         )
         program = build_program(self._rule, costless, caps, subsidies, written)
+        program = with_typical_size(program, written)
         gap = default_gap(program) if gap is None else as_number(gap, "gap")
         if not 0 < gap < 1:
             raise InputError(f"gap must be between 0 and 1; got {gap:g}.")
@@ -133,7 +134,17 @@ class ReducedForm:
             _master(solver, bool(program.form.cones)),
             as_count(max_rounds, "max_rounds"),
         )
-        answer = solved(optimise(program, master, gap, rounds, options), program, written, gap)
+        try:
+            optimum = optimise(program, master, gap, rounds, options)
+        except InfeasibleError:
+            if objective is None:
+                raise
+            self.solve(extra, budgets=budgets, quotas=quotas, subsidies=subsidies, gap=0.5)
+            raise InfeasibleError(
+                "The constraints can be met, but only where the objective is not finite, as with "
+                "the logarithm of 0. Loosen them, or leave that term out."
+            ) from None
+        answer = solved(optimum, program, written, gap)
         _warn_if_failed(certify_interim(answer), answer.rounds, answer.rounds >= rounds)
         return ReducedSolution(problem, answer)
 

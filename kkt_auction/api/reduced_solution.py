@@ -160,7 +160,7 @@ class ReducedSolution(Immutable, Summarised):
         return self._kinds.split(self._answer.point)
 
     def _summary(self) -> Summary:
-        return reduced_summary(self, self._answer.program.caps)
+        return reduced_summary(self, self._answer.program.caps, self._answer.program.own_objective)
 
 
 def solved_of(solution: ReducedSolution) -> Solved:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SLIGHT = 1e-9  # of the largest of its kind: less is rounding
 
 
-def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Summary:
+def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats], own_objective: bool) -> Summary:
     problem, dsic = solution.problem, solution.truthfulness == "dsic"
     facts = [
         ("domain", problem.domain.description),
@@ -29,8 +29,8 @@ def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats]) -> Su
         ("method", f"the reduced form, in {counted(solution.rounds, 'round')}"),
         ("truthfulness", "DSIC, by the payment formula" if dsic else "BIC"),
         ("participation", solution.participation.replace("_", " ")),
-        ("α", problem.alpha),
-        *(fact(name, getattr(solution, name)) for name in total_names(problem)),
+        ("your objective", solution.objective) if own_objective else ("α", problem.alpha),
+        *(fact(name, getattr(solution, name)) for name in total_names(problem)[own_objective:]),
         ("proved gap", f"{solution.gap:.1e}"),
     ]
     tables = [_bidder_table(solution, side, caps) for side in sides(problem)]

@@ -62,7 +62,7 @@ def bound_at(program: Program, z: Floats, column: Column, searching: bool = Fals
 def objective_scale(program: Program, u: Floats, value: float, z: Floats) -> float:
     """What a gap is relative to."""
     terms = np.abs(program.goal.gains[: program.size]) + np.abs(z @ program.loads)
-    return max(abs(value), _SMALL_OBJECTIVE * dot(terms, np.abs(u))) or 1.0
+    return max(abs(value), _SMALL_OBJECTIVE * max(dot(terms, np.abs(u)), program.typical)) or 1.0
 
 
 def optimise(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,9 +44,9 @@ def solved(optimum: Optimum, program: Program, written: Written | None, gap: flo
     x, p, _ = kinds.split(point)
     point[program.size - 1] = optimum.chances @ [column.u[-1] for column in optimum.columns]
     formula = kinds.payments(kinds.values, x)
-    dsic = not program.constrains_payments and bool(
-        (np.abs(p - formula) <= _SAME * np.abs(formula)).all()
-    )
+    apart = kinds.mass @ np.abs(p - formula) / (kinds.mass @ np.abs(formula) or 1)
+    if dsic := bool(not program.constrains_payments and apart <= default_gap(program)):
+        p[:] = formula
     if "budgets" in program.caps:  # not even rounding may break one
         budgets = kinds.spread(program.caps["budgets"][kinds.first])
         slight = p <= budgets * (1 + _SAME) + _SAME**2 * kinds.split(kinds.units)[1]
@@ -71,6 +71,20 @@ def solved(optimum: Optimum, program: Program, written: Written | None, gap: flo
         tolerance=max(10 * default_gap(program), _TOLERANCE, gap),
         evaluated=violation,
     )
+
+
+def with_typical_size(program: Program, written: Written | None) -> Program:
+    """A distance to a target is best at 0, and gives no size of its own to judge a gap by."""
+    if written is None or not program.form.cones:
+        return program
+    kinds = program.kinds
+    usual = np.pad(
+        best_column(program, kinds.gains(kinds.rule.alpha)).u, (0, program.form.width - program.size)
+    )
+    sizes = [np.abs(program.goal.gains) @ np.abs(usual)]
+    if program.own_objective:
+        sizes += [evaluated(written, program.form, u, kinds.units)[1] for u in (usual, 0 * usual)]
+    return replace(program, typical=float(np.abs(sizes)[np.isfinite(sizes)].max()))
 
 
 def default_gap(program: Program) -> float:

@@ -30,6 +30,9 @@ class Program:
     subsidies: bool
     costless: Maximiser  # of the domain, for objectives that ignore its cost
     caps: Mapping[str, Floats]  # "budgets" and "quotas" by bidder, if any is finite
+    constrains_payments: bool
+    own_objective: bool
+    typical: float = 0.0  # size of the objective at ordinary auctions, if it is curved
 
     @property
     def size(self) -> int:
@@ -60,7 +63,8 @@ class Program:
         shape = (self.size, len(kinds.first))
         subsidies = sp.csc_array((amounts, (size + np.arange(size), kind)), shape)
         waste = sp.csc_array(([kinds.units[-1]], ([self.size - 1], [0])), (self.size, 1))
-        wanted = [self.subsidies] * shape[1] + [kinds.rule.cost.form is not None]
+        paying = self.subsidies and not self.prefers_the_formula
+        wanted = [paying] * shape[1] + [kinds.rule.cost.form is not None]
         return sp.hstack([subsidies, waste], format="csc")[:, np.flatnonzero(wanted)]
 
     @cached_property
@@ -81,9 +85,10 @@ class Program:
         return np.delete(np.arange(len(form.b)), rows[above[columns] <= caps])
 
     @property
-    def constrains_payments(self) -> bool:
-        size = len(self.kinds.values)
-        return bool(self.form.A[:, size : 2 * size].count_nonzero())
+    def prefers_the_formula(self) -> bool:
+        """Are the highest truthful payments sure to be as good as any?"""
+        payments = slice(len(self.kinds.values), self.size - 1)
+        return not self.form.A[:, payments].count_nonzero() and self.goal.gains[payments].min() >= 0
 
     def multipliers(self, z: Floats) -> Named[Floats]:
         """By name. Those of caps are by bidder."""
@@ -104,9 +109,15 @@ def build_program(
     if written is not None:
         extra, goal = compile_extras(written)
         form = intersect(form, replace(extra, n=form.n))
+    own, rows = goal is not None, {} if written is None else written.named
+    on_payments = "budgets" in caps or any(
+        name != written.goal and any(v is written.leading[1] for v in row.variables())
+        for name, row in rows.items()
+        if written
+    )
     if goal is None:
         goal = Goal(np.pad(kinds.gains(rule.alpha), (0, form.width - form.n)), -rule.cost.fixed)
-    return Program(kinds, replace(form, n=0), goal, subsidies, costless, caps)
+    return Program(kinds, replace(form, n=0), goal, subsidies, costless, caps, on_payments, own)
 
 
 def _cap_rows(kinds: Kinds, caps: Mapping[str, Floats]) -> ConeForm:
