@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 _SLIGHT = 1e-9  # of the largest of its kind: less is rounding
 
 
-def reduced_summary(solution: ReducedSolution, caps: Mapping[str, Floats], own_objective: bool) -> Summary:
+def reduced_summary(
+    solution: ReducedSolution, caps: Mapping[str, Floats], own_objective: bool
+) -> Summary:
     problem, dsic = solution.problem, solution.truthfulness == "dsic"
     facts = [
         ("domain", problem.domain.description),

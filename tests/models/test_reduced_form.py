@@ -349,3 +349,54 @@ def test_a_long_solve_shows_its_gap(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     ka.Problem([U, U], ITEM).reduced_form().solve(budgets=2)
     assert "relative gap" in terminal.getvalue()
+
+
+STEPS = ka.Prior([100, 200, 300, 500], [0.4, 0.3, 0.2, 0.1])
+
+
+def three_with_shares():
+    model = ka.Problem([STEPS] * 3, domains.single_item(3)).reduced_form()
+    return model, cp.hstack([STEPS.probabilities @ x for x in model.allocation])
+
+
+def test_a_curved_program_that_leaves_payments_free_charges_the_formula():
+    model, shares = three_with_shares()
+    efficient = model.solve(objective=cp.log(model.welfare))
+    assert efficient.revenue == pytest.approx(237.4)  # the payment formula at α = 0
+    fair = model.solve(objective=cp.sum(cp.log(shares)))
+    tight = model.solve({"both": cp.sum(cp.log(shares[:2])) >= np.log(0.2499)})
+    richest = model.solve(objective=cp.log(model.revenue))
+    assert {s.truthfulness for s in (efficient, fair, tight, richest)} == {"dsic"}
+    assert "your objective" in str(fair) and "outlay" not in str(fair)
+
+
+@pytest.mark.parametrize("distance", [cp.sum_squares, cp.norm])
+def test_an_optimum_of_zero_is_certified(distance):
+    model, shares = three_with_shares()
+    solution = model.solve(objective=-distance(shares - np.array([0.2, 0.3, 0.4])))
+    assert solution.verify().ok
+    assert shares.value == pytest.approx([0.2, 0.3, 0.4], abs=1e-5)
+
+
+def test_an_objective_that_cannot_be_finite_is_not_called_a_clash():
+    model, shares = three_with_shares()
+    fair = cp.sum(cp.log(shares))
+    with pytest.raises(ka.InfeasibleError, match="objective is not finite"):
+        model.solve(quotas=[0, None, None], objective=fair)
+    with pytest.raises(ka.InfeasibleError, match="satisfies 'all'"):
+        model.solve({"all": shares >= 0.4}, objective=fair)
+
+
+@pytest.mark.parametrize(
+    ("top", "chance", "caps", "best"),
+    [
+        (3e9, 1e-6, {"budgets": 1}, 4 / 3),
+        (10, 1e-9, {"quotas": [0, 1e-9]}, 1e-8),
+        (1e9, 1e-9, {"quotas": [0, 1e-9]}, 1),
+    ],
+)
+def test_caps_far_below_the_usual_optimum(top, chance, caps, best):
+    prior = ka.Prior([1, 2, top], [0.5, 0.5 - chance, chance])
+    solution = ka.Problem([prior] * 2, ITEM).reduced_form().solve(**caps)
+    assert solution.objective == pytest.approx(best, rel=1e-7, abs=0)
+    assert solution.verify().ok

@@ -28,8 +28,9 @@ _HELPS = 1e-13  # of the objective: a rule that gains less is rounding
 _PATIENCE = 60  # rounds, and one more for each row, within which the gap must narrow
 _NARROWER = 0.99
 _SPARE_RULES = 50  # kept in the master, beyond three for each row with a price
-_UNLIKELY = 1e-13
+_UNLIKELY = 1e-18
 _SMALL_OBJECTIVE = 1e-3  # of its terms: a smaller objective is judged as if it were this
+_TINY = 1e-9  # of the usual objective: the smallest unit for it
 _PART_OF_CLASH = 1e-6  # of the largest price
 
 
@@ -94,7 +95,7 @@ class _Search:
         self._usual = np.abs(columns[0].u)
         gains = np.abs(program.goal.gains)
         scale = gains[: program.size] @ self._usual or gains[: program.size] @ kinds.units
-        self._master = master(program, float(scale), options)
+        self._master, self._scale = master(program, float(scale), options), float(scale)
         self._candidates: list[_Candidate] = []
         for start, column in zip(starts, columns, strict=True):
             self._add(self._candidate(start.copy, column))
@@ -156,6 +157,9 @@ class _Search:
             candidate, value = self._priced(z := mix.z - pull * towards)
             if value < bound:
                 centre, bound = z, value
+                if self._master.rescale(self._size(mix, bound)):
+                    mix = self._master.solve()
+                    continue
             if bound - mix.value < _NARROWER * narrowest:
                 narrowest, deadline = bound - mix.value, self._rounds + _PATIENCE + len(b)
             slope = b - candidate.image
@@ -176,6 +180,12 @@ class _Search:
             else:
                 break
         return mix, mix.z if centre is None else centre, bound
+
+    def _size(self, mix: Mix, bound: float) -> float:
+        """Of the objective's varying part at the optimum, which tight caps can make tiny."""
+        program = self._program
+        ends = np.abs(np.array([mix.value, bound]) - program.goal.constant)
+        return float(max(*ends, program.typical, _TINY * self._scale))
 
     def _priced(self, z: Floats) -> tuple[_Candidate, float]:
         program, searching = self._program, self._master.searching

@@ -79,7 +79,8 @@ def with_typical_size(program: Program, written: Written | None) -> Program:
         return program
     kinds = program.kinds
     usual = np.pad(
-        best_column(program, kinds.gains(kinds.rule.alpha)).u, (0, program.form.width - program.size)
+        best_column(program, kinds.gains(kinds.rule.alpha)).u,
+        (0, program.form.width - program.size),
     )
     sizes = [np.abs(program.goal.gains) @ np.abs(usual)]
     if program.own_objective:

@@ -32,7 +32,8 @@ from kkt_auction.support.errors import (
     suggestion,
 )
 
-_SLIGHT = 1e-9  # a bound this small next to its row's terms does not set the row's unit
+_SLIGHT = 1e-14  # a bound this small next to its row's terms does not set the row's unit
+_HEAVY = 1e3  # the most that a column loads a row: a rule that breaks a cap by far is seldom drawn
 _DEPTH = 1e-4  # the search goes on this far into the cones, since an objective may be a logarithm
 _UNLIKELY = 1e-9  # of the likeliest rule: what an interior-point method leaves to the unused
 
@@ -70,6 +71,7 @@ class Master(ABC):
         self._fixed_gains = np.pad(program.goal.gains @ fixed / scale, (0, slacks.shape[1]))
         self._images: list[Floats] = []
         self._gains: list[float] = []
+        self._parts: list[float] = []  # the probability for which each rule's column stands
         self.searching = True
 
     @property
@@ -79,11 +81,24 @@ class Master(ABC):
 
     def add(self, gain: float, image: Floats) -> None:
         """A rule with its objective, and its A u."""
-        self._images.append(self._rows @ image)
-        self._gains.append(gain / self._scale)
+        loads = self._rows @ image
+        part = min(_HEAVY / np.abs(loads).max(initial=1), 1)
+        self._images.append(part * loads)
+        self._gains.append(part * gain / self._scale)
+        self._parts.append(part)
 
     def keep(self, kept: Ints) -> None:
         self._images, self._gains = [self._images[k] for k in kept], [self._gains[k] for k in kept]
+        self._parts = [self._parts[k] for k in kept]
+
+    def rescale(self, size: float) -> bool:
+        """Whether the objective, now known to be about this size, needed a smaller unit."""
+        if self.searching or not 0 < size < self._scale / _HEAVY:
+            return False
+        factor, self._scale = self._scale / size, size
+        self._gains = [factor * gain for gain in self._gains]
+        self._fixed_gains = factor * self._fixed_gains
+        return True
 
     def stop_searching(self) -> None:
         self.searching = False
@@ -97,7 +112,7 @@ class Master(ABC):
         return Mix(
             float(self._costs() @ x) * scale + constant,
             self._rows.T @ z * scale,
-            x[self._slacks.stop :],
+            x[self._slacks.stop :] * self._parts,
             np.maximum(x[own : self._slacks.start], 0),
             x[:own] * self._own_units,
         )
@@ -161,7 +176,7 @@ class LinearMaster(Master):
 
     def add(self, gain: float, image: Floats) -> None:
         super().add(gain, image)
-        column = np.append(self._images[-1], 1)
+        column = np.append(self._images[-1], self._parts[-1])
         rows = np.flatnonzero(column).astype(np.int32)
         cost = 0 if self.searching else self._gains[-1]
         self._highs.addCol(cost, 0, np.inf, len(rows), rows, column[rows])
@@ -173,11 +188,20 @@ class LinearMaster(Master):
 
     def stop_searching(self) -> None:
         super().stop_searching()
-        highs, costs = self._highs, self._costs()
+        highs = self._highs
         slacks = np.arange(self._slacks.start, self._slacks.stop, dtype=np.int32)
         left = np.maximum(highs.getSolution().col_value[self._slacks], 0)  # rounding, at most
         highs.changeColsBounds(len(slacks), slacks, 0 * left, left)
-        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        self._set_costs()
+
+    def rescale(self, size: float) -> bool:
+        if changed := super().rescale(size):
+            self._set_costs()
+        return changed
+
+    def _set_costs(self) -> None:
+        costs = self._costs()
+        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
     def _solve(self) -> tuple[Floats, Floats]:
         highs = self._highs
@@ -193,9 +217,9 @@ class LinearMaster(Master):
 
 class ConicMaster(Master):
     def _solve(self) -> tuple[Floats, Floats]:
-        form, own, count = self._form, len(self._own_units), len(self._gains)
+        form, own = self._form, len(self._own_units)
         A = sp.hstack([self._fixed, sp.csc_array(np.transpose(self._images))], format="csc")
-        total = np.append(np.zeros(self._slacks.stop), np.ones(count))
+        total = np.append(np.zeros(self._slacks.stop), self._parts)
         signed = np.arange(own, A.shape[1])  # a form has these first
         b, shift = form.b, np.zeros(A.shape[1])
         if not self.searching:
@@ -231,12 +255,14 @@ class ConicMaster(Master):
             raise
 
     def used(self, mix: Mix) -> Ints:
-        return np.flatnonzero(mix.chances > _UNLIKELY * mix.chances.max())
+        amounts = mix.chances / self._parts
+        return np.flatnonzero(amounts > _UNLIKELY * mix.chances.max())
 
     def thinned(self, mix: Mix) -> Mix:
         """A vertex of the lotteries that load no row more, and equalities and cones no less."""
         likely = self.used(mix)
-        chances, form = mix.chances[likely] / mix.chances[likely].sum(), self._form
+        parts, form = np.array(self._parts)[likely], self._form
+        chances = mix.chances[likely] / mix.chances[likely].sum() / parts
         images = np.transpose(self._images)[:, likely]
         loose = np.zeros(len(form.b), bool)
         loose[form.equalities : form.linear_rows] = True
@@ -244,12 +270,13 @@ class ConicMaster(Master):
             mix.own / self._own_units, mix.rays
         )
         bound = np.where(loose, np.maximum(form.b - others, images @ chances), images @ chances)
-        A = sp.csr_array(np.vstack([np.ones(len(likely)), images[~loose], images[loose]]))
+        A = sp.csr_array(np.vstack([parts, images[~loose], images[loose]]))
         b, equalities = np.r_[1, bound[~loose], bound[loose]], 1 + int((~loose).sum())
         program = LinearProgram(ConeForm(len(likely), A, b, equalities, (), {}, 0 * likely > 0))
         if program.maximise(np.array(self._gains)[likely]) == "kOptimal":
             chances = program.solution()[0]
-        return mix._replace(chances=np.bincount(likely, chances, len(mix.chances)).astype(float))
+        chances = np.bincount(likely, chances * parts, len(mix.chances)).astype(float)
+        return mix._replace(chances=chances)
 
 
 def unknown_option(name: str, value: object, solver: str) -> InputError:
