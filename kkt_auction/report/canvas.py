@@ -11,6 +11,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kkt_auction.report.scales import plain
 from kkt_auction.support.rendering import printable
 
 MAIN, ACCENT, MUTED = "#1f5f9f", "#d1495b", "#8a8f98"
@@ -23,6 +24,8 @@ def axes(ax: Axes | None) -> Axes:
 
         ax = pyplot.subplots(layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
+    plain(ax.xaxis)
+    plain(ax.yaxis)
     return ax
 
 

@@ -15,11 +15,12 @@ from kkt_auction.networks.graph import Network
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
 from kkt_auction.report.network_layout import curves, given_places, mesh_places, tree_places
+from kkt_auction.report.numbers import short
 from kkt_auction.studies.explanation import network_of
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import expect
 
-_NAMED_NODES = 25
+NAMED_NODES = 25
 _PRICED_EDGES = 8
 _RINGS = 25  # with more congested edges, only those with a label get one
 _ARROWS = 150  # on more edges they would hide the network
@@ -44,7 +45,7 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
     ax.add_collection(
         LineCollection(list(lines), colors=colours, linewidths=widths, capstyle="round")
     )
-    small = len(graph.nodes) <= _NAMED_NODES
+    small = len(graph.nodes) <= NAMED_NODES
     if len(lines) <= _ARROWS:
         _arrows(ax, lines, edges["load"].to_numpy(), colours, widths)
     ax.scatter(places[:, 0], places[:, 1], s=30 if small else 4, color="#222", zorder=3)
@@ -75,7 +76,7 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
         zorder=4,
     )
     for row, edge in enumerate(priced[np.argsort(-middles[priced, 1], kind="stable")]):
-        text = f"price {price[edge]:.3g}"
+        text = f"price {short(price[edge])}"
         style: dict[str, Any] = {"xytext": (0, 11), "textcoords": "offset points", "ha": "center"}
         if not small:  # labels would hide the network, so list them beside it
             tail, head = (graph.nodes[node] for node in ends[:, edge])

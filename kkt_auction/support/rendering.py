@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import html
 import io
+import math
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,6 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ROWS = 20  # shown of a long table, unless asked otherwise
+_PERCENTAGE = re.compile(r"[\d.]+%")
+_DIGITS = 6
+_TINY = 1e-7  # a smaller number is a residual, and reads best in e-notation
+_HUGE = 1e15  # past it, a float has no units digit
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,8 @@ class Table:
         return Table(header, list(frame.itertuples(index=False)))
 
     def numeric(self, column: int) -> bool:
-        return any(isinstance(row[column], Real) for row in self.rows[:ROWS])
+        cells = (row[column] for row in self.rows[:ROWS])
+        return any(isinstance(c, Real) or _PERCENTAGE.fullmatch(str(c)) for c in cells)
 
     def more(self, limit: int) -> list[str]:
         hidden = max(len(self.rows) - limit, 0) + self.omitted
@@ -59,18 +66,20 @@ class Summary:
         return fitted("\n\n".join(blocks))
 
     def html(self, limit: int = ROWS, heading: str = "strong") -> str:
-        parts = [_tag(heading, self.title)]
+        parts = [_tag(heading, self.title)] if self.title else []
         if self.facts:
             facts = (_tag("th", label) + _tag("td", value) for label, value in self.facts)
             parts.append(f'<table class="facts">{"".join(f"<tr>{f}</tr>" for f in facts)}</table>')
         for table in self.tables:
             right = [table.numeric(column) for column in range(len(table.header))]
+            body = list(zip(*map(aligned, zip(*table.rows[:limit], strict=True)), strict=True))
             lines = [
                 "".join(_tag(tag, *pair) for pair in zip(row, right, strict=True))
-                for tag, rows in (("th", [table.header]), ("td", table.rows[:limit]))
+                for tag, rows in (("th", [table.header]), ("td", body))
                 for row in rows
             ]
-            parts.append(f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>")
+            listed = "".join(f"<tr>{line}</tr>" for line in lines)
+            parts.append(f'<div class="rows"><table>{listed}</table></div>')
             parts += [_tag("p", note) for note in table.more(limit)]
         parts += [_tag("p", note) for note in self.notes]
         # These classes tell notebooks not to read a pair of dollar signs as mathematics.
@@ -105,19 +114,58 @@ def printable(text: str) -> str:
 
 
 def cell(value: object) -> str:
+    """As `grouped`, but in running text an amount of four digits needs no separator."""
+    small = isinstance(value, Real) and not isinstance(value, Integral) and abs(float(value)) < 1e4
+    return grouped(value).replace(",", "") if small else grouped(value)
+
+
+def grouped(value: object) -> str:
+    """Text made printable, or a number to six digits with its thousands separated."""
     if isinstance(value, Integral):
         return f"{int(value):,}"
     if isinstance(value, Real):
         number = float(value) + 0.0
         if number != number:
             return "–"
-        return f"{number:,.0f}" if 1e5 <= abs(number) < 1e15 else f"{number:.6g}"
+        if _TINY <= abs(number) < _HUGE:
+            return _trimmed(number, _decimals(number, _DIGITS))
+        return f"{number:.{_DIGITS}g}"
     return printable(str(value))
+
+
+def aligned(column: Sequence[object]) -> list[str]:
+    """Cells whose numbers all have the same decimals, so that their digits line up.
+
+    There are enough for six digits of the largest and, within reason, two of the smallest.
+    """
+    numbers = {
+        row: float(value)
+        for row, value in enumerate(column)
+        if isinstance(value, Real) and (value == 0 or _TINY <= abs(float(value)) < _HUGE)
+    }
+    sizes = [abs(number) for number in numbers.values() if number] or [1.0]
+    most = _decimals(max(sizes), _DIGITS)
+    most = min(max(most, _decimals(min(sizes), 2)), most + 3)
+    decimals = max(len(_trimmed(size, most).partition(".")[2]) for size in sizes)
+    texts = [grouped(value) for value in column]
+    for row, number in numbers.items():
+        if not number or round(number, decimals):  # what is not 0 is never shown as 0
+            texts[row] = f"{number + 0.0:,.{decimals}f}"
+    return texts
+
+
+def _decimals(number: float, digits: int) -> int:
+    return max(digits - 1 - math.floor(math.log10(abs(number))), 0)
+
+
+def _trimmed(number: float, decimals: int) -> str:
+    text = f"{number:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
 
 
 def _tag(name: str, value: object, right: bool = False) -> str:
     side = "right" if right else "left"
-    return f'<{name} style="text-align:{side}">{html.escape(cell(value))}</{name}>'
+    return f'<{name} style="text-align:{side}">{html.escape(grouped(value))}</{name}>'
 
 
 def _table_lines(table: Table, limit: int) -> list[str]:
@@ -134,7 +182,7 @@ def _table_lines(table: Table, limit: int) -> list[str]:
             overflow="fold",
         )
     for row in table.rows[:limit]:
-        drawn.add_row(*(Text(fitted(cell(value))) for value in row))
+        drawn.add_row(*(Text(fitted(grouped(value))) for value in row))
     page = io.StringIO()
     Console(file=page, width=200, color_system=None, force_jupyter=False).print(drawn)
     return [line.rstrip() for line in page.getvalue().splitlines()]

@@ -48,7 +48,7 @@ def test_with_a_cost_the_frontier_is_of_profit():
     assert (ax.get_xlabel(), ax.lines[0].get_xdata()[-1]) == ("profit", pytest.approx(21 / 32))
 
 
-def test_a_tenders_report_has_no_negative_amounts(tmp_path):
+def test_a_tenders_report_has_no_negative_amounts(tmp_path, no_drawing):
     ka.write_report(TENDER, tmp_path / "r.html")
     html = (tmp_path / "r.html").read_text("utf-8")
     assert all(words in html for words in ("ironed virtual cost", "Payments and social cost"))

@@ -58,7 +58,7 @@ def test_bad_positions():
         draw(network_flow([(0, 1, 1)] * 2, [(0, 1, 1)], {0: (0, 0, 0), 1: (1, 1, 1)}))
 
 
-def test_the_report_explains_a_network_with_cycles(tmp_path):
+def test_the_report_explains_a_network_with_cycles(tmp_path, no_drawing):
     ka.write_report(ka.load_problem(ROOT / "problems/ring_main.toml"), tmp_path / "r.html")
     html = (tmp_path / "r.html").read_text("utf-8")
     assert all(text in html for text in ("path price", "Flows at that", "Certificate: passed"))

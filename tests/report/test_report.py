@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from oracles import ROOT, P, Q, U
 
 import kkt_auction as ka
+from kkt_auction.support import limits
 
 NAMES = ["<script>", "=1+1", "[red]", "$x_", "$a^$ \x1b[31m", "_hidden"]
 SHOWN = [name.replace("\x1b", "\\x1b") for name in NAMES]
@@ -84,7 +85,10 @@ def test_names_stay_text_in_the_report_and_its_pictures(cli, hostile, tmp_path):
         ("ad_slots.toml", "a sample of"),
     ],
 )
-def test_reports(tmp_path, name, expected):
+def test_reports(tmp_path, no_drawing, monkeypatch, name, expected):
+    monkeypatch.setattr(limits, "VERIFY_PROFILES", 10)
+    for budget in ("REPORT_FRONTIER_SECONDS", "SAMPLED_PRICES_SECONDS"):
+        monkeypatch.setattr(limits, budget, 0.05)
     problem = ka.load_problem(ROOT / "problems" / name)
     ka.write_report(problem, tmp_path / "r.html")
     html = (tmp_path / "r.html").read_text("utf-8")

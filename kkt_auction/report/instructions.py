@@ -1,0 +1,200 @@
+"""What to do: an optimal rule in plain sentences, each said only where it is true."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kkt_auction.api.auction import Auction, rule_of
+from kkt_auction.api.problem import Problem
+from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
+from kkt_auction.bidders.levels import Levels
+from kkt_auction.bidders.priors import sells
+from kkt_auction.report.parts import Lead
+from kkt_auction.solvers.project import Project
+from kkt_auction.solvers.ranking import Positions, Ranking, SingleItem
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats, counted
+from kkt_auction.support.rendering import grouped
+
+_HEADING = "What to do"
+_TIES = {"first": "A tie goes to whoever is listed first.", "fair": "Ties are shared evenly."}
+_CAPS = {"budgets": "Budgets cap each payment", "quotas": "Quotas cap the expected award"}
+_LISTED = 5  # more amounts than this are given as a range
+
+
+def auction_instructions(auction: Auction) -> Lead:
+    problem, rule = auction.problem, rule_of(auction)
+    maximiser, reserves = problem.domain.maximiser, _reserves(auction)
+    if reserves is not None and np.isnan(reserves).all():
+        reason = "No bid or ask that the priors allow is worth taking."
+        return Lead(_HEADING, "Award nothing.", [reason])
+    ranked = isinstance(maximiser, Ranking) and len(set(map(sells, problem.priors))) == 1
+    by_bid = ranked and _alike(rule.bidders)
+    if ranked and isinstance(maximiser, Ranking):
+        statement = _by_rank(problem, maximiser, by_bid)
+    else:
+        statement = _by_total(problem)
+    sentences = []
+    if reserves is not None and len(set(reserves)) == 1:
+        limit = "Refuse asks above" if sells(problem.priors[0]) else "Set a reserve of"
+        statement = f"{limit} {grouped(abs(reserves[0]))}. {statement}"
+    elif reserves is not None:
+        sentences += _own_reserves(problem, reserves)
+    sentences += [_rounding(problem)]
+    sentences += _pools(rule.bidders[0], reserves) if by_bid else [_score(problem)]
+    if ranked and len(problem.priors) > 1:
+        sentences[-1] += f" {_TIES[problem.ties]}"
+    whole = problem.domain.is_indivisible or (
+        isinstance(maximiser, Ranking)
+        and problem.ties == "first"
+        and bool(np.isin(maximiser.rates, (0, 1)).all())
+    )
+    return Lead(_HEADING, statement, [*sentences, _payment(problem, whole and ranked)])
+
+
+def lottery_instructions(solution: ReducedSolution) -> Lead:
+    problem, rules = solution.problem, len(solution.probabilities)
+    caps = {
+        name: amounts
+        for name, amounts in solved_of(solution).program.caps.items()
+        if np.isfinite(amounts).any()
+    }
+    kept = f", adjusted to keep within the {' and '.join(caps)}" if caps else ""
+    statement = f"Award by score{kept}."
+    sentences = [f"{_CAPS[name]}: {_amounts(problem.names, cap)}." for name, cap in caps.items()]
+    net = ", less the cost" if problem.domain.cost else ""
+    draw = f"For each auction, draw one of {counted(rules, 'rule')} by lottery. " * (rules > 1)
+    sentences.append(
+        f"{draw}The rule scores each bid by its ironed Lagrangian virtual value, and picks the "
+        f"feasible awards with the highest total score{net}."
+    )
+    if solution.truthfulness == "dsic":
+        sentences.append(_payment(problem, whole=False))
+    return Lead(_HEADING, statement, sentences, solution.caveats)
+
+
+def _reserves(auction: Auction) -> Floats | None:
+    """None unless a bid that cannot win alone can never win, which makes it a true reserve."""
+    problem, maximiser = auction.problem, auction.problem.domain.maximiser
+    quick = 10 * len(problem.priors) * maximiser.seconds <= limits.PRINT_SECONDS
+    one_side = len(set(map(sells, problem.priors))) == 1
+    plain = maximiser.downward_closed and problem.domain.cost.form is None
+    return auction.reserves if quick and one_side and plain else None
+
+
+def _alike(bidders: Sequence[Levels]) -> bool:
+    """Do all score a bid alike, so that the order of the scores is that of the bids?"""
+    first = bidders[0]
+    return all(
+        np.array_equal(other.values, first.values) and np.array_equal(other.net, first.net)
+        for other in set(bidders)
+    )
+
+
+def _by_rank(problem: Problem, maximiser: Ranking, by_bid: bool) -> str:
+    ranking, selling = maximiser.relaxed(), sells(problem.priors[0])
+    verb, to, who = ("Buy", "from", "seller") if selling else ("Sell", "to", "bidder")
+    end = "lowest" if selling else "highest"
+    best = f"{end} {('ask' if selling else 'bid') if by_bid else 'score'}"
+    units = float(maximiser.rates.sum())
+    if isinstance(ranking, Positions):
+        return f"Give the best position to the {best}, and so on down."
+    if isinstance(ranking, SingleItem):
+        return f"{verb} the item {to} the {who} with the {best}."
+    if ranking.downward_closed and units == ranking.n:
+        return f"{verb} one unit {to} everyone who meets the {'limit' if selling else 'reserve'}."
+    many = "up to" if ranking.downward_closed else "exactly"
+    if units == 1:
+        return f"{verb} one unit {to} the {who} with the {best}."
+    return f"{verb} {many} {grouped(units)} units, one each, {to} the {who}s with the {best}s."
+
+
+def _by_total(problem: Problem) -> str:
+    domain, selling = problem.domain, set(map(sells, problem.priors))
+    net = ", less the cost" if domain.cost else ""
+    if len(selling) == 2:
+        return f"Make the trades in which buyers' scores exceed sellers' by the most{net}."
+    if True in selling:
+        net = ", counting your own cost or benefit" if domain.cost else ""
+        return f"Buy the feasible mix of offers with the lowest total score{net}."
+    if isinstance(domain.maximiser, Project):
+        bar = "the cost" if domain.cost else "0"
+        return f"Serve everyone if the scores add up to more than {bar}, and nobody if to less."
+    if domain.network is not None:
+        return f"Of the requests, grant the shares that fit the network and score most{net}."
+    shares = "whole awards" if domain.is_indivisible else "shares"
+    return f"Pick the feasible {shares} with the highest total score{net}."
+
+
+def _own_reserves(problem: Problem, reserves: Floats) -> list[str]:
+    selling, never = sells(problem.priors[0]), np.flatnonzero(np.isnan(reserves))
+    limit = "Refuse asks above each seller's limit" if selling else "Give each bidder a reserve"
+    sentence = f"{limit}: {_amounts(problem.names, np.abs(reserves))}."
+    if len(never):
+        who = problem.names[never[0]] if len(never) == 1 else f"any of {len(never):,} others"
+        sentence += f" Award nothing to {who}."
+    return [sentence]
+
+
+def _amounts(names: Sequence[str], amounts: Floats) -> str:
+    """Who has which finite amount. Those who share one are named together."""
+    groups: dict[float, list[str]] = {}
+    for name, amount in zip(names, amounts.tolist(), strict=True):
+        if np.isfinite(amount):
+            groups.setdefault(amount, []).append(name)
+    if len(groups) > _LISTED:
+        return f"from {grouped(min(groups))} to {grouped(max(groups))}"
+    return "; ".join(f"{grouped(amount)} for {_group(who)}" for amount, who in groups.items())
+
+
+def _group(names: Sequence[str]) -> str:
+    if len(names) > 3:
+        return f"{names[0]} and {len(names) - 1:,} others"
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _rounding(problem: Problem) -> str:
+    ways = {
+        False: "each bid down to a value in the bidder's prior",
+        True: "each ask up to a cost in the seller's prior",
+    }
+    return f"Round {', and '.join(ways[s] for s in sorted(set(map(sells, problem.priors))))}."
+
+
+def _score(problem: Problem) -> str:
+    selling = sorted(set(map(sells, problem.priors)))
+    what = " or ".join("cost" if side else "value" for side in selling)
+    ranked = isinstance(problem.domain.maximiser, Ranking) and len(selling) == 1
+    net = ", net of your own cost or benefit" if ranked and problem.domain.cost else ""
+    each = "" if ranked else " It counts in proportion to the award."
+    if not problem.alpha:
+        return f"The score is that {what}{net}.{each}"
+    return f"The score is its ironed virtual {what}, from “Priors and ironing” below{net}.{each}"
+
+
+def _pools(bidder: Levels, reserves: Floats | None) -> list[str]:
+    """Ironing makes some bids that can win count as equal, so the higher may lose."""
+    least = -np.inf if reserves is None else reserves[0]
+    runs = np.split(bidder.values, np.flatnonzero(np.diff(bidder.net)) + 1)
+    spans = sorted(
+        sorted(np.abs(run[[0, -1]])) for run in runs if len(run) > 1 and run[-1] >= least
+    )
+    what = "asks" if sells(bidder.prior) else "bids"
+    if len(spans) > 2:
+        return [f"In {len(spans):,} ranges, where the prior is ironed flat, treat {what} as equal."]
+    ranges = ", and likewise those ".join(f"from {grouped(a)} to {grouped(b)}" for a, b in spans)
+    return [f"Treat as equal all {what} {ranges}."] if spans else []
+
+
+def _payment(problem: Problem, whole: bool) -> str:
+    part, won = ("", "won") if whole else (", for each part of its award,", "won that part")
+    ways = {
+        False: f"Charge each winning bidder{part} the lowest bid that would still have {won}.",
+        True: f"Pay each winning seller{part} the highest ask that would still have {won}.",
+    }
+    said = [ways[side] for side in sorted(set(map(sells, problem.priors)))]
+    if len(said) == 2:
+        said[1] = "Pay sellers likewise, by the highest ask."
+    return " ".join([*said, "Then nobody gains by misreporting."])
