@@ -122,6 +122,9 @@ class Backtest(Summarised):
             reserve,
         ]
         shown = frame.assign(sold=[f"{share:.1%}" for share in frame["sold"]])
+        if (error := frame["stderr"].max()) > TIE * frame["revenue"].abs().max():
+            money = ["revenue", "stderr", "gain", "gain_stderr", "predicted"]
+            shown = shown.round(dict.fromkeys(money, _meaningful_decimals(error) + 1))
         tables = [Table(header, list(shown.itertuples()))]
         if np.isnan(frame["reserve"][self.best]):
             by_segment = list(self.reserves[self.best].items())
@@ -156,5 +159,9 @@ def _about(mean: float, error: float) -> str:
     """To the digits that the error leaves meaningful."""
     if not error > TIE * abs(mean):
         return cell(mean)
-    digits = 1 - math.floor(math.log10(error))
+    digits = _meaningful_decimals(error)
     return " ± ".join(f"{round(x, digits):,.{max(digits, 0)}f}" for x in (mean, error))
+
+
+def _meaningful_decimals(error: float) -> int:
+    return 1 - math.floor(math.log10(error))

@@ -21,7 +21,7 @@ from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.money import fact
 from kkt_auction.support.plain_text import verbatim
-from kkt_auction.support.rendering import ROWS, Summary, Table, cell
+from kkt_auction.support.rendering import ROWS, Summary, Table, cell, grouped
 
 if TYPE_CHECKING:
     from kkt_auction.api.auction import Auction
@@ -159,7 +159,7 @@ def _bidder_table(auction: Auction, side: Ints, totals: Expectations | None) -> 
     columns: dict[str, list[object]] = {
         "seller" if selling else "bidder": [problem.names[i] for i in shown],
         "costs" if selling else "values": [len(prior) for prior in priors],
-        "range": [f"{cell(stated(p).min())} to {cell(stated(p).max())}" for p in priors],
+        "range": [f"{grouped(stated(p).min())} to {grouped(stated(p).max())}" for p in priors],
         "ironed": [
             np.count_nonzero(np.append(auction.tau[i], 0) + np.append(0, auction.tau[i]))
             for i in shown

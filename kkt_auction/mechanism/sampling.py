@@ -23,6 +23,7 @@ from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, TooLargeError, warn
 from kkt_auction.support.money import fact
 from kkt_auction.support.plain_text import prints_anywhere
+from kkt_auction.support.rendering import cell
 from kkt_auction.support.work import run_chunks
 
 DEFAULT_SAMPLES = 10_000
@@ -39,7 +40,7 @@ class Estimated:
     stderr: float
 
     def __str__(self) -> str:
-        return f"{self.mean:.6g} ± {self.stderr:.2g}"
+        return f"{cell(self.mean)} ± {cell(float(f'{self.stderr:.2g}'))}"
 
 
 @prints_anywhere

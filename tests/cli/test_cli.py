@@ -58,23 +58,9 @@ def test_models_and_alpha(printed):
     assert printed("verify", HEAT, "--model", "gm2")["ok"]
 
 
-def test_a_failed_certificate_exits_with_1(cli, tmp_path):
-    (tmp_path / "rare.py").write_text(
-        "import cvxpy as cp, kkt_auction as ka\n"
-        "prior = ka.Prior([1, 2, 3], [0.5, 1e-8, 0.5 - 1e-8])\n"
-        "problem = ka.Problem([prior] * 3, ka.Domain(3, lambda a: [cp.norm(a) <= 1]))"
-    )
-    with pytest.warns(ka.AuctionWarning):
-        ka.load_problem(tmp_path / "rare.py").gm1().solve()
-    command = [
-        sys.executable,
-        "-m",
-        "kkt_auction",
-        "verify",
-        tmp_path / "rare.py",
-        "--model",
-        "gm1",
-    ]
+def test_a_failed_certificate_exits_with_1():
+    cut_short = [ROOT / "problems/sponsors.toml", "--option", "max_rounds=2"]
+    command = [sys.executable, "-m", "kkt_auction", "verify", *cut_short]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 1 and "FAILED" in done.stdout and done.stderr.startswith("warning: ")
 

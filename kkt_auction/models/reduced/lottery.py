@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def with_typical_size(program: Program, written: Written | None) -> Program:
         best_column(program, kinds.gains(kinds.rule.alpha)).u,
         (0, program.form.width - program.size),
     )
-    sizes = [np.abs(program.goal.gains) @ np.abs(usual)]
+    sizes: list[Any] = [np.abs(program.goal.gains) @ np.abs(usual)]
     if program.own_objective:
         sizes += [evaluated(written, program.form, u, kinds.units)[1] for u in (usual, 0 * usual)]
     return replace(program, typical=float(np.abs(sizes)[np.isfinite(sizes)].max()))
