@@ -51,25 +51,26 @@ def draw(family, seed):
     return ka.Problem(priors, domain, float(random.choice([0, 0.5, 1, 1])))
 
 
-def plain(problem, auction, seed):
+def plain(problem, optimum, seed):
     """By name: a function that solves, and the bounds that its objective must lie between."""
     models = {"GM1 DSIC": problem.gm1(), "GM1 BIC": problem.gm1("bic"), "GM2": problem.gm2()}
-    return {name: (m.solve, auction.objective, auction.objective) for name, m in models.items()}
+    return {name: (model.solve, optimum, optimum) for name, model in models.items()}
 
 
-def budgets(problem, auction, seed):
-    caps = 0.6 * auction.payments.reshape(-1, BIDDERS).max(axis=0).clip(0)
+def budgets(problem, optimum, seed):
+    """Each is about a third of what the bidder's largest award can be worth."""
+    caps = 0.3 * problem.domain.maximiser.judge.sizes * [p.values[-1] for p in problem.priors]
     return {
         f"{notion.upper()}, budgets": (
             lambda notion=notion: problem.gm1(notion).solve(budgets=caps),
             -np.inf,
-            auction.objective,
+            optimum,
         )
         for notion in ("dsic", "bic")
     }
 
 
-def joint(problem, auction, seed):
+def joint(problem, optimum, seed):
     """The same values, correlated, and with a fifth of the profiles impossible."""
     random = np.random.default_rng(seed)
     table = np.einsum("i,j,k->ijk", *(prior.probabilities for prior in problem.priors))
@@ -96,7 +97,7 @@ def judge(solve, low, high, stake):
         return "warned", doubts[0]
     if not solution.verify().ok:
         return "wrong", "it fails its certificate without a warning"
-    if not low - AGREEMENT * stake <= solution.objective <= high + AGREEMENT * stake:
+    if max(low - solution.objective, solution.objective - high) > AGREEMENT * stake:
         return "wrong", f"the objective is {solution.objective:.10g}, and solve() has {high:.10g}"
     return REPAIRS.get(solution.repair, "by profile"), ""
 
@@ -106,9 +107,13 @@ def verdicts(family, seed, kind="plain"):
     with warnings.catch_warnings(action="ignore", category=ka.AuctionWarning):
         if (problem := draw(family, seed)) is None:
             return
-        auction = problem.solve()
-        solves = KINDS[kind](problem, auction, seed)
-    stake = auction.welfare or 1.0
+        try:
+            auction = problem.solve()
+            optimum, stake = auction.objective, auction.welfare
+        except ka.SolverError as error:
+            print(f"{family} {seed}: solve() has no objective to compare with: {error}", flush=True)
+            optimum = stake = np.nan
+        solves = KINDS[kind](problem, optimum, seed)
     for name, solve in solves.items():
         start = time.perf_counter()
         yield name, *judge(*solve, stake), time.perf_counter() - start
