@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -22,6 +23,7 @@ from kkt_auction.support.arrays import Ints, as_count, counted
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, suggestion
 
+_NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?(E\+[0-9]+)?", re.IGNORECASE)
 _READING = ("decimal", "delimiter", "encoding", "sheet")
 _ARGUMENTS = ("scale", "by", "units", "folds", "seed", "where", *_READING)
 
@@ -124,7 +126,11 @@ def _sales(
 
 def _numbered(cells: Sequence[str]) -> tuple[tuple[str, ...], Ints]:
     """The distinct names and each cell's place among them, whatever the rows' order or format."""
-    plain = {cell: unicodedata.normalize("NFC", cell).removesuffix(".0") for cell in set(cells)}
-    names = sorted(set(plain.values()), key=lambda name: (len(name) * name.isdigit(), name))
+    plain = {cell: unicodedata.normalize("NFKC", cell).removesuffix(".0") for cell in set(cells)}
+    names = sorted(set(plain.values()), key=_numbers_in_order)
     places = {name: place for place, name in enumerate(names)}
     return tuple(names), np.array([places[plain[cell]] for cell in cells])
+
+
+def _numbers_in_order(name: str) -> tuple[float, str]:
+    return float(name) if _NUMBER.fullmatch(name) else -1, name

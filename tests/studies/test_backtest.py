@@ -178,3 +178,16 @@ def test_timber_sales(real_data, scale):
     assert result.best == "VCG" and revenue["VCG"] == pytest.approx(12410951.83)
     assert revenue["VCG"] > 0.9999 * revenue.max()
     assert scale or result.correlation == pytest.approx(0.98, abs=0.01)
+
+
+def test_the_way_a_sales_number_is_typed_changes_nothing():
+    log = pd.read_csv(ROOT / "problems/sales.csv")
+    typed = log["sale"].astype(str)
+    wide = typed.where(
+        log.index % 2 == 0, typed.str.translate({48 + k: 0xFF10 + k for k in range(10)})
+    )
+    first, *others = (
+        ka.backtest(log.assign(sale=sale), auction="sale", bid="bid").to_frame()
+        for sale in (log["sale"], wide, log["sale"].map("{:.2E}".format))
+    )
+    assert all(first.equals(other) for other in others)
