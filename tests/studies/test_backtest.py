@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from oracles import randoms
+from oracles import ROOT, randoms
 from scipy import stats
 
 import kkt_auction as ka
