@@ -13,13 +13,18 @@ from kkt_auction.studies.backtests.formats import CAUTIOUS, OPTIMAL
 from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import TIE, counted
-from kkt_auction.support.rendering import Summarised, Summary, Table, cell
+from kkt_auction.support.rendering import Summarised, Summary, Table, cell, threshold
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _DEPENDENT = 0.2  # a higher correlation is worth a remark
 _HOPEFUL = 1.25  # and so is a prediction this many times what was earned
+_BY_STEPS = (
+    "To run it, round each bid down to one of the steps, and refuse those below the first. The "
+    "highest win, with ties settled by a random order of the bidders. Each winner pays the lowest "
+    "step at which it would still have won."
+)
 _AS_VALUES = (
     "Bids are taken as values. Bids in first-price auctions are below the values, and an old "
     "reserve hides those under it."
@@ -42,7 +47,7 @@ class Backtest(Summarised):
 
     @property
     def best(self) -> str:
-        """The simplest format that no other clearly beats."""
+        """The simplest format that no other clearly beats, nor any simpler one equals."""
         return self._found.formats[self._found.best]
 
     def to_frame(self) -> pd.DataFrame:
@@ -75,6 +80,12 @@ class Backtest(Summarised):
         return pd.DataFrame(self._found.reserves.T, index, list(self._found.formats))
 
     @property
+    def steps(self) -> dict[str, tuple[float, ...]]:
+        """By segment, the amounts that `best` rounds bids down to. Empty unless it is optimal."""
+        fits = zip(self._segments, self._found.steps, strict=True)
+        return {segment: steps[self._found.best] for segment, steps in fits}
+
+    @property
     def recommendation(self) -> str:
         found, best = self._found, self._found.best
         (revenue, error), (gain, doubt) = mean_and_error(found.revenue[best]), found.gain(best, 0)
@@ -85,18 +96,18 @@ class Backtest(Summarised):
 
     def _action(self) -> str:
         reserves = self._found.reserves[self._found.best]
-        amount = cell(reserves[0]) + (f" × {self.scale}" if self.scale else "")
+        amount = "of " + threshold(reserves[0]) + (f" × {self.scale}" if self.scale else "")
         if np.ptp(reserves):
-            amount = f"the amount listed for each {self.by}"
+            amount = f"as listed for each {self.by}"
         auction = "a second-price auction"
         if self.units > 1:
             auction = f"an auction in which the {self.units:,} best bids pay the next"
         return {
             VCG: f"Run {auction}, with no reserve (VCG)",
-            RESERVE: f"Run {auction}, with a reserve of {amount}",
-            POSTED: f"Post a price of {amount}",
-            CAUTIOUS: f"Run the optimal auction for the cautious prior, with a reserve of {amount}",
-            OPTIMAL: f"Run the optimal auction for the past bids, with a reserve of {amount}",
+            RESERVE: f"Run {auction}, with a reserve {amount}",
+            POSTED: f"Post a price {amount}",
+            CAUTIOUS: f"Run the optimal auction for the cautious prior, with a reserve {amount}",
+            OPTIMAL: f"Run the optimal auction for the past bids, with a reserve {amount}",
         }[self.best]
 
     def _summary(self) -> Summary:
@@ -121,13 +132,20 @@ class Backtest(Summarised):
             "predicted",
             reserve,
         ]
-        shown = frame.assign(sold=[f"{share:.1%}" for share in frame["sold"]])
+        shown = frame.assign(
+            sold=[f"{share:.1%}" for share in frame["sold"]], reserve=frame["reserve"].map(_exact)
+        )
         if (error := frame["stderr"].max()) > TIE * frame["revenue"].abs().max():
             money = ["revenue", "stderr", "gain", "gain_stderr", "predicted"]
             shown = shown.round(dict.fromkeys(money, _meaningful_decimals(error) + 1))
         tables = [Table(header, list(shown.itertuples()))]
-        if np.isnan(frame["reserve"][self.best]):
-            by_segment = list(self.reserves[self.best].items())
+        if any(self.steps.values()):
+            steps = [(name, "; ".join(map(threshold, own))) for name, own in self.steps.items()]
+            tables.append(
+                Table([self.by or "sales", reserve.replace("reserve", "steps", 1)], steps)
+            )
+        elif np.isnan(frame["reserve"][self.best]):
+            by_segment = list(self.reserves[self.best].map(_exact).items())
             tables.append(Table([str(self.by), f"{reserve}, for {self.best}"], by_segment))
         return Summary(self.recommendation, facts, tables, self._notes(frame))
 
@@ -138,7 +156,12 @@ class Backtest(Summarised):
         return "; ".join(parts)
 
     def _notes(self, frame: pd.DataFrame) -> list[str]:
-        notes = ["Amounts are per sale, and ± is one standard error. " + _AS_VALUES]
+        notes = [
+            "Amounts are per sale, ± one standard error. In VCG, winners pay the best losing bid. "
+            + _AS_VALUES
+        ]
+        if any(self.steps.values()):
+            notes.insert(0, _BY_STEPS)
         if self.correlation > _DEPENDENT:
             fix = "" if self.scale else " Dividing them by an appraisal (scale) may help."
             notes.append(
@@ -165,3 +188,7 @@ def _about(mean: float, error: float) -> str:
 
 def _meaningful_decimals(error: float) -> int:
     return 1 - math.floor(math.log10(error))
+
+
+def _exact(reserve: float) -> object:
+    return threshold(reserve) if reserve > 0 else reserve

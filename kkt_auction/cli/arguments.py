@@ -93,8 +93,15 @@ def _command(subparsers: Any, function: Callable[[Namespace], int]) -> ArgumentP
 
 def _backtest_flags(sub: ArgumentParser) -> None:
     sub.add_argument("log", metavar="LOG", type=Path, help="a CSV or xlsx file with a row per bid")
-    sub.add_argument("--auction", required=True, metavar="COLUMN", help="names the sale")
+    sub.add_argument(
+        "--auction",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="names the sale; repeat it if several columns do",
+    )
     sub.add_argument("--bid", required=True, metavar="COLUMN", help="holds the bid")
+    sub.add_argument("--bidder", metavar="COLUMN", help="count only each bidder's highest bid")
     sub.add_argument("--scale", metavar="COLUMN", help="divide bids by this, such as an appraisal")
     sub.add_argument("--by", metavar="COLUMN", help="fit one auction for each value of this")
     sub.add_argument("--units", type=int, default=1, help="on sale each time (default 1)")

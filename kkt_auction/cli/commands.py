@@ -187,7 +187,8 @@ def backtest(args: Namespace) -> int:
     if args.output and args.output.resolve() == args.log.resolve():
         raise InputError(f"Writing to {args.output} would overwrite the log. Choose another name.")
     given = {
-        k: getattr(args, k) for k in ("auction", "bid", "scale", "by", "units", "folds", "seed")
+        k: getattr(args, k)
+        for k in ("auction", "bid", "bidder", "scale", "by", "units", "folds", "seed")
     }
     result = logs.backtest(args.log, **given, **inputs.reading_options(args))
     if suffix in _PAGES:

@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from kkt_auction.io import decoding, filters, layout, workbooks
-from kkt_auction.io.decoding import Covered, StoredNumber, Unusable, option, quoted
+from kkt_auction.io.decoding import Covered, StoredDate, StoredNumber, Unusable, option, quoted
 from kkt_auction.io.layout import TOP_ROWS, Grid, Row, filled, name_key
 from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
 from kkt_auction.support import limits
@@ -42,10 +42,11 @@ class Table:
             return name_key(column) in self._positions
         return 0 <= column < self.width
 
-    def text(self, column: str | int) -> list[str]:
-        """The trimmed cells of a column, none of which may be empty."""
+    def text(self, column: str | int, *, dates: bool = False) -> list[str]:
+        """The trimmed cells of a column, none of which may be empty, nor by default a date."""
         position = self.position(column)
         cells = self._cells(position, required=True)
+        cells = _with_iso_dates(cells) if dates else cells
         for row, cell in enumerate(cells):
             if isinstance(cell, Unusable):
                 raise InputError(f"{self._where(row, position)} holds {cell}.")
@@ -82,7 +83,7 @@ class Table:
         """The rows where each column holds a value, one of a list, or meets a test like ">= 85"."""
         table = self
         for condition in filters.conditions(conditions):
-            cells = table._cells(table.position(condition.column), required=False)
+            cells = _with_iso_dates(table._cells(table.position(condition.column), required=False))
             numbers = partial(table.numbers, condition.column, empty="nan")
             if not (kept := filters.holds(condition, cells, numbers)).any():
                 seen = ", ".join(map(quoted, list(dict.fromkeys(cells))[:6]))
@@ -238,6 +239,10 @@ def frame_table(frame: Any, columns: Iterable[str]) -> Table:
         cells.append(["" if gap else kind(str(value).strip()) for value, gap in pairs])
     grid = Grid("The DataFrame", None, list(zip(*cells, strict=True)), range(len(frame)))
     return Table(tuple(header[k] for k in positions), len(positions), grid, ".")
+
+
+def _with_iso_dates(cells: list[str]) -> list[str]:
+    return [cell.iso if isinstance(cell, StoredDate) else cell for cell in cells]
 
 
 def _no_column(source: str, column: str, header: Row) -> InputError:

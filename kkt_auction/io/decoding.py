@@ -33,6 +33,12 @@ class Unusable(str):
     """Stands for a workbook cell that has no value to read, and says why."""
 
 
+class StoredDate(Unusable):
+    """A date, which is often a number or a name that a spreadsheet mistook for one."""
+
+    iso: str
+
+
 class Covered(str):
     """The empty text of a workbook cell that lies under a merged one."""
 

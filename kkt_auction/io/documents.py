@@ -118,7 +118,7 @@ def _(backtest: Backtest) -> Document:
     )
     tables = {"formats": backtest.to_frame(), "reserves": backtest.reserves}
     rows = {name: frame.to_dict("index") for name, frame in tables.items()}
-    return {"kind": "backtest", **_members(backtest, *about), **rows}
+    return {"kind": "backtest", **_members(backtest, *about), **rows, "steps": backtest.steps}
 
 
 @document.register

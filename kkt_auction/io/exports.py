@@ -35,7 +35,8 @@ def export(
     if suffix == ".json":
         text = to_json((document if isinstance(result, whole) else with_tables)(result))
     elif isinstance(result, Backtest):
-        text = result.to_frame().to_csv(index_label="format", **_CSV)
+        own = {f"reserve[{name}]": row for name, row in result.reserves.iterrows() if result.by}
+        text = result.to_frame().assign(**own).to_csv(index_label="format", **_CSV)
     else:
         text = _interim_csv(result) if isinstance(result, ReducedSolution) else _csv(result)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.

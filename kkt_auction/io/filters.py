@@ -16,6 +16,7 @@ from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.errors import InputError
 
 _TEST = re.compile(r"\s*(!=|>=|<=|=|>|<)\s*(.*)", re.DOTALL)
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _ORDERS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 
 
@@ -52,18 +53,33 @@ def conditions(where: Mapping[str, Any] | None) -> list[Condition]:
 
 def holds(condition: Condition, cells: Sequence[str], numbers: Callable[[], Floats]) -> Bools:
     """Numbers are compared as numbers, and text without regard to case. No order holds if empty."""
+    if condition.sign in _ORDERS and _DATE.fullmatch(condition.wanted[0]):
+        return _in_date_order(condition, cells)
     wanted = list(map(_number, condition.wanted))
     if condition.sign in _ORDERS:
         if wanted[0] is None:
-            raise InputError(f"{option('where')}: {condition} needs a number to compare with.")
+            raise InputError(
+                f"{option('where')}: {condition} needs a number, or a date such as 2025-03-01."
+            )
         return np.asarray(_ORDERS[condition.sign](numbers(), wanted[0]))
     texts = set(map(_folded, condition.wanted))
-    verdicts = {cell: _folded(cell) in texts for cell in set(cells)}
+    verdicts = {cell: _folded(cell).removesuffix(" 00:00:00") in texts for cell in set(cells)}
     equal = np.array([verdicts[cell] for cell in cells], bool)
     if amounts := [number for number in wanted if number is not None]:
         with suppress(InputError):  # not a column of numbers
             equal |= np.isin(numbers(), amounts)
     return equal if condition.sign == "=" else ~equal
+
+
+def _in_date_order(condition: Condition, cells: Sequence[str]) -> Bools:
+    """By the day. Other ways to write one are ambiguous."""
+    for cell in (cell for cell in cells if cell and not _DATE.match(cell)):
+        raise InputError(
+            f"{option('where')}: {condition} needs dates written as 2025-03-01, but that column "
+            f"holds {quoted(cell)}."
+        )
+    test, (day,) = _ORDERS[condition.sign], condition.wanted
+    return np.array([bool(cell) and test(cell[: len(day)], day) for cell in cells], bool)
 
 
 def _number(text: str) -> float | None:

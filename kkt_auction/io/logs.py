@@ -25,14 +25,15 @@ from kkt_auction.support.errors import InputError, suggestion
 
 _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?(E\+[0-9]+)?", re.IGNORECASE)
 _READING = ("decimal", "delimiter", "encoding", "sheet")
-_ARGUMENTS = ("scale", "by", "units", "folds", "seed", "where", *_READING)
+_ARGUMENTS = ("bidder", "scale", "by", "units", "folds", "seed", "where", *_READING)
 
 
 def backtest(
     log: Any,
     *,
-    auction: str,
+    auction: str | Sequence[str],
     bid: str,
+    bidder: str | None = None,
     scale: str | None = None,
     by: str | None = None,
     units: int = 1,
@@ -48,7 +49,9 @@ def backtest(
     log
         A DataFrame, or the path of a CSV, TSV or xlsx file, with a row for each bid.
     auction, bid
-        The columns that name the sale and hold the bid. Bids are taken as values.
+        The column or columns that name the sale, and that of the bid. Bids are taken as values.
+    bidder
+        A column of names, if a bidder may bid again in a sale. Only its highest bid counts.
     scale
         A column such as the appraisal. Bids are divided by it, so reserves are multiples of it.
     by
@@ -62,19 +65,24 @@ def backtest(
     """
     units, folds = as_count(units, "units"), as_count(folds, "folds", least=2)
     seed = as_count(seed, "seed", least=0)
-    columns = [str(column) for column in (auction, bid, scale, by) if column is not None]
+    naming = list(map(str, auction if isinstance(auction, list | tuple) else [auction]))
+    if not naming or name_key(str(bid)) in map(name_key, naming):
+        raise InputError("The sale and the bid are the same column, or none. Name one for each.")
+    columns = [str(column) for column in (*naming, bid, bidder, scale, by) if column is not None]
     table = _table(log, columns, where, reading).without_gaps(columns)
-    sales, segments = _sales(table, str(auction), str(bid), scale, by)
+    sales, segments = _sales(table, naming, str(bid), bidder, scale, by)
+    named = " with ".join(map(quoted, naming))
     if len(sales) < (least := max(limits.LOG_SALES, 2 * folds)):
         fewer = ", or use fewer folds" if len(sales) >= limits.LOG_SALES else ""
         raise InputError(
             f"The log has only {counted(len(sales), 'sale')}, and a backtest needs {least}. "
-            f"Check that column {quoted(str(auction))} names the sale, and add more{fewer}."
+            f"Check that column {named} names the sale, and add more{fewer}."
         )
     if sales.sizes.max() == 1:
         raise InputError(
             "Every sale has one bid, so nothing shows what rivals would have paid. Give the losing "
-            f"bids too, and check that column {quoted(str(auction))} names the sale, not the bid."
+            f"bids too, and check that column {named} names the sale, not the bid, and that "
+            "no empty cell made us skip them."
         )
     found = cross_validate(sales, units, folds, seed)
     about = (len(sales), len(sales.bids), units, folds, scale, by)
@@ -86,8 +94,6 @@ def _table(
 ) -> Table:
     for name in reading.keys() - _READING:
         raise InputError(f"backtest takes no argument {name!r}. {suggestion(name, _ARGUMENTS)}")
-    if name_key(columns[0]) == name_key(columns[1]):
-        raise InputError("The sale and the bid are the same column. Name one for each.")
     if isinstance(log, str | PathLike):
         return read_table(Path(log), list(dict.fromkeys(columns)), where=where, **reading)
     if not hasattr(log, "iloc") or log.ndim != 2:
@@ -99,9 +105,9 @@ def _table(
 
 
 def _sales(
-    table: Table, auction: str, bid: str, scale: str | None, by: str | None
+    table: Table, naming: list[str], bid: str, bidder: str | None, scale: str | None, by: str | None
 ) -> tuple[Sales, tuple[str, ...]]:
-    sale, bids = _numbered(table.text(auction))[1], table.numbers(bid)
+    sale, bids = _groups(table, naming), table.numbers(bid)
     for row in np.flatnonzero(bids < 0)[:1]:
         raise InputError(f"{table.place(row, bid)} is {bids[row]:g}. A bid cannot be negative.")
     scales = np.ones(len(bids)) if scale is None else table.numbers(scale)
@@ -113,7 +119,9 @@ def _sales(
             f"{table.place(bad[0], scale)} is {scales[bad[0]]:g}, and bids cannot be divided by "
             f"that. Correct it, or leave out such rows ({len(bad):,}) with {leave_out}."
         )
-    names, segments = (("all",), 0 * sale) if by is None else _numbered(table.text(by))
+    names, segments = (
+        (("all",), 0 * sale) if by is None else _numbered(table.text(by, dates=True), any_case=True)
+    )
     first = np.unique(sale, return_index=True)[1][sale]
     for column, by_row in ((scale, scales), (by, segments)):
         if column is not None and len(odd := np.flatnonzero(by_row != by_row[first])):
@@ -121,12 +129,28 @@ def _sales(
                 f"{table.place(odd[0], column)} differs from an earlier row of the same sale. "
                 f"Give each sale one {quoted(column)}, or a name of its own."
             )
-    return Sales.of(sale, bids, scales, segments), names
+    kept = np.argsort(-bids, kind="stable")
+    if bidder is not None:
+        who = _numbered(table.text(bidder), any_case=True)[1]
+        kept = kept[np.unique((sale * len(who) + who)[kept], return_index=True)[1]]
+    return Sales.of(sale[kept], bids[kept], scales[kept], segments[kept]), names
 
 
-def _numbered(cells: Sequence[str]) -> tuple[tuple[str, ...], Ints]:
+def _groups(table: Table, columns: Sequence[str]) -> Ints:
+    """By row, a number for what it holds in all these columns."""
+    numbers = np.zeros(len(table), int)
+    for column in columns:
+        own = _numbered(table.text(column, dates=True))[1]
+        numbers = np.unique(numbers * len(table) + own, return_inverse=True)[1]
+    return numbers
+
+
+def _numbered(cells: Sequence[str], any_case: bool = False) -> tuple[tuple[str, ...], Ints]:
     """The distinct names and each cell's place among them, whatever the rows' order or format."""
     plain = {cell: unicodedata.normalize("NFKC", cell).removesuffix(".0") for cell in set(cells)}
+    if any_case:
+        spelt = {name.casefold(): name for name in sorted(plain.values(), reverse=True)}
+        plain = {cell: spelt[name.casefold()] for cell, name in plain.items()}
     names = sorted(set(plain.values()), key=_numbers_in_order)
     places = {name: place for place, name in enumerate(names)}
     return tuple(names), np.array([places[plain[cell]] for cell in cells])

@@ -3,7 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from kkt_auction.io.decoding import Covered, StoredNumber, Unusable, check_size, quoted, visible
+from kkt_auction.io.decoding import (
+    Covered,
+    StoredDate,
+    StoredNumber,
+    Unusable,
+    check_size,
+    quoted,
+    visible,
+)
 from kkt_auction.support.errors import InputError
 
 Cell = dict[str, Any]  # openpyxl's: row and column from 1, value, data_type
@@ -109,7 +117,9 @@ def _cell_text(cell: Cell) -> str:
         case "e":
             return Unusable(f"the spreadsheet error {quoted(str(value))}. Mend it")
         case "d":
-            return Unusable(
+            date = StoredDate(
                 f"the date or time {value}. If a number such as 1/3 was meant, type =1/3"
             )
+            date.iso = str(value).removesuffix(" 00:00:00")
+            return date
     return visible(str(value)).strip()

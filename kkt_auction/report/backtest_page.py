@@ -22,5 +22,5 @@ def backtest_page(result: Backtest) -> Page:
         "How it was tested": [Summary("", summary.facts)],
     }
     if segments:
-        sections["The amount for each segment"] = [Summary("", tables=segments)]
+        sections["The amounts to use"] = [Summary("", tables=segments)]
     return Page([Lead("What to do", result.recommendation)], sections, _SEGMENTS)

@@ -16,7 +16,7 @@ from kkt_auction.solvers.project import Project
 from kkt_auction.solvers.ranking import Positions, Ranking, SingleItem
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, counted
-from kkt_auction.support.rendering import grouped
+from kkt_auction.support.rendering import grouped, threshold
 
 _HEADING = "What to do"
 _TIES = {"first": "A tie goes to whoever is listed first.", "fair": "Ties are shared evenly."}
@@ -39,7 +39,9 @@ def auction_instructions(auction: Auction) -> Lead:
     sentences = []
     if reserves is not None and len(set(reserves)) == 1:
         limit = "Refuse asks above" if sells(problem.priors[0]) else "Set a reserve of"
-        statement = f"{limit} {grouped(abs(reserves[0]))}. {statement}"
+        statement = (
+            f"{limit} {threshold(abs(reserves[0]), up=sells(problem.priors[0]))}. {statement}"
+        )
     elif reserves is not None:
         sentences += _own_reserves(problem, reserves)
     sentences += [_rounding(problem)]
@@ -131,14 +133,14 @@ def _by_total(problem: Problem) -> str:
 def _own_reserves(problem: Problem, reserves: Floats) -> list[str]:
     selling, never = sells(problem.priors[0]), np.flatnonzero(np.isnan(reserves))
     limit = "Refuse asks above each seller's limit" if selling else "Give each bidder a reserve"
-    sentence = f"{limit}: {_amounts(problem.names, np.abs(reserves))}."
+    sentence = f"{limit}: {_amounts(problem.names, np.abs(reserves), up=selling)}."
     if len(never):
         who = problem.names[never[0]] if len(never) == 1 else f"any of {len(never):,} others"
         sentence += f" Award nothing to {who}."
     return [sentence]
 
 
-def _amounts(names: Sequence[str], amounts: Floats) -> str:
+def _amounts(names: Sequence[str], amounts: Floats, up: bool = False) -> str:
     """Who has which finite amount. Those who share one are named together."""
     groups: dict[float, list[str]] = {}
     for name, amount in zip(names, amounts.tolist(), strict=True):
@@ -146,7 +148,7 @@ def _amounts(names: Sequence[str], amounts: Floats) -> str:
             groups.setdefault(amount, []).append(name)
     if len(groups) > _LISTED:
         return f"from {grouped(min(groups))} to {grouped(max(groups))}"
-    return "; ".join(f"{grouped(amount)} for {_group(who)}" for amount, who in groups.items())
+    return "; ".join(f"{threshold(amount, up)} for {_group(who)}" for amount, who in groups.items())
 
 
 def _group(names: Sequence[str]) -> str:

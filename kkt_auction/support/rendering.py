@@ -10,6 +10,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 ROWS = 20  # shown of a long table, unless asked otherwise
 _PERCENTAGE = re.compile(r"[\d.]+%")
 _DIGITS = 6
+_EXACT_DIGITS = 12
 _TINY = 1e-7  # a smaller number is a residual, and reads best in e-notation
 _HUGE = 1e15  # past it, a float has no units digit
 
@@ -131,6 +133,14 @@ def grouped(value: object) -> str:
             return _trimmed(number, _decimals(number, _DIGITS))
         return f"{number:.{_DIGITS}g}"
     return printable(str(value))
+
+
+def threshold(amount: float, up: bool = False) -> str:
+    """A reserve or a price, never rounded so that a bid which meets it would seem not to."""
+    exact = Decimal(f"{amount:.{_EXACT_DIGITS}g}")
+    if abs(float(exact) - amount) > 1e-14 * abs(amount):
+        exact = Context(_DIGITS, ROUND_CEILING if up else ROUND_FLOOR).create_decimal(amount)
+    return f"{exact.normalize():,f}"
 
 
 def aligned(column: Sequence[object]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -191,3 +192,58 @@ def test_the_way_a_sales_number_is_typed_changes_nothing():
         for sale in (log["sale"], wide, log["sale"].map("{:.2E}".format))
     )
     assert all(first.equals(other) for other in others)
+
+
+def lognormal_log(seed, sales):
+    bids = np.random.default_rng(seed).lognormal(6, 0.8, 3 * sales).round(-2)
+    return pd.DataFrame({"lot": np.arange(3 * sales) // 3, "bid": bids})
+
+
+def test_an_erratic_format_is_not_recommended_over_a_simpler_one_that_earned_more():
+    for seed in range(25):
+        result = ka.backtest(lognormal_log(seed, 20), auction="lot", bid="bid")
+        revenue = result.to_frame()["revenue"]
+        assert revenue[: result.best].idxmax() == result.best
+
+
+@pytest.mark.parametrize(
+    ("top", "scale", "shown"), [(12_345.67, 1, "12,345.67"), (200, 300, "0.666666")]
+)
+def test_a_reserve_is_never_shown_above_the_bids_that_meet_it(top, scale, shown):
+    log = pd.DataFrame({"lot": np.arange(80) // 2, "bid": [top, 1] * 40, "est": scale})
+    result = ka.backtest(log, auction="lot", bid="bid", scale="est")
+    assert f"reserve of {shown} " in result.recommendation
+
+
+def test_lots_numbered_anew_each_day_and_bidders_who_raise(tmp_path):
+    plain = lognormal_log(0, 60)
+    days = pd.Timestamp("2025-01-01") + pd.to_timedelta(plain["lot"] // 10, "D")
+    log = plain.assign(day=days, lot=plain["lot"] % 10, who=["Ann", "Bo", "Cy"] * 60)
+    log = pd.concat([log, log.assign(bid=log["bid"] * 0.9, who=log["who"].str.upper())])
+    book = openpyxl.Workbook()
+    for row in [list(log), *log.to_numpy().tolist()]:
+        book.active.append(row)
+    book.save(tmp_path / "log.xlsx")
+    named = {"auction": ["day", "lot"], "bid": "bid", "bidder": "who"}
+    expected = ka.backtest(plain, auction="lot", bid="bid").to_frame()
+    for source in (log, tmp_path / "log.xlsx"):
+        assert ka.backtest(source, **named).to_frame().equals(expected)
+        assert ka.backtest(source, **named, where={"day": ">= 2025-01-03"}).sales == 40
+        assert ka.backtest(source, **named, where={"day": "2025-01-03"}).sales == 10
+    with pytest.raises(ka.InputError, match="dates written as"):
+        ka.backtest(log.assign(day="3/1/2025"), **named, where={"day": ">= 2025-01-03"})
+
+
+def test_an_optimal_format_comes_with_steps_that_earn_what_is_stated(tmp_path):
+    random = np.random.default_rng(0)
+    bids = random.choice([100, 200, 300], (3_000, 2), p=[0.45, 0.35, 0.2])
+    log = pd.DataFrame({"lot": np.arange(6_000) // 2, "bid": bids.ravel(), "kind": "art"})
+    log.loc[::3, "kind"] = "Art"
+    result = ka.backtest(log, auction="lot", bid="bid", by="kind")
+    assert result.steps == {"Art": (200, 300)} and "200; 300" in str(result)
+    first, second = bids.T  # the first wins ties
+    paid = np.where(first >= second, np.maximum(second, 200), np.maximum(first + 100, 200))
+    earned = result.to_frame().loc[result.best, "revenue"]
+    assert (paid * (bids.max(axis=1) >= 200)).mean() == pytest.approx(earned, rel=0.01)
+    ka.export(result, tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")["reserve[Art]"].iloc[-1] == 200

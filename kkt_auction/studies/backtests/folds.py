@@ -26,6 +26,7 @@ class HeldOut:
     predicted: Floats
     sold: Floats
     reserves: Floats  # by segment, fitted on all its sales
+    steps: list[list[tuple[float, ...]]]  # by segment and format, likewise
     pooled: int  # how many segments were too small for a fit of their own
 
     def gain(self, row: int, over: int) -> tuple[float, float]:
@@ -45,9 +46,10 @@ class HeldOut:
 
     @cached_property
     def best(self) -> int:
-        """The simplest that no other clearly beats."""
-        rows = range(len(self.formats))
-        return next(row for row in rows if not any(self.beats(other, row) for other in rows))
+        """The simplest that no other clearly beats, unless it escapes that by being erratic."""
+        rows, means = range(len(self.formats)), self.revenue.mean(axis=1)
+        unbeaten = (row for row in rows if not any(self.beats(other, row) for other in rows))
+        return next(row for row in unbeaten if (means[row] > means[:row]).all())
 
 
 def mean_and_error(by_sale: Floats) -> tuple[float, float]:
@@ -79,9 +81,11 @@ def cross_validate(sales: Sales, units: int, folds: int, seed: int) -> HeldOut:
         for row, fitted in enumerate(fit(segment, left_out).values()):
             revenue[row, chosen], sold[row, chosen] = fitted.replay(unseen)
             predicted[row, chosen] = fitted.predict(unseen)
-    reserves = np.transpose(
-        [[f.reserve for f in fit(segment, -1).values()] for segment in segments]
-    )
+    final = [fit(segment, -1).values() for segment in segments]
+    reserves = np.transpose([[fitted.reserve for fitted in fits] for fits in final])
+    steps = [[fitted.steps for fitted in fits] for fits in final]
     pooled = sum(len(segment) < limits.SEGMENT_SALES for segment in segments) * (len(segments) > 1)
     scales = sales.scales
-    return HeldOut(formats, revenue * scales, predicted * scales, sold / units, reserves, pooled)
+    return HeldOut(
+        formats, revenue * scales, predicted * scales, sold / units, reserves, steps, pooled
+    )

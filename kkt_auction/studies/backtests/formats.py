@@ -38,6 +38,7 @@ class Fitted:
     reserve: float
     replay: Callable[[Sales], Replay]
     predict: Callable[[Sales], Floats]  # by sale, what the fit says that it will earn
+    steps: tuple[float, ...] = ()  # to which an optimal format rounds bids down
 
 
 def fit_all(past: Sales, units: int) -> dict[str, Fitted]:
@@ -106,7 +107,9 @@ def _optimal(prior: Prior, units: int) -> Fitted:
         steps = np.diff(weights, prepend=0)
         return np.array([steps @ _expected_sold(n, units, at_least) for n in sizes])[place]
 
-    return Fitted(float(entries[0]), partial(_ironed, units, entries), predict)
+    return Fitted(
+        float(entries[0]), partial(_ironed, units, entries), predict, (*entries.tolist(),)
+    )
 
 
 def _expected_sold(bidders: int, units: int, chances: Floats) -> Floats:
