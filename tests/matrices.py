@@ -9,7 +9,13 @@ from flint import fmpq, fmpq_mat
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from benchmarks.integrality import network_matrix, shuffled
+from benchmarks.integrality import (
+    network_and_transpose,
+    network_matrix,
+    shuffled,
+    three_connected_network,
+    three_sum,
+)
 
 #: Systems G a ≤ b, a ≥ 0, labelled with CMR and Normaliz. A null label was not computed.
 CASES = json.loads(Path(__file__).with_name("integrality_cases.json").read_text())
@@ -18,6 +24,16 @@ seeds = st.integers(0, 2**32).map(np.random.default_rng)
 quick = settings(derandomize=True, deadline=None, max_examples=100, database=None)
 
 R10 = np.array([np.roll([1, -1, 0, 0, -1], shift) for shift in range(5)])
+R12 = np.array(
+    [
+        [1, 0, 1, 1, 0, 0],
+        [0, 1, 1, 1, 0, 0],
+        [1, 0, 1, 0, 1, 1],
+        [0, -1, 0, -1, 1, 1],
+        [1, 0, 1, 0, 1, 0],
+        [0, -1, 0, -1, 0, 1],
+    ]
+)
 
 
 def interval_matrix(rows, columns, rng):
@@ -39,20 +55,19 @@ def two_sum(first, second, rng):
     return np.block([[A, np.outer(first[:, column], second[row])], [zeros, B]])
 
 
-def pivoted(matrix, rng, times=10):
-    """Pivots on ±1 keep a matrix TU, and keep it not TU."""
-    for _ in range(times):
-        row, column = rng.choice(np.argwhere(np.abs(matrix) == 1))
-        pivot, u, v = matrix[row, column], matrix[:, column], matrix[row]
-        matrix = matrix - pivot * np.outer(u, v)
-        matrix[row], matrix[:, column], matrix[row, column] = pivot * v, pivot * u, -pivot
-    return matrix
-
-
 def chain(pieces, rng):
     matrix = pieces[0]
     for piece in pieces[1:]:
         matrix = two_sum(*((matrix, piece) if rng.random() < 0.5 else (piece, matrix)), rng)
+    return matrix
+
+
+def three_sum_chain(count, rng, size=9):
+    """3-sums of network matrices, their transposes and R12 in turn. The size must be odd."""
+    matrix = three_connected_network(size, size + 3, rng)
+    for turn in range(1, count):
+        network = three_connected_network(size, size + (3 if turn % 3 == 0 else -1), rng)
+        matrix = three_sum(matrix, (network, network.T, R12)[turn % 3], rng)
     return matrix
 
 
@@ -67,11 +82,13 @@ def tu_matrix(kind, size, rng):
         "2-sum": lambda: chain(
             [network_matrix(half, half, rng), network_matrix(half, half, rng).T, R10], rng
         ),
+        "3-sum": lambda: network_and_transpose(size // 4 * 4, rng),
+        "3-sum chain": lambda: chain([three_sum_chain(size // 7, rng), R10], rng),
     }
     return shuffled(builders[kind](), rng)
 
 
-KINDS = ("network", "co-network", "interval", "R10 chain", "2-sum")
+KINDS = ("network", "co-network", "interval", "R10 chain", "2-sum", "3-sum", "3-sum chain")
 
 
 def exact_matrix(rows):

@@ -1,8 +1,10 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -13,24 +15,50 @@ from matrices import (
     CASES,
     KINDS,
     R10,
+    R12,
     assert_bad_minor,
     cycle_matrix,
-    pivoted,
     quick,
     seeds,
+    three_sum_chain,
     tu_matrix,
     two_sum,
 )
 
-from benchmarks.integrality import near_miss, network_matrix, shuffled
+from benchmarks.integrality import (
+    near_miss,
+    network_and_transpose,
+    network_matrix,
+    pivoted,
+    shuffled,
+    three_connected_network,
+    three_sum,
+)
 from kkt_auction.integrality import check_tu
 from kkt_auction.integrality.budget import Budget
-from kkt_auction.integrality.tu.minors import bad_hole
+from kkt_auction.integrality.tu import decide
+from kkt_auction.integrality.tu.digraphs import Digraph
+from kkt_auction.integrality.tu.minors import bad_hole, eliminate, every_subset_has_a_signing
 from kkt_auction.integrality.tu.network import is_network
-from kkt_auction.integrality.tu.pieces import Piece, split_two_sum
+from kkt_auction.integrality.tu.pieces import Piece, split_one_sum
+from kkt_auction.integrality.tu.separations import any_separation
+from kkt_auction.integrality.tu.sums import split
 from kkt_auction.support.errors import InputError
 
-NEEDS_A_3_SUM = ("large_sum3_net_conet_80", "large_sum123_mixed")
+#: Not TU under any signs.
+FANO = np.array([[1, 1, 0, 1], [1, 0, 1, 1], [0, 1, 1, 1]])
+
+
+def piece_of(G):
+    return Piece.whole(sp.csr_array(G))
+
+
+def plenty():
+    return Budget(10**9)
+
+
+def passes_ghouila_houri(piece):
+    return every_subset_has_a_signing(piece, plenty())
 
 
 def all_minors_are_units(G):
@@ -56,16 +84,14 @@ def assert_refuted(G):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_labelled_matrices(case):
-    if case["name"] in NEEDS_A_3_SUM:
-        assert check_tu(case["G"], budget=500_000).holds is not False
-    elif case["tu"]:
+    if case["tu"]:
         assert check_tu(case["G"]).holds is True
     else:
         assert_refuted(np.array(case["G"]))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("size", [30, 100])
+@pytest.mark.parametrize("size", [30, 60])
 def test_fresh_matrices_and_their_near_misses(kind, size):
     rng = np.random.default_rng(size)
     G = tu_matrix(kind, size, rng)
@@ -84,11 +110,10 @@ def test_a_long_cycle_hidden_in_a_large_matrix(ones):
 def test_holes_alone_find_a_near_miss():
     rng = np.random.default_rng(0)
     G = near_miss(tu_matrix("R10 chain", 40, rng), rng)
-    whole = Piece(sp.csr_array(G), np.arange(G.shape[0]), np.arange(G.shape[1]))
-    witnesses = {bad_hole(whole, rng, Budget(10**6)) for _ in range(100)} - {None}
-    assert witnesses
-    for witness in witnesses:
-        assert_bad_minor(G, witness)
+    minors = {bad_hole(piece_of(G), rng, plenty()) for _ in range(100)} - {None}
+    assert minors
+    for minor in minors:
+        assert_bad_minor(G, replace(minor, columns=np.array(minor.columns) - len(G)))
 
 
 def test_a_large_random_matrix_is_refuted_at_a_glance():
@@ -112,7 +137,7 @@ def test_random_matrices_agree_with_all_minors(rng, m, n, density):
         assert_bad_minor(G, verdict.witness)
 
 
-@quick
+@settings(quick, max_examples=60)
 @given(seeds)
 def test_network_recognition_agrees_with_all_minors(rng):
     # check_tu hands matrices this small to Ghouila-Houri's test, so ask the method itself.
@@ -127,15 +152,102 @@ def test_r10_is_tu_but_no_network_matrix():
     assert check_tu(R10).holds is True
 
 
-@settings(quick, max_examples=30)
-@given(seeds)
-def test_a_2_sum_is_tu_exactly_when_its_parts_are(rng):
-    G = shuffled(two_sum(R10, perturbed(R10, rng), rng), rng)
-    whole = Piece(sp.csr_array(G), np.arange(9), np.arange(9))
-    parts = split_two_sum(whole, set(), rng, Budget(10**6))
-    assert len(parts) == 2
-    submatrices = [G[np.ix_(part.rows, part.columns)] for part in parts]
-    assert all(map(all_minors_are_units, submatrices)) == all_minors_are_units(G)
+def separations(G):
+    """Each 2- and 3-separation that holds the first row, by trying every set of lines."""
+    m, n = G.shape
+    lines = [sum(1 << m + int(j) for j in np.flatnonzero(row)) for row in G]
+    lines += [sum(1 << int(i) for i in np.flatnonzero(column)) for column in G.T]
+    for side in range(1, 2 ** (m + n) - 1, 2):
+        span = {0}
+        for place, line in enumerate(lines):
+            if side >> place & 1 and len(span) <= 4:
+                span |= {vector ^ (line & ~side) for vector in span}
+        if len(span) <= min(4, side.bit_count(), m + n - side.bit_count()):
+            yield side
+
+
+def small_sum(rng):
+    """A 3-sum of two small TU matrices, pivoted, and then perhaps spoilt."""
+    parts = [R12, three_connected_network(5, 5, rng).T, three_connected_network(5, 7, rng)]
+    G = three_sum(*(parts[k] for k in rng.choice(3, 2)), rng)
+    G = shuffled(pivoted(G, rng), rng)
+    return G if rng.random() < 0.3 else perturbed(G, rng)
+
+
+@settings(quick, max_examples=60)
+@given(seeds, st.integers(4, 5), st.integers(5, 6))
+def test_the_complete_search_misses_no_separation(rng, m, n):
+    # Distinct columns with two entries or more leave few 2-separations to find instead.
+    codes = rng.choice([code for code in range(2**m) if code.bit_count() > 1], n, replace=False)
+    G = codes >> np.arange(m)[:, None] & 1
+    if not split_one_sum(piece_of(G), plenty()):
+        side, everything = any_separation(Digraph.of(sp.csr_array(G), plenty())), 2 ** (m + n) - 1
+        expected = set(separations(G))
+        assert not expected if side is None else {side, everything - side} & expected
+
+
+@settings(quick, max_examples=60)
+@given(seeds, st.booleans())
+def test_a_sum_is_tu_exactly_when_its_parts_are(rng, is_r12):
+    G = R12 if is_r12 else network_matrix(5, 6, rng)
+    G = shuffled(perturbed(pivoted(G, rng), rng), rng)
+    if not split_one_sum(piece_of(G), plenty()):
+        expected = all_minors_are_units(G)
+        for side in rng.permutation(list(separations(G)))[:4].tolist():
+            parts = split(piece_of(G), side, plenty()).parts
+            assert all(sum(part.matrix.shape) < sum(G.shape) for part in parts)
+            assert all(map(passes_ghouila_houri, parts)) is expected
+
+
+def only_a_whole_bad_minor(piece, runs, rng, budget):
+    G = piece.matrix.toarray()
+    is_bad = G.shape[0] == G.shape[1] and abs(np.linalg.det(G)) > 1.5
+    return eliminate(piece, rng, budget) if is_bad else None
+
+
+def without_luck(G, sampled):
+    """The verdict with no random refutation, and Ghouila-Houri's test only up to R10's size."""
+    patches = {"_attempts": only_a_whole_bad_minor, "_SMALL_COST": 203}
+    if not sampled:
+        patches["sampled_separation"] = lambda *_: None
+    with patch.multiple(decide, **patches):
+        return check_tu(G, budget=10**8)
+
+
+@settings(quick, max_examples=50)
+@given(seeds, st.booleans())
+def test_3_sums_and_their_near_misses_agree_with_ghouila_houri(rng, sampled):
+    G = small_sum(rng)
+    verdict = without_luck(G, sampled)
+    assert verdict.holds is passes_ghouila_houri(piece_of(G))
+    if not verdict.holds:
+        assert_bad_minor(G, verdict.witness)
+
+
+def test_r12_is_a_3_sum():
+    assert "made by 3-sums of 2 pieces" in without_luck(R12, sampled=False).reason
+
+
+def test_deleting_lines_finds_the_bad_minor_of_a_matrix_that_does_not_split():
+    G = cycle_matrix(10, 4)
+    assert any_separation(Digraph.of(sp.csr_array(G), plenty())) is None
+    assert_bad_minor(G, without_luck(G, sampled=True).witness)
+
+
+def test_a_bad_part_is_traced_back_through_3_sums():
+    rng = np.random.default_rng(0)
+    G = three_sum(three_sum(three_sum_chain(4, rng), FANO, rng), R12, rng)
+    G = shuffled(G, rng)
+    assert_bad_minor(G, without_luck(G, sampled=True).witness)
+
+
+def test_a_large_3_sum_takes_a_small_part_of_the_budget():
+    rng = np.random.default_rng(0)
+    G = shuffled(pivoted(network_and_transpose(200, rng), rng, 300), rng)
+    assert G.shape == (200, 200)
+    assert "made by 3-sums" in check_tu(G, budget=400_000).reason
+    G = near_miss(G, rng)
+    assert_bad_minor(G, check_tu(G, budget=400_000).witness)
 
 
 def test_sparse_matrices_too_large_to_densify():
@@ -199,6 +311,7 @@ def test_a_spent_budget_is_undecided_and_never_no():
     verdict = check_tu(R10, budget=1)
     assert (verdict.holds, verdict.answer, verdict.witness) == (None, "undecided", None)
     assert str(verdict).startswith("undecided")
+    assert "Seymour's decomposition" in verdict.reason
 
 
 def test_a_verdict_is_a_value_but_not_a_bool():

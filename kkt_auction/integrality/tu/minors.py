@@ -10,6 +10,7 @@ if its entries sum to a multiple of 4, and ±2 if not.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -18,11 +19,20 @@ from scipy.sparse import csgraph
 
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.tu.pieces import Piece, components
-from kkt_auction.integrality.verdicts import SubmatrixWitness
 from kkt_auction.support.arrays import Ints, Sparse
 
 
-def eliminate(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:
+@dataclass(frozen=True)
+class BadMinor:
+    """A minor beyond ±1, in the names of a piece's lines, and the pivots behind that piece."""
+
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    determinant: int
+    pivoted: frozenset[int]
+
+
+def eliminate(piece: Piece, rng: np.random.Generator, budget: Budget) -> BadMinor | None:
     """One run of elimination on random pivots, to the first entry beyond ±1 if there is one."""
     matrix, determinant = piece.matrix, 1
     rows: list[int] = []
@@ -36,7 +46,7 @@ def eliminate(piece: Piece, rng: np.random.Generator, budget: Budget) -> Submatr
         columns += entries.col[chosen].tolist()
         determinant *= int(entries.data[chosen].prod())
         if len(bad):
-            return _in_order(piece.rows[rows], piece.columns[columns], determinant)
+            return _in_order(piece, rows, columns, determinant)
         left, right = matrix[:, entries.col[chosen]], matrix[entries.row[chosen]]
         budget.spend(int(np.diff(right.indptr)[left.indices].sum()) // 50)
         left.data *= entries.data[chosen][left.indices]
@@ -60,18 +70,21 @@ def _independent_pivots(entries: Sparse, rng: np.random.Generator) -> Ints:
     return drawn[np.flatnonzero(kept)]
 
 
-def _in_order(rows: Ints, columns: Ints, determinant: int) -> SubmatrixWitness:
+def _in_order(
+    piece: Piece, row_places: list[int], column_places: list[int], determinant: int
+) -> BadMinor:
     """Sort the lines. The determinant changes sign with each swap that this takes."""
-    size = len(rows)
+    rows, columns, size = piece.rows[row_places], piece.columns[column_places], len(row_places)
     cycles = int(components(size, np.argsort(rows), np.argsort(columns)).max()) + 1
-    return SubmatrixWitness(
+    return BadMinor(
         tuple(sorted(rows.tolist())),
         tuple(sorted(columns.tolist())),
         -determinant if (size - cycles) % 2 else determinant,
+        piece.pivoted,
     )
 
 
-def bad_hole(piece: Piece, rng: np.random.Generator, budget: Budget) -> SubmatrixWitness | None:
+def bad_hole(piece: Piece, rng: np.random.Generator, budget: Budget) -> BadMinor | None:
     """Test the shortest holes through one random line.
 
     Grow a breadth-first tree from the line, with the entries as edges. The edge nearest the root
