@@ -15,6 +15,7 @@ SUITES = [
     "models",
     "reduced",
     "integrality",
+    "families",
     "flows",
     "payments",
     "scale",

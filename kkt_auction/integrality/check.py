@@ -1,22 +1,19 @@
-"""The two entry points, and the order in which the methods are tried.
+"""The two entry points.
 
-TU ⇒ TDI, and TDI with whole b ⇒ whole vertices. Neither converse holds, so what these theorems
-leave open goes to a search for counterexamples, and then to enumeration.
+TU ⇒ TDI, and TDI with whole b ⇒ whole vertices. Neither converse holds.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NoReturn
 
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from kkt_auction.integrality.budget import Budget, OutOfWork
 from kkt_auction.integrality.findings import Findings
-from kkt_auction.integrality.polymatroid import polymatroid_proof, position_verdicts
+from kkt_auction.integrality.polymatroid import position_verdicts
 from kkt_auction.integrality.system import Fractions, PositionSystem, System, canonical, system_of
 from kkt_auction.integrality.verdicts import (
     ObjectiveWitness,
@@ -27,6 +24,7 @@ from kkt_auction.integrality.verdicts import (
 )
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Sparse, as_count, as_floats, count_text
+from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, TooLargeError
 from kkt_auction.support.plain_text import prints_anywhere
 
@@ -121,7 +119,8 @@ def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS)
     domain
         Any domain. On a nonlinear one the three questions do not apply.
     budget
-        The steps of work allowed for TU, and as many again for the other two questions.
+        The steps of work allowed for TU, and as many again for the theorems on the other two
+        questions, and for the search.
     """
     steps = as_count(budget, "budget")
     if not hasattr(domain, "polymatroid_rates"):
@@ -144,8 +143,9 @@ def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS)
     system = system_of(domain.form)
     tu = _decide_tu(system.G, steps)
     findings = _tdi_and_integral(system, tu, steps)
-    tdi = undecided(steps) if findings.tdi is None else findings.tdi
-    integral = undecided(steps) if findings.integral is None else findings.integral
+    open_ = undecided(steps, findings.tried, _tips(system))
+    tdi = open_ if findings.tdi is None else findings.tdi
+    integral = open_ if findings.integral is None else findings.integral
     return Integrality(tu, tdi, integral, _description(domain.form) + caveat, system)
 
 
@@ -156,29 +156,31 @@ def _decide_tu(matrix: Sparse, steps: int) -> Verdict[SubmatrixWitness]:
 
 
 def _tdi_and_integral(system: System, tu: Verdict[SubmatrixWitness], steps: int) -> Findings:
-    findings, budget = Findings(system.has_whole_bounds()), Budget(steps)
-    with suppress(OutOfWork):
-        if proof := "The matrix is TU." if tu.holds else polymatroid_proof(system, budget):
-            findings.prove_tdi(proof)
-    if findings.complete:
+    if tu.holds and system.has_whole_bounds():
+        findings = Findings(True)
+        findings.prove_tdi("The matrix is TU.")
         return findings
-    # Scaling a row changes TU and TDI, but not the vertices.
-    rescaled = system.rescaled() if (abs(system.G.data) != 1).any() else None
-    if rescaled is not None and _decide_tu(rescaled.G, steps).holds:
-        findings.integral = Verdict(True, "Scaled row by row, the system is TU with whole bounds.")
+    from kkt_auction.integrality.decide import tdi_and_integral  # loads flint and HiGHS
 
-    # These load flint and HiGHS.
-    from kkt_auction.integrality.enumeration import enumerate_vertices
-    from kkt_auction.integrality.exact import exact_inequalities
-    from kkt_auction.integrality.search import search
+    return tdi_and_integral(system, tu, steps)
 
-    with suppress(OutOfWork):
-        exact = exact_inequalities(system, budget)
-        with suppress(OutOfWork):
-            search(system, exact, tu.witness, findings, budget.share(2))
-        if not findings.complete:
-            enumerate_vertices(exact, findings, budget)
-    return findings
+
+def _tips(system: System) -> list[str]:
+    tips = []
+    if system.width > system.n:
+        tips.append("Rows on the allocation alone are easier to judge.")
+    elif (abs(system.G.data) != 1).any():
+        tips.append(
+            "So may leaving out rows with coefficients other than ±1, where they are slack."
+        )
+    return [
+        *tips,
+        advice(
+            python="For your own priors, auction.is_integral tells whether the optimum is whole.",
+            command_line="For your own priors, `kkt-auction solve -o tables.csv` shows whether the "
+            "optimum is whole, as does is_integral in Python.",
+        ),
+    ]
 
 
 def _description(form: ConeForm) -> str:

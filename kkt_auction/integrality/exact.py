@@ -51,11 +51,15 @@ def with_signs(rows: list[Row], bounds: list[Rational], n: int, width: int) -> I
     return Inequalities(rows + signs, bounds + [ZERO] * width, len(rows) + n, width)
 
 
+def as_exact(value: float) -> Rational:
+    return fmpq(*rational(value).as_integer_ratio())
+
+
 def exact_inequalities(system: System, budget: Budget) -> Inequalities:
     G = system.G
     distinct, places = np.unique(np.concatenate([G.data, system.b]), return_inverse=True)
     budget.spend(30 * len(distinct) + len(places) // 4 + 2 * sum(G.shape))
-    exact = [fmpq(*rational(value).as_integer_ratio()) for value in distinct]
+    exact = [as_exact(value) for value in distinct]
     values, columns = [exact[place] for place in places.tolist()], G.indices.tolist()
     rows = [
         dict(zip(columns[start:stop], values[start:stop], strict=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from kkt_auction.integrality.verdicts import ObjectiveWitness, Verdict, VertexWitness
@@ -13,6 +13,7 @@ class Findings:
     has_whole_bounds: bool
     tdi: Verdict[ObjectiveWitness] | None = None
     integral: Verdict[VertexWitness] | None = None
+    tried: list[str] = field(default_factory=list)  # for the verdicts that stay undecided
 
     @property
     def complete(self) -> bool:
@@ -23,10 +24,10 @@ class Findings:
         if self.has_whole_bounds and self.integral is None:  # Edmonds and Giles
             self.integral = Verdict(True, "The system is TDI and its bounds are whole.")
 
-    def refute_tdi(self, objective: tuple[int, ...]) -> None:
-        reason = "A whole objective has no whole optimal dual."
+    def refute_tdi(self, objective: tuple[int, ...], cause: str = "") -> None:
+        reason = f"{cause} A whole objective has no whole optimal dual.".strip()
         self.tdi = Verdict(False, reason, ObjectiveWitness(objective))
 
-    def refute_integral(self, vertex: tuple[Fraction, ...]) -> None:
-        reason = "The allocations have a fractional vertex."
+    def refute_integral(self, vertex: tuple[Fraction, ...], cause: str = "") -> None:
+        reason = f"{cause} The allocations have a fractional vertex.".strip()
         self.integral = Verdict(False, reason, VertexWitness(vertex))

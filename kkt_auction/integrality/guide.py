@@ -7,7 +7,7 @@ import numpy as np
 
 from kkt_auction.integrality.budget import Budget
 from kkt_auction.integrality.system import System
-from kkt_auction.support.arrays import Ints
+from kkt_auction.support.arrays import Floats, Ints
 
 
 class Guide:
@@ -29,6 +29,7 @@ class Guide:
                 lower[column], self._lower_row[column] = bound, row
         self._rows = np.flatnonzero(lengths > 1)
         G, b = G[self._rows], b[self._rows]
+        self._bounds, self._relaxed = b, np.zeros(system.height + system.width, bool)
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("solver", "simplex")
@@ -37,7 +38,20 @@ class Guide:
         highs.addRows(len(b), np.full(len(b), -np.inf), b, G.nnz, G.indptr[:-1], G.indices, G.data)
         highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
 
-    def basis(self, weights: Ints, budget: Budget) -> Ints | None:
+    @property
+    def value(self) -> float:
+        """Of the last objective."""
+        return float(self._highs.getObjectiveValue())
+
+    def relax(self, row: int, relaxed: bool) -> None:
+        """Take a row of several entries out of the system, or put it back."""
+        place, self._relaxed[row] = int(self._rows.searchsorted(row)), relaxed
+        self._highs.changeRowBounds(place, -np.inf, np.inf if relaxed else self._bounds[place])
+
+    def uses_relaxed(self, basis: Ints) -> bool:
+        return bool(self._relaxed[basis].any())
+
+    def basis(self, weights: Ints | Floats, budget: Budget) -> Ints | None:
         """The rows held tight where the simplex method stops, if that point seems feasible."""
         highs, status = self._highs, highspy.HighsBasisStatus
         if (highs.getNumRow(), highs.getNumCol()) != (len(self._rows), len(self._lower_row)):

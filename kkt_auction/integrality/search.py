@@ -5,8 +5,9 @@ HiGHS only proposes a basis. Its vertex, its duals and all that is concluded are
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from math import gcd
 
 import numpy as np
@@ -25,11 +26,14 @@ from kkt_auction.integrality.exact import (
     solve,
     transposed,
 )
+from kkt_auction.integrality.families.packing import Lead, as_matrix
 from kkt_auction.integrality.findings import Findings
 from kkt_auction.integrality.guide import Guide
 from kkt_auction.integrality.system import System
 from kkt_auction.integrality.verdicts import SubmatrixWitness
 from kkt_auction.support.arrays import Ints
+
+_NEVER = 10**6  # the weight that keeps a bidder out
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,19 @@ def search(
     hint: SubmatrixWitness | None,
     findings: Findings,
     budget: Budget,
+    leads: Sequence[Lead] = (),
+    most: int | None = None,
 ) -> None:
+    """The leads are followed first, and then the `most` random objectives."""
     guide = Guide(system)
     tried: set[bytes] = set()
-    for weights in _objectives(system, hint):
+    led = [
+        (np.where(as_matrix([lead.bidders], system.n)[0], 1, -_NEVER), lead.reason)
+        for lead in leads
+    ]
+    random = ((weights, "") for weights in islice(_objectives(system, hint, findings), most))
+    for weights, cause in chain(led, random):
+        weights = np.pad(weights, (0, system.width - len(weights)))
         budget.spend(100 + guide.size // 20)
         basis = guide.basis(weights, budget)
         if basis is None or basis.tobytes() in tried:
@@ -69,17 +82,20 @@ def search(
         if (
             findings.integral is None
             and denominator(allocation) > 1
+            and not weights[system.n :].any()
             and (system.width == system.n or _is_only_optimum(exact, corner, objective, budget))
         ):
-            findings.refute_integral(as_fractions(allocation))
+            findings.refute_integral(as_fractions(allocation), cause)
         if findings.tdi is None and (witness := _refute_tdi(exact, corner, objective, budget)):
-            findings.refute_tdi(witness)
+            findings.refute_tdi(witness, cause)
         if findings.complete:
             return
 
 
-def _objectives(system: System, hint: SubmatrixWitness | None) -> Iterator[Ints]:
-    """Whole weights on the allocation, aimed in turn at the places where fractions arise."""
+def _objectives(
+    system: System, hint: SubmatrixWitness | None, findings: Findings
+) -> Iterator[Ints]:
+    """Whole weights, mostly on the allocation, aimed in turn at places where fractions arise."""
     rng, n = np.random.default_rng(0), system.n
     signs = system.G.sign()[:, :n].astype(np.int64)
     fractional_bounds = np.flatnonzero(system.b != np.round(system.b))
@@ -95,9 +111,14 @@ def _objectives(system: System, hint: SubmatrixWitness | None) -> Iterator[Ints]
         yield np.where(rng.random(n) < 300 / n, rng.integers(500, 1000, n), -1)
         if len(fractional_bounds):
             yield towards(rng.choice(fractional_bounds, 1)) + 25
+        if system.width > n and findings.tdi is None:
+            # A further variable is fractional where it is pressed down on many equal bidders.
+            equal = np.where(rng.random(n) < rng.uniform(0.3, 1.3), 1_000, -1_000)
+            yield np.append(equal, np.full(system.width - n, -1))
+            yield np.append(equal, rng.integers(-20, 20, system.width - n))
         if hint is not None:
             elsewhere = ~np.isin(np.arange(n), hint.columns)
-            yield towards(np.array(hint.rows)) - 10**6 * elsewhere
+            yield towards(np.array(hint.rows)) - _NEVER * elsewhere
             yield towards(np.union1d(hint.rows, some_rows)) - rng.integers(0, 2000, n) * elsewhere
         yield towards(some_rows)
         yield rng.integers(-1000, 1000, n)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from kkt_auction.integrality.rationals import rational
-from kkt_auction.support.arrays import Floats, Sparse
+from kkt_auction.support.arrays import Bools, Floats, Sparse
 
 if TYPE_CHECKING:
     from kkt_auction.cones.form import ConeForm
@@ -40,20 +40,11 @@ class System:
         chosen = np.array(indices, dtype=np.int64)
         return _fractions(self.G[chosen].toarray()), _fractions(self.b[chosen])
 
+    def take(self, rows: Bools) -> System:
+        return System(self.n, self.G[np.flatnonzero(rows)], self.b[rows])
+
     def has_whole_bounds(self) -> bool:
         return all(rational(bound).denominator == 1 for bound in np.unique(self.b))
-
-    def rescaled(self) -> System | None:
-        """The same set written with coefficients ±1 and whole bounds, if scaling rows does it."""
-        sizes = np.ones(self.height)
-        rows = self.G.tocoo().row
-        sizes[rows] = np.abs(self.G.data)
-        if (sizes[rows] != np.abs(self.G.data)).any():
-            return None
-        pairs = set(zip(self.b.tolist(), sizes.tolist(), strict=True))
-        if any((rational(bound) / rational(size)).denominator > 1 for bound, size in pairs):
-            return None
-        return System(self.n, self.G.sign(), np.round(self.b / sizes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,15 +90,16 @@ class Verdict(Generic[Witness_co]):
         return f"{self.answer}. {self.reason}{witness}"
 
 
-def undecided(budget: int) -> Verdict[NoReturn]:
-    return Verdict(
-        None,
-        f"No proof and no counterexample was found within the budget of {budget:,} steps. "
-        + advice(
-            python="A larger budget may decide it.",
-            command_line="`kkt-auction check` with a larger --budget may decide it.",
-        ),
+def undecided(
+    budget: int, tried: Sequence[str] = (), tips: Sequence[str] = ()
+) -> Verdict[NoReturn]:
+    attempts = [f"We tried {'; '.join(dict.fromkeys(tried))}."] if tried else []
+    more = advice(
+        python="A larger budget may decide it.",
+        command_line="`kkt-auction check` with a larger --budget may decide it.",
     )
+    found = f"No proof and no counterexample was found within the budget of {budget:,} steps."
+    return Verdict(None, " ".join([found, *attempts, more, *tips]))
 
 
 def _listed(values: Sequence[object], most: int = 12) -> str:

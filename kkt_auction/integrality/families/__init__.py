@@ -1,0 +1,1 @@
+"""The classical systems that are TDI without being TU, recognised from rows in any order."""

@@ -1,0 +1,115 @@
+"""Rows  a(S) ≤ b  as sets of bidders, which is what all the families are made of.
+
+A set is a Python int with a bit for each bidder. Three things leave TDI as it is, and are dropped:
+a row that a ≥ 0 implies, a bidder whom a bound of 0 shuts out, and the second half of an equality,
+since a face of a TDI system is TDI.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import and_, or_
+from typing import NamedTuple
+
+import numpy as np
+
+from kkt_auction.integrality.budget import Budget
+from kkt_auction.integrality.rationals import rational
+from kkt_auction.integrality.system import System
+from kkt_auction.support.arrays import Bools
+
+_LARGEST = 2**50  # bounds are added up in 64 bits
+
+
+class Lead(NamedTuple):
+    """These bidders, served alone, probably show a fractional vertex. It remains to be checked."""
+
+    bidders: int
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """Distinct non-empty sets by rising bound. The bounds are positive, and count in 1 / `unit`."""
+
+    n: int
+    sets: list[int]
+    bounds: list[int]
+    unit: int
+
+    @cached_property
+    def holders(self) -> list[int]:
+        return rows_by_bidder(self.sets, self.n)
+
+    @cached_property
+    def everyone(self) -> int:
+        return reduce(or_, self.sets, 0)
+
+    def cheapest(self, bidders: int) -> float:
+        """The least bound of one row that holds them all."""
+        rows = reduce(and_, (self.holders[i] for i in members(bidders)))
+        return self.bounds[lowest(rows)] if rows else math.inf
+
+    @cached_property
+    def conflicts(self) -> list[int] | None:
+        """By bidder, those it shares a row of bound 1 with. None unless each has such a row."""
+        neighbours = [0] * self.n
+        for bidders in self.sets[: self.bounds.count(1) * (self.unit == 1)]:
+            for i in members(bidders):
+                neighbours[i] |= bidders
+        if not all(neighbours[i] for i in members(self.everyone)):
+            return None
+        return [others & ~(1 << i) for i, others in enumerate(neighbours)]
+
+
+def members(bits: int) -> Iterator[int]:
+    while bits:
+        yield (bit := bits & -bits).bit_length() - 1
+        bits ^= bit
+
+
+def lowest(bits: int) -> int:
+    return (bits & -bits).bit_length() - 1
+
+
+def as_bits(matrix: Bools) -> list[int]:
+    """An int for each row."""
+    packed = np.packbits(matrix, axis=1, bitorder="little")
+    return [int.from_bytes(row.tobytes(), "little") for row in packed]
+
+
+def as_matrix(sets: Sequence[int], width: int) -> Bools:
+    size = -(-width // 8)
+    packed = np.frombuffer(b"".join(bits.to_bytes(size, "little") for bits in sets), np.uint8)
+    return np.unpackbits(packed.reshape(-1, size), 1, width, "little").astype(bool)
+
+
+def rows_by_bidder(sets: Sequence[int], n: int) -> list[int]:
+    """By bidder, a bit for each set that holds it."""
+    return as_bits(as_matrix(sets, n).T)
+
+
+def packing_of(system: System, budget: Budget) -> Packing | None:
+    G, b = system.G, system.b
+    if system.width > system.n or (np.abs(G.data) != 1).any():
+        return None
+    budget.spend(system.height * (3 + system.n // 50) + 30 * len(np.unique(b)))
+    plus, minus = (as_bits((sign * G > 0).toarray()) for sign in (1, -1))
+    rows = {(p, bound) for p, m, bound in zip(plus, minus, b.tolist(), strict=True) if p and not m}
+    for p, m, bound in zip(plus, minus, b.tolist(), strict=True):
+        if (p and (m or bound < 0)) or (not p and bound < 0 and (m, -bound) not in rows):
+            return None
+    exact = {bound: rational(bound) for _, bound in rows}
+    unit = math.lcm(*(bound.denominator for bound in exact.values()))
+    whole = {key: int(bound * unit) for key, bound in exact.items()}
+    shut_out = reduce(or_, (bidders for bidders, bound in rows if not bound), 0)
+    least: dict[int, int] = {}
+    for bound, bidders in sorted((whole[bound], bidders & ~shut_out) for bidders, bound in rows):
+        if bidders:
+            least.setdefault(bidders, bound)
+    if not least or max(least.values()) > _LARGEST:
+        return None
+    return Packing(system.n, list(least), list(least.values()), unit)

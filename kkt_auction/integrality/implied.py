@@ -1,0 +1,136 @@
+"""Set aside rows that the others imply. If the rest is TDI then so is the whole; not conversely.
+
+HiGHS proposes a basis, and the multipliers that prove a row implied are then found exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from kkt_auction.cones.rows import entry_rows, with_entries
+from kkt_auction.integrality.budget import Budget, OutOfWork
+from kkt_auction.integrality.exact import (
+    ZERO,
+    Inequalities,
+    as_exact,
+    exact_inequalities,
+    solve,
+    transposed,
+)
+from kkt_auction.integrality.guide import Guide
+from kkt_auction.integrality.rationals import rational
+from kkt_auction.integrality.system import System
+from kkt_auction.support.arrays import Bools, Sparse
+
+_SLACK = 1e-9  # of a row's terms: the floats only pick what is worth checking exactly
+
+
+def odd_rows(system: System) -> Bools:
+    """Those with an entry other than ±1, or a fractional bound."""
+    G = system.G
+    unusual = with_entries(G, np.abs(G.data) != 1).sum(axis=1) > 0
+    return np.asarray(unusual | (system.b != np.round(system.b)))
+
+
+def without_odd_rows(system: System, budget: Budget) -> System | None:
+    """Less those odd rows that the plain ones imply. None if there are none."""
+    odd = odd_rows(system)
+    if odd.all() or not odd.any():
+        return None
+    plain = system.take(~odd)
+    implied, prover = odd & _within_bounds(system, plain), _Prover(plain, budget)
+    with suppress(OutOfWork):
+        for row in np.flatnonzero(odd & ~implied).tolist():
+            implied[row] = prover.implies(system.G[[row]], system.b[row])
+    return system.take(~implied) if implied.any() else None
+
+
+def without_rows_within_bounds(system: System, budget: Budget) -> System | None:
+    """Less the rows that hold wherever each variable is within its own bounds."""
+    budget.spend(200 + system.G.nnz // 10)
+    single = np.diff(system.G.indptr) == 1
+    signs = system.take(np.zeros(system.height, bool))
+    implied = np.where(single, _within_bounds(system, signs), _within_bounds(system, system))
+    return system.take(~implied) if implied.any() else None
+
+
+def without_implied_rows(system: System, budget: Budget) -> System | None:
+    """Less every row that the remaining ones imply, the odd and the long ones first."""
+    prover, lengths = _Prover(system, budget), np.diff(system.G.indptr)
+    implied = np.zeros(system.height, bool)
+    with suppress(OutOfWork):
+        for row in np.lexsort((-lengths, ~odd_rows(system))).tolist():
+            if lengths[row] > 1:
+                prover.guide.relax(row, True)
+                implied[row] = prover.implies(system.G[[row]], system.b[row])
+                prover.guide.relax(row, bool(implied[row]))
+    return system.take(~implied) if implied.any() else None
+
+
+def _within_bounds(system: System, bounding: System) -> Bools:
+    """By row: do a ≥ 0 and the one-variable rows of `bounding` imply it?"""
+    highest, least = _bounds(bounding)
+    G, rows = system.G, entry_rows(system.G)
+    ends = np.array([[float(end) for end in side] for side in (highest, least)])
+    terms = G.data * ends[(G.data < 0).astype(int), G.indices]
+    most, size = (np.bincount(rows, t, system.height) for t in (terms, np.abs(terms)))
+    implied: Bools = np.isfinite(size) & (most <= system.b + _SLACK * size)
+    rough = np.bincount(rows, (G.data % 1 != 0) | (np.nan_to_num(terms) % 1 != 0), system.height)
+    exact = (rough == 0) & (size < 2**52) & (system.b % 1 == 0)
+    implied &= ~exact | (most <= system.b)
+    for row in np.flatnonzero(implied & ~exact).tolist():
+        span = slice(*G.indptr[row : row + 2])
+        entries = zip(G.indices[span].tolist(), G.data[span].tolist(), strict=True)
+        total = sum(rational(g) * (highest if g > 0 else least)[j] for j, g in entries)
+        implied[row] = total <= rational(float(system.b[row]))
+    return implied
+
+
+def _bounds(system: System) -> tuple[list[Fraction | float], list[Fraction | float]]:
+    G, free = system.G, system.width - system.n
+    highest: list[Fraction | float] = [math.inf] * system.width
+    least: list[Fraction | float] = [Fraction(0)] * system.n + [-math.inf] * free
+    for row in np.flatnonzero(np.diff(G.indptr) == 1).tolist():
+        j, entry = G.indices[G.indptr[row]], float(G.data[G.indptr[row]])
+        end = rational(float(system.b[row])) / rational(entry)
+        if entry > 0:
+            highest[j] = min(highest[j], end)
+        else:
+            least[j] = max(least[j], end)
+    return highest, least
+
+
+class _Prover:
+    def __init__(self, system: System, budget: Budget) -> None:
+        self._system, self._budget = system, budget
+
+    @cached_property
+    def guide(self) -> Guide:
+        return Guide(self._system)
+
+    @cached_property
+    def _exact(self) -> Inequalities:
+        return exact_inequalities(self._system, self._budget)
+
+    def implies(self, row: Sparse, bound: float) -> bool:
+        """Is the row a sum of the system's, with multipliers ≥ 0, at no greater bound?"""
+        basis, limit = self.guide.basis(row.toarray()[0], self._budget), float(bound)
+        if basis is None or len(basis) != self._system.width:
+            return False
+        if self.guide.value > limit + _SLACK * (1 + abs(limit)) or self.guide.uses_relaxed(basis):
+            return False
+        exact, entries = self._exact, zip(row.indices.tolist(), row.data.tolist(), strict=True)
+        try:
+            tight = transposed([exact.rows[index] for index in basis])
+            duals = solve(tight, {j: as_exact(entry) for j, entry in entries}, self._budget)
+        except ZeroDivisionError:
+            return False
+        used = [(dual, index) for dual, index in zip(duals, basis.tolist(), strict=True) if dual]
+        return all(dual > 0 and index < exact.count for dual, index in used) and bool(
+            sum((dual * exact.bounds[index] for dual, index in used), ZERO) <= as_exact(limit)
+        )
