@@ -67,12 +67,12 @@ def three_sum(first: Ints, second: Ints, rng: np.random.Generator) -> Ints:
 def _around_triangle(matrix: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
     """A, a and c of a random way to write the matrix as [A a a; c 0 1], after pivots and signs."""
     for _ in range(1000):
-        sizes, products = np.abs(matrix).sum(axis=0), matrix.T @ matrix
+        sizes, products = np.abs(matrix).sum(axis=0), matrix.T @ matrix.astype(float)
         pairs = np.argwhere((sizes[:, None] + 1 == sizes) & (np.abs(products) == sizes[:, None]))
         if len(pairs):
             short, long = rng.choice(pairs)
             row = np.argmax(np.abs(matrix[:, long]) - np.abs(matrix[:, short]))
-            sign = np.sign(products[short, long]) * matrix[row, long]
+            sign = int(np.sign(products[short, long])) * matrix[row, long]
             rest, others = np.delete(matrix, row, axis=0), np.delete(matrix, [short, long], axis=1)
             return np.delete(others, row, axis=0), rest[:, short], sign * others[row]
         matrix = pivoted(matrix, rng)

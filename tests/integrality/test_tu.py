@@ -199,6 +199,17 @@ def test_a_sum_is_tu_exactly_when_its_parts_are(rng, is_r12):
             assert all(map(passes_ghouila_houri, parts)) is expected
 
 
+@pytest.mark.parametrize("length", [10, 11])
+@pytest.mark.parametrize("cut", [2, 3, 4, 5])
+def test_a_shrunk_path_keeps_its_sign(length, cut):
+    rng = np.random.default_rng(cut)
+    G = cycle_matrix(length) * np.outer(*rng.choice([-1, 1], (2, length)))
+    arc = 2**cut - 1
+    found = split(piece_of(G), arc | arc << length, plenty())
+    assert found.order == 3
+    assert [passes_ghouila_houri(part) for part in found.parts] == [length % 2 == 0] * 2
+
+
 def only_a_whole_bad_minor(piece, runs, rng, budget):
     G = piece.matrix.toarray()
     is_bad = G.shape[0] == G.shape[1] and abs(np.linalg.det(G)) > 1.5
