@@ -90,18 +90,16 @@ def _primitive(row: _Row) -> _Row:
 
 def _system(n: int, rows: Sequence[_Row]) -> System | None:
     """None if floats cannot stand for these numbers."""
-    numbers = {x for row in rows for x in (row.bound, *row.entries.values())}
-    if any(max(abs(x.p), x.q) > _WHOLE_FLOAT for x in numbers):
+    entries, bounds = [x for row in rows for x in row.entries.values()], [row.bound for row in rows]
+    pairs = [(int(x.p), int(x.q)) for x in entries + bounds]  # far quicker to hash than rationals
+    if any(max(abs(p), q) > _WHOLE_FLOAT or as_exact(p / q) != fmpq(p, q) for p, q in set(pairs)):
         return None
-    floats = {x: int(x.p) / int(x.q) for x in numbers}
-    if any(as_exact(value) != x for x, value in floats.items()):
-        return None
+    data, b = np.split(np.array([p / q for p, q in pairs]), [len(entries)])
     columns = [j for row in rows for j in row.entries]
     kept = np.union1d(np.arange(n), columns)
     starts = np.cumsum([0, *(len(row.entries) for row in rows)])
-    data = [floats[x] for row in rows for x in row.entries.values()]
     G = sp.csr_array((data, kept.searchsorted(columns), starts), (len(rows), len(kept)))
-    return System(n, canonical(G), np.array([floats[row.bound] for row in rows]))
+    return System(n, canonical(G), b)
 
 
 def _plus(row: _Row, factor: Rational, other: _Row) -> _Row:
@@ -112,7 +110,9 @@ def _plus(row: _Row, factor: Rational, other: _Row) -> _Row:
 
 
 def _key(row: _Row, sign: int = 1) -> Hashable:
-    return frozenset((j, sign * x) for j, x in row.entries.items()), sign * row.bound
+    return frozenset(
+        (j, sign * int(x.p), int(x.q)) for j, x in row.entries.items()
+    ), sign * row.bound
 
 
 class _Rows:

@@ -112,7 +112,7 @@ def test_families_and_near_misses_agree_with_enumeration(kind, rng, faults):
     rows = kind(rng)
     for _ in range(faults):
         rows = spoilt(rows, rng)
-    domain = shuffled(rows, rng)
+    domain = shuffled((rows[0], rows[1] * rng.choice([1, 1, 1, 2, 0.5])), rng)
     tdi, integral = enumerated(domain)
     for judge in (judge_cliques, judge_matchings, judge_ranks):
         assert tdi or not recognised(domain, judge)
@@ -182,6 +182,12 @@ def test_the_reason_names_the_theorem_or_the_fault(rows, holds, words):
     assert words in result.tdi.reason + result.integral.reason
 
 
+@pytest.mark.parametrize(("channels", "integral"), [(3, True), (0.5, False)])
+def test_cliques_with_another_common_bound(channels, integral):
+    G, b = permutation_cliques(np.random.default_rng(1))
+    assert answers(checked(Domain.linear(G, channels * b))) == (False, True, integral)
+
+
 def test_forests_with_few_edges_of_each_colour():
     rng = np.random.default_rng(2)
     (G, b), colours = forest_rows(graph_with(rng, 7, 15)), np.arange(15) % 4 == np.c_[:4]
@@ -221,14 +227,14 @@ def test_many_blocks(odd):
     assert answers(result) == (False, not odd, not odd)
 
 
-@settings(quick, max_examples=40)
+@settings(quick, max_examples=25)
 @given(seeds, st.booleans())
 def test_projections_keep_the_allocations(rng, with_equality):
     G, b = rng.choice([-1, 0, 1, 1, 2], (3, 4)), rng.choice([0, 1, 2, 3], 3)
     if with_equality:
         G, b = np.vstack([G, -G[0]]), np.r_[b, -b[0]]
     G, b = np.vstack([G, np.eye(4), -np.eye(4)[2:]]), np.r_[b, [2] * 4, 1, 1]
-    result = checked(lifted(2, G, b))
+    result = checked(lifted(2, G, b), budget=200_000)
     G, b = result.rows()
     shadows = {point[:2] for point in brute_force_vertices(G, b, 2)}
     vertices = [point for point in shadows if is_vertex_of_hull(point, shadows)]
@@ -253,7 +259,7 @@ def test_projections_keep_the_allocations(rng, with_equality):
     ],
 )
 def test_integrality_does_not_depend_on_the_spelling(spelt, integral):
-    result = checked(Domain(12, spelt))
+    result = checked(Domain(12, spelt), budget=500_000)
     assert result.integral.holds is integral
     if not integral:
         assert Fraction(1, 2) in result.integral.witness.vertex

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property, reduce
 from operator import and_, or_
 from typing import NamedTuple
@@ -33,12 +34,15 @@ class Lead(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Distinct non-empty sets by rising bound. The bounds are positive, and count in 1 / `unit`."""
+    """Distinct non-empty sets by rising bound.
+
+    The bounds count in their greatest common `unit`, since scaling them all changes no dual.
+    """
 
     n: int
     sets: list[int]
     bounds: list[int]
-    unit: int
+    unit: Fraction
 
     @cached_property
     def holders(self) -> list[int]:
@@ -57,7 +61,7 @@ class Packing:
     def conflicts(self) -> list[int] | None:
         """By bidder, those it shares a row of bound 1 with. None unless each has such a row."""
         neighbours = [0] * self.n
-        for bidders in self.sets[: self.bounds.count(1) * (self.unit == 1)]:
+        for bidders in self.sets[: self.bounds.count(1)]:
             for i in members(bidders):
                 neighbours[i] |= bidders
         if not all(neighbours[i] for i in members(self.everyone)):
@@ -112,4 +116,6 @@ def packing_of(system: System, budget: Budget) -> Packing | None:
             least.setdefault(bidders, bound)
     if not least or max(least.values()) > _LARGEST:
         return None
-    return Packing(system.n, list(least), list(least.values()), unit)
+    common = math.gcd(*least.values())
+    bounds = [bound // common for bound in least.values()]
+    return Packing(system.n, list(least), bounds, Fraction(common, unit))
