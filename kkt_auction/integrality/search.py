@@ -108,7 +108,7 @@ def _objectives(
     for _ in range(system.width * (1 + system.width // 10)):
         # Objectives that favour few bidders come first, since they are quick in a large system.
         some_rows = np.flatnonzero(rng.random(system.height) < rng.random())
-        yield np.where(rng.random(n) < 300 / n, rng.integers(500, 1000, n), -1)
+        yield np.where(n * rng.random(n) < 300, rng.integers(500, 1000, n), -1)
         if len(fractional_bounds):
             yield towards(rng.choice(fractional_bounds, 1)) + 25
         if system.width > n and findings.tdi is None:

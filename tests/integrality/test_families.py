@@ -279,3 +279,8 @@ def test_undecided_says_what_was_tried_and_what_would_help():
     assert verdict.holds is None
     for words in ("We tried total unimodularity", "larger budget", "auction.is_integral"):
         assert words in verdict.reason
+
+
+def test_a_block_of_further_variables_alone():
+    G, b = block_diag([[2]], cycle_matrix(3), 1), np.array([2, 1, 1, 1, 0])
+    assert answers(checked(lifted(1, G, b)))[1:] == (False, True)
