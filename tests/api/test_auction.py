@@ -177,7 +177,8 @@ def test_an_abstainer_gets_exactly_nothing():
 def test_reserves_and_vcg():
     auction = ka.Problem([P, Q, U], domains.k_unit(3, 2)).solve()
     assert auction.reserves.tolist() == [3, 3, 2]
-    assert_allclose(auction.compare_with_vcg(), [[6.66375, 8.585], [2 * 2.3, 8.65]])  # the least value
+    # Under VCG, both winners pay the least value.
+    assert_allclose(auction.compare_with_vcg(), [[6.66375, 8.585], [2 * 2.3, 8.65]])
     assert np.isnan(ka.Problem([P, Q], domains.public_project(2)).solve().reserves).all()
 
 
