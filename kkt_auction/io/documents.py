@@ -79,6 +79,8 @@ def with_tables(result: Any) -> Document:
     content, priors = document(result), result.problem.priors
     content["values"] = [prior.values for prior in priors]
     content["probabilities"] = [prior.probabilities for prior in priors]
+    if result.problem.joint is not None:
+        content["joint"] = result.problem.joint.probabilities
     if isinstance(result, ReducedSolution):
         interim = ("interim_allocation", "interim_payments", "virtual_values", "ironed_values")
         return content | _members(result, *interim)
@@ -92,7 +94,7 @@ def with_tables(result: Any) -> Document:
 @singledispatch
 def document(solution: Any) -> Document:
     """A `Solution` is the default, since naming its class would import cvxpy."""
-    content = _fields(solution, "solution", *TOTALS, "model", *_TERMS, "solver")
+    content = _fields(solution, "solution", *TOTALS, "model", *_TERMS, "solver", "repair")
     # A model leaves ties to its solver, whatever the problem's rule.
     return content | {"ties": None, "certified": solution.verify().ok}
 

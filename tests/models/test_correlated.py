@@ -189,3 +189,10 @@ def test_gm2_runs_like_the_auction(domain):
     assert list(ours.to_frame()) == list(theirs.to_frame())
     if domain.network:
         assert_allclose(ours.explain().edges["load"], theirs.explain().edges["load"])
+
+
+def test_an_export_keeps_the_joint_table(tmp_path):
+    table = np.array([[2, 1], [1, 2]]) / 6
+    problem = ka.Problem(ka.JointPrior([[10, 100]] * 2, table), ka.domains.single_item(2))
+    ka.export(problem.gm1().solve(), tmp_path / "out.json")
+    assert np.allclose(json.loads((tmp_path / "out.json").read_text())["joint"], table)
