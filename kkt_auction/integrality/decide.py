@@ -108,7 +108,7 @@ def _simpler(
 
 
 def _carry_over(simpler: Findings, findings: Findings, notes: list[str], proves_tdi: bool) -> None:
-    preface = f"With {' and '.join(dict.fromkeys(notes))}:"
+    preface = f"With {' and '.join(dict.fromkeys(notes))}, this holds of the new system:"
     if findings.tdi is None and proves_tdi and simpler.tdi is not None and simpler.tdi.holds:
         findings.prove_tdi(f"{preface} {simpler.tdi.reason}")
     if findings.integral is None and simpler.integral is not None:

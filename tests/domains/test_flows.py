@@ -1,7 +1,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import ROOT, P, Q, U, certain, random_priors, randoms
 
@@ -39,8 +39,9 @@ def random_forest(random, two_way, unit=1):
 
 
 @pytest.mark.parametrize("block", range(8))
-def test_2000_random_trees_agree_with_the_linear_domain(block):
-    for seed in range(250 * block, 250 * (block + 1)):
+def test_random_trees_agree_with_the_linear_domain(block):
+    count = 2 * settings().max_examples
+    for seed in range(count * block, count * (block + 1)):
         random = np.random.default_rng(seed)
         edges, requests, G, b = random_forest(
             random, two_way=seed % 2, unit=[1, 0.1, 1e6][seed % 3]

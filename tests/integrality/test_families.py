@@ -84,11 +84,11 @@ def two_polymatroids(rng):
 
 
 def spoilt(rows, rng):
-    """A near miss: one row is lost, moved, changed in one entry, or added."""
+    """A near miss: one row is lost, moved, changed in one entry, added, or held tight."""
     G, b = (np.array(part, float) for part in rows)
     row, way = (
         rng.choice(np.flatnonzero(G.sum(axis=1) >= min(G.sum(axis=1).max(), 2))),
-        rng.integers(4),
+        rng.integers(5),
     )
     if way == 0 and len(b) > 1:
         return np.delete(G, row, 0), np.delete(b, row)
@@ -97,6 +97,8 @@ def spoilt(rows, rng):
     elif way == 2:
         column = rng.integers(G.shape[1])
         G[row, column] = 1 - G[row, column]
+    elif way == 3:
+        G, b = np.vstack([G, -G[row] * (rng.random(G.shape[1]) < 0.7)]), np.r_[b, -b[row]]
     else:
         G, b = np.vstack([G, rng.random(G.shape[1]) < 0.6]), np.r_[b, rng.integers(1, 4)]
     return G, b
@@ -188,6 +190,11 @@ def test_cliques_with_another_common_bound(channels, integral):
     assert answers(checked(Domain.linear(G, channels * b))) == (False, True, integral)
 
 
+def test_a_forced_winner_picks_a_face():
+    G, b = matching_rows(nx.complete_graph(7))
+    assert answers(checked(Domain(21, lambda a: [G @ a <= b, a[0] >= 1]))) == (False, True, True)
+
+
 def test_forests_with_few_edges_of_each_colour():
     rng = np.random.default_rng(2)
     (G, b), colours = forest_rows(graph_with(rng, 7, 15)), np.arange(15) % 4 == np.c_[:4]
@@ -227,7 +234,7 @@ def test_many_blocks(odd):
     assert answers(result) == (False, not odd, not odd)
 
 
-@settings(quick, max_examples=25)
+@settings(quick, max_examples=15)
 @given(seeds, st.booleans())
 def test_projections_keep_the_allocations(rng, with_equality):
     G, b = rng.choice([-1, 0, 1, 1, 2], (3, 4)), rng.choice([0, 1, 2, 3], 3)

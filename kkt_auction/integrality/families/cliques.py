@@ -21,7 +21,7 @@ def judge_cliques(packing: Packing, budget: Budget) -> str | list[Lead]:
         return []
     if clique := _without_a_row(packing, graph, budget):
         size = clique.bit_count()
-        return [Lead(clique, f"{size} bidders conflict in pairs, but their clique has no row.")]
+        return [Lead(clique, f"{size} bidders share rows in pairs, but their clique has no row.")]
     if hole := imperfection(graph, packing.everyone, budget):
         kind = "antihole" if hole.in_complement else "hole"
         reason = f"The conflict graph has an odd {kind} of {hole.vertices.bit_count()} bidders."

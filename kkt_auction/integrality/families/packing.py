@@ -104,8 +104,13 @@ def packing_of(system: System, budget: Budget) -> Packing | None:
     plus, minus = (as_bits((sign * G > 0).toarray()) for sign in (1, -1))
     rows = {(p, bound) for p, m, bound in zip(plus, minus, b.tolist(), strict=True) if p and not m}
     for p, m, bound in zip(plus, minus, b.tolist(), strict=True):
-        if (p and (m or bound < 0)) or (not p and bound < 0 and (m, -bound) not in rows):
+        if p and (m or bound < 0):
             return None
+        # A floor that meets a ceiling picks a face, and a face of a TDI system is TDI.
+        if not p and bound < 0 and (m, -bound) not in rows:
+            budget.spend(len(rows) // 10)
+            if not any(m & ~held == 0 and most == -bound for held, most in rows):
+                return None
     exact = {bound: rational(bound) for _, bound in rows}
     unit = math.lcm(*(bound.denominator for bound in exact.values()))
     whole = {key: int(bound * unit) for key, bound in exact.items()}
