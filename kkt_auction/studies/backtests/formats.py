@@ -23,6 +23,7 @@ from kkt_auction.support.arrays import TIE, Floats, Ints
 
 OPTIMAL, CAUTIOUS = "optimal", "cautious optimal"
 CONFIDENCE = 0.95
+_BOUNDS = 20_000  # of a cautious prior, at most: each is slow to compute, and widens the others
 _FORGIVING = 1 + 1e-14  # so that a ratio of bid to scale reaches a price that it equals
 
 
@@ -48,7 +49,7 @@ def fit_all(past: Sales, units: int) -> dict[str, Fitted]:
         VCG: _from_past(past, 0.0, partial(_vcg, units, 0.0)),
         RESERVE: _from_past(past, reserve, partial(_vcg, units, reserve)),
         POSTED: _from_past(past, price, partial(_posted, units, price)),
-        CAUTIOUS: _optimal(Prior.from_samples(past.bids, confidence=CONFIDENCE), units),
+        CAUTIOUS: _optimal(Prior.from_samples(past.bids, _BOUNDS, confidence=CONFIDENCE), units),
         OPTIMAL: _optimal(Prior.from_samples(past.bids), units),
     }
 
