@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from corpus import FAMILIES
 from corpus.judge import draw, judge, solve
+from hypothesis import settings
 from numpy.testing import assert_allclose
 from oracles import CONIC, P, Q, U
 
@@ -36,7 +37,8 @@ def sabotage(monkeypatch, seed, wildest):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_sabotaged_scaling_gives_the_right_answer_or_none(monkeypatch, family):
-    for wildest in (12, 70):
+    both = settings().max_examples >= 100  # else the families take turns, as this is slow
+    for wildest in (12, 70) if both else [(12, 70)[list(FAMILIES).index(family) % 2]]:
         with monkeypatch.context() as patch:
             sabotage(patch, wildest, wildest)
             verdict = judge(family, SMALL_SEEDS[family])
