@@ -118,6 +118,9 @@ def test_it_agrees_with_one_lp_over_all_misreports(random, alpha):
         return
     solution = model.solve(extra(model), **caps)
     assert solution.objective == pytest.approx(best, abs=1e-7)
+    if not written.any():  # those rows are on the interim rules
+        full = model.problem.gm1("bic").solve(**caps)
+        assert solution.objective == pytest.approx(full.objective, abs=1e-7)
     assert solution.objective == pytest.approx(
         alpha * solution.profit + (1 - alpha) * solution.welfare
     )
