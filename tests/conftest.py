@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -35,3 +36,13 @@ def cli(capsys):
         return (code, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def printed(cli):
+    def as_json(*arguments):
+        code, out, err = cli(*arguments, "--json")
+        assert (code, err) == (0, "")
+        return json.loads(out)
+
+    return as_json

@@ -8,7 +8,6 @@ import numpy as np
 
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.reduced_solution import ReducedSolution
-from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.support.arrays import Floats, frozen
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError
@@ -34,23 +33,21 @@ class CappedProblem(Problem):
     def with_revenue_floor(self, floor: float) -> NoReturn:
         raise _no_frontier()
 
-    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[Any, Any, bool]:
-        budgets, quotas, subsidies = super()._caps(budgets, quotas, subsidies)
+    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[dict[str, Floats], bool]:
         own = [caps if np.isfinite(caps).any() else None for caps in (self.budgets, self.quotas)]
-        return (
-            own[0] if budgets is None else budgets,
-            own[1] if quotas is None else quotas,
-            subsidies and self.subsidies,
+        stated, subsidies = super()._caps(
+            own[0] if budgets is None else budgets, own[1] if quotas is None else quotas, subsidies
         )
+        return stated, subsidies and self.subsidies
 
 
 def capped(problem: Problem, budgets: Any, quotas: Any, subsidies: bool) -> CappedProblem:
-    budgets, quotas, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
-    twin = object.__new__(CappedProblem)
+    caps, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
+    twin, none = object.__new__(CappedProblem), np.full(len(problem.names), np.inf)
     vars(twin).update(
         vars(problem),
-        budgets=frozen(checked_caps(budgets, problem.names, "budgets")),
-        quotas=frozen(checked_caps(quotas, problem.names, "quotas")),
+        budgets=frozen(caps.get("budgets", none)),
+        quotas=frozen(caps.get("quotas", none)),
         subsidies=subsidies,
     )
     return twin

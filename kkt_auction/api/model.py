@@ -16,7 +16,6 @@ import cvxpy as cp
 import numpy as np
 
 from kkt_auction.api.solution import Solution
-from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.written import reserve_ids
 from kkt_auction.mechanism.rule import Rule
@@ -159,9 +158,7 @@ class Model(Immutable):
             For the solver, over our own settings.
         """
         problem, program = self._problem, self._program
-        budgets, quotas, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
-        given = {"budgets": budgets, "quotas": quotas}
-        caps = {name: checked_caps(cap, problem.names, name) for name, cap in given.items()}
+        caps, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
         request = checked_request(program, self._leading, extra, caps, subsidies, objective)
         gm2 = self.name == "gm2" and request.extra is None
         name = chosen_solver(program, request.extra, solver, options)
@@ -173,8 +170,7 @@ class Model(Immutable):
         self.payments.save_value(answer.payments.reshape(self.values.shape).copy())
         self._own_cost.save_value(answer.point[2 * self.values.size :][:1])
         warn_if_failed(solved, name)
-        stated = {key: caps[key] for key, cap in given.items() if cap is not None}
-        fields: tuple[Any, ...] = (*vars(answer).values(), solved.repair, stated)
+        fields: tuple[Any, ...] = (*vars(answer).values(), solved.repair, caps)
         return Solution(problem, "gm2" if gm2 else "gm1", name, *fields)
 
     @property

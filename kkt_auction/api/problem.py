@@ -11,6 +11,7 @@ import numpy as np
 
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
+from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.ironing import checked_alpha
 from kkt_auction.bidders.joint import JointPrior, bidders_of
 from kkt_auction.bidders.levels import telling_weights
@@ -20,7 +21,7 @@ from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.solvers.fair import with_fair_ties
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import as_number, product_of_lengths
+from kkt_auction.support.arrays import Floats, as_number, product_of_lengths
 from kkt_auction.support.audience import advice
 from kkt_auction.support.errors import InputError, UnboundedError, expect, warn
 from kkt_auction.support.plain_text import prints_anywhere
@@ -171,10 +172,16 @@ class Problem:
         chances = best_above_floor(point, floor)
         return Lottery(tuple(map(solved, chances)), tuple(chances.values()))
 
-    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[Any, Any, bool]:
-        """What a model applies when it is given these."""
+    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[dict[str, Floats], bool]:
+        """What a model applies when it is given these: the caps that are stated, by bidder."""
         expect(subsidies, bool | np.bool_, "True or False for subsidies")
-        return budgets, quotas, bool(subsidies)
+        given = {"budgets": budgets, "quotas": quotas}
+        caps = {
+            name: checked_caps(cap, self.names, name)
+            for name, cap in given.items()
+            if cap is not None
+        }
+        return caps, bool(subsidies)
 
     def _require_independent(self) -> None:
         if self.joint is not None:

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from kkt_auction.api.reduced_solution import ReducedSolution
-from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.mechanism.expectations import exact_seconds
@@ -119,9 +118,7 @@ class ReducedForm:
             from kkt_auction.models.extras import checked_extras
 
             written = checked_extras(extra, self._variables, objective)
-        budgets, quotas, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
-        given = {"budgets": budgets, "quotas": quotas}
-        caps = {name: checked_caps(cap, problem.names, name) for name, cap in given.items()}
+        caps, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
         costless = (
             problem.domain.costless_maximiser if self._rule.cost.form else self._rule.maximiser
         )

@@ -6,7 +6,7 @@ Whatever went wrong in compiling them, the evaluation sees the constraints that 
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -46,6 +46,11 @@ class Written:
     own: Mapping[str, Any]
     goal: str | None = None
 
+    def constrains_payments(self, apart_from: Container[str] = ()) -> bool:
+        """Does a constraint mention them? The objective is none."""
+        rows = (c for name, c in self.named.items() if name != self.goal and name not in apart_from)
+        return any(variable is self.leading[1] for variable in variables_of(rows))
+
 
 class Goal(NamedTuple):
     """The objective gains·x + constant, on the columns of the compiled constraints."""
@@ -54,10 +59,14 @@ class Goal(NamedTuple):
     constant: float
 
 
+def named_extras(extra: Any) -> dict[str, Any]:
+    nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
+    return {} if nothing else named_constraints(extra, "extra")
+
+
 def checked_extras(extra: Any, leading: Sequence[Any], objective: Any = None) -> Written | None:
     """None if there is neither a constraint nor an objective."""
-    nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
-    named, goal = {} if nothing else named_constraints(extra, "extra"), None
+    named, goal = named_extras(extra), None
     if objective is not None:
         goal = unused_name("objective", named, ())
         named[goal] = -checked_objective(objective) <= 0

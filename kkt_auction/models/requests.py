@@ -10,10 +10,9 @@ import cvxpy as cp
 import numpy as np
 
 from kkt_auction.bidders.caps import least_rates
-from kkt_auction.cones.written import named_constraints, variables_of
 from kkt_auction.models.answer import Extra
 from kkt_auction.models.cuts import is_empty
-from kkt_auction.models.extras import Written, checked_extras, compile_extras
+from kkt_auction.models.extras import Written, checked_extras, compile_extras, named_extras
 from kkt_auction.models.program import Program
 from kkt_auction.models.whole import Whole
 from kkt_auction.support import limits
@@ -41,8 +40,7 @@ def checked_request(
 ) -> Request:
     """`leading` holds the allocations, the payments and the cost of the domain's own variables."""
     allocation, payments, _ = leading
-    nothing = given is None or (isinstance(given, dict | list | tuple) and not given)
-    named = {} if nothing else named_constraints(given, "extra")
+    named = named_extras(given)
     capped, ours = {"budgets": payments, "quotas": program.probability @ allocation}, {}
     for name, cap in caps.items():
         if len(who := np.flatnonzero(np.isfinite(cap))):
@@ -57,9 +55,9 @@ def checked_request(
     if written is None:
         return Request(None, None)
     form, goal = compile_extras(written)
-    own = (constraint for name, constraint in written.named.items() if name not in ours)
-    writes = goal is not None or any(variable is payments for variable in variables_of(own))
-    extra = Extra(form, caps["budgets"], subsidies, writes)
+    writes = goal is not None or written.constrains_payments(apart_from=ours)
+    budgets = caps.get("budgets", np.full(program.domain.n, np.inf))
+    extra = Extra(form, budgets, subsidies, writes)
     return Request(
         written, extra if goal is None else replace(extra, gains=goal[0], constant=goal[1])
     )

@@ -20,16 +20,6 @@ HEAT, CARGO, PIPELINE, UNITS = (
 )
 
 
-@pytest.fixture
-def printed(cli):
-    def as_json(*arguments):
-        code, out, err = cli(*arguments, "--json")
-        assert (code, err) == (0, "")
-        return json.loads(out)
-
-    return as_json
-
-
 @pytest.mark.parametrize(
     "path",
     [p for p in sorted((ROOT / "problems").iterdir()) if p.suffix in (".py", ".toml")],

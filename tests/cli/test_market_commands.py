@@ -1,7 +1,5 @@
 """Costs, sellers, ties and draws on the command line."""
 
-import json
-
 import pytest
 from numpy.testing import assert_allclose
 from oracles import ROOT
@@ -29,16 +27,6 @@ name = "store"
 costs = [6]
 probabilities = [1]
 """
-
-
-@pytest.fixture
-def printed(cli):
-    def as_json(*arguments):
-        code, out, err = cli(*arguments, "--json")
-        assert (code, err) == (0, "")
-        return json.loads(out)
-
-    return as_json
 
 
 @pytest.fixture

@@ -109,12 +109,8 @@ def build_program(
     if written is not None:
         extra, goal = compile_extras(written)
         form = intersect(form, replace(extra, n=form.n))
-    own, rows = goal is not None, {} if written is None else written.named
-    on_payments = "budgets" in caps or any(
-        name != written.goal and any(v is written.leading[1] for v in row.variables())
-        for name, row in rows.items()
-        if written
-    )
+    own = goal is not None
+    on_payments = "budgets" in caps or (written is not None and written.constrains_payments())
     if goal is None:
         goal = Goal(np.pad(kinds.gains(rule.alpha), (0, form.width - form.n)), -rule.cost.fixed)
     return Program(kinds, replace(form, n=0), goal, subsidies, costless, caps, on_payments, own)
