@@ -44,6 +44,11 @@ class Face:
     def _entries(self) -> Sparse:
         return abs(self._rows)
 
+    @cached_property
+    def _transposes(self) -> tuple[Sparse, Sparse]:
+        """Of the rows and the entries. On a small form, building one takes as long as a solve."""
+        return self._rows.T, self._entries.T
+
     def fix(self, columns: Ints, values: Floats) -> None:
         """Hold these columns at these values from now on."""
         self.program.lower[columns] = self.program.upper[columns] = values
@@ -104,6 +109,7 @@ class Face:
     def _narrow(self, cost: Floats) -> Floats:
         """Shrink to the part that maximises cost·x, and return the dual of each place."""
         program, width = self.program, self.form.width
+        columns, column_entries = self._transposes
         least = np.abs(cost[cost != 0]).min(initial=np.inf)
         y, reduced = np.zeros(self._rows.shape[0]), cost
         left = np.where(self.pinned[:width], 0, cost)
@@ -119,7 +125,7 @@ class Face:
             # A multiplier is a tie if it is lost in the rounding of every column that it enters.
             prices = np.abs(y + duals[width:])
             spill = np.clip(_SPILL * prices.max(initial=0), TIE * least, _MOST_SPILL * least)
-            noise = TIE * (np.abs(cost) + self._entries.T @ prices) + spill
+            noise = TIE * (np.abs(cost) + column_entries @ prices) + spill
             keenness = ~self.pinned[:width] / noise
             clear &= np.abs(duals) * np.append(keenness, self._entries @ keenness) > 1
             bounds = np.where(duals > 0, program.upper, program.lower)
@@ -127,7 +133,7 @@ class Face:
             self._pin(places, bounds[places])
 
             y += np.where(self.pinned[width:], duals[width:], 0)
-            reduced = cost - self._rows.T @ y
+            reduced = cost - columns @ y
             loudness = np.where(self.pinned[:width], 0, np.abs(reduced) / noise)
             if (loudest := loudness.max()) <= 1:
                 break
