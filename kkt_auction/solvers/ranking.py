@@ -14,6 +14,7 @@ from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.cones.residuals import Judge
 from kkt_auction.cones.top_sums import TopSumJudge
 from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
+from kkt_auction.solvers.curves import Curves
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, frozen
 from kkt_auction.support.errors import TooLargeError
@@ -108,6 +109,10 @@ class Ranking(Maximiser):
             weights[profiles, bidders]
         )
         return np.where(others + 1 >= np.count_nonzero(self.rates), shares, np.nan)
+
+    def curves(self, weights: Floats, finite: Floats) -> Curves:
+        """Each round of a search sorts all the weights, however few bids it asks about."""
+        return replace(super().curves(weights, finite), group=weights.size)
 
     def deter(self, weights: Floats) -> Floats:
         absent = np.isneginf(weights)
