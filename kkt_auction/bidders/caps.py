@@ -15,7 +15,7 @@ from kkt_auction.support.errors import InputError, suggestion
 def checked_caps(given: Any, names: Sequence[str], what: str) -> Floats:
     """One cap per bidder, and infinity for none.
 
-    `given` is None, one number for all, a list in which None is no cap, or a dict by name.
+    `given` is one number for all, a list in which None is no cap, or a dict by name.
     """
     if hasattr(given, "keys") and (isinstance(given, Mapping) or isinstance(given.keys()[0], str)):
         by_name = {str(name): cap for name, cap in given.items()}
@@ -24,7 +24,7 @@ def checked_caps(given: Any, names: Sequence[str], what: str) -> Floats:
         given = [by_name.get(name) for name in names]
     if isinstance(given, list | tuple):
         given = [np.inf if cap is None else cap for cap in given]
-    caps = as_floats(np.inf if given is None else given, what, finite=False)
+    caps = as_floats(given, what, finite=False)
     if caps.shape not in ((), (len(names),)):
         raise InputError(
             f"{what} has shape {caps.shape}. Give one number, one for each of the "
