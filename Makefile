@@ -1,14 +1,19 @@
 PYTHON ?= python3
+LOWEST ?= .venv-lowest
+PYTEST_ARGS ?= -n auto --maxprocesses 4
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-lowest lint docs benchmarks
 
 demo: .venv/.installed
 	$(BIN)/kkt-auction solve problems/heat_limit.py
 	$(BIN)/kkt-auction duals problems/heat_limit.py
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q $(PYTEST_ARGS)
+
+test-lowest: $(LOWEST)/.installed-lowest
+	$(LOWEST)/bin/python -m pytest -q $(PYTEST_ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -38,3 +43,9 @@ $(BIN)/python:
 .venv/.installed-docs: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@ .venv/.installed
+
+$(LOWEST)/.installed-lowest: pyproject.toml tests/lowest_versions.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install -q -c $(LOWEST)/constraints.txt -e ".[dev]"
+	touch $@
