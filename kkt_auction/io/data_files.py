@@ -4,8 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from typing import Any, Literal
@@ -13,14 +12,14 @@ from typing import Any, Literal
 import numpy as np
 
 from kkt_auction.io import decoding, filters, layout, workbooks
-from kkt_auction.io.decoding import Covered, StoredDate, StoredNumber, Unusable, option, quoted
+from kkt_auction.io.decoding import Covered, StoredDate, Unusable, option, quoted
 from kkt_auction.io.layout import TOP_ROWS, RawTable, Row, filled, name_key
-from kkt_auction.io.numbers import Notation, marks_shown, read_cell, to_numbers
+from kkt_auction.io.numbers import Notation, is_missing, marks_shown, read_cell, to_numbers
+from kkt_auction.io.python_values import as_cell, series_values
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.errors import InputError, advice, suggestion, warn
 from kkt_auction.support.plain_text import prints_anywhere
-from kkt_auction.support.precision import DOUBLE
 from kkt_auction.support.rationals import WHOLE, warn_of_long_integers
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
@@ -28,12 +27,6 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?", r
 # What a spreadsheet writes into a CSV file for a failed formula: #N/A, #REF!, #NAME?, and the
 # same in other languages.
 _ERROR = re.compile(r"#(N/?[ADBVC]|[¡¿]?[^\W\d_]+(/0)?[!?])|Err:5[0-9]{2}")
-
-
-class _Narrow(StoredNumber):
-    """A DataFrame's float32 or float16, in the fewest digits that its type needs."""
-
-    size: int
 
 
 @prints_anywhere
@@ -159,7 +152,8 @@ class DataTable:
         ----------
         conditions : dict
             By column: a value, a list of values, or a test such as ">= 85", with `!=`, `<`, `<=`,
-            `>` or `>=`. Numbers, dates such as "2025-03-01", and text in any case are compared.
+            `>` or `>=`. Numbers, truth values, dates such as "2025-03-01", periods, durations,
+            and text in any case are compared.
 
         Returns
         -------
@@ -175,10 +169,9 @@ class DataTable:
     def _meeting(self, conditions: Iterable[filters.Condition]) -> "DataTable":
         table = self
         for condition in conditions:
-            cells = _with_iso_dates(table._cells(table.position(condition.column), required=False))
-            numbers = partial(table.numbers, condition.column, empty="nan")
-            sizes = np.array([c.size if isinstance(c, _Narrow) else DOUBLE for c in cells])
-            if not (kept := filters.holds(condition, cells, numbers, sizes)).any():
+            column = table._filtered_column(condition.column)
+            if not (kept := filters.holds(condition, column)).any():
+                cells = column.cells
                 seen = ", ".join(map(quoted, list(dict.fromkeys(cells))[:6]))
                 raise InputError(
                     f"{self._raw.source} has no row left where {condition}. That column holds "
@@ -186,6 +179,15 @@ class DataTable:
                 )
             table = table._keeping(kept)
         return table
+
+    def _filtered_column(self, name: str) -> filters.Column:
+        def numbers() -> Floats:
+            return with_gaps(self, [name]).numbers(name, empty="nan", infinite=True)
+
+        cells = _with_iso_dates(self._cells(self.position(name), required=False))
+        if self._raw.is_frame:
+            return filters.Column(cells, numbers, "frame")
+        return filters.Column(cells, numbers, "workbook" if self._raw.delimiter is None else "text")
 
     def without_gaps(self, columns: Sequence[str | int]) -> "DataTable":
         """The rows where none of these columns is empty. A warning counts the others.
@@ -234,7 +236,7 @@ class DataTable:
         readings = defaultdict(list)
         for row in self._raw.rows[:TOP_ROWS]:
             for position, cell in enumerate(row[:TOP_ROWS]):
-                if cell:
+                if cell and not is_missing(cell):
                     readings[position].append(read_cell(cell))
         return marks_shown(
             each for column in readings.values() if all(column) for each in column if each
@@ -307,6 +309,20 @@ def with_rows(
                 row[position] = cell
         rows = list(map(tuple, lists))
     return replace(table, _raw=replace(raw, rows=rows[first:], row_numbers=raw.row_numbers[first:]))
+
+
+def with_gaps(table: DataTable, columns: Iterable[str]) -> DataTable:
+    """Likewise: with empty cells where these columns hold a mark for no value, such as NA."""
+    changed = {}
+    for column in columns:
+        cells = cells_of(table, column)
+        if marks := set(filter(is_missing, set(cells))):
+            changed[column] = ["" if cell in marks else cell for cell in cells]
+    if not changed:
+        return table
+    emptied = with_rows(table, changed=changed)
+    vars(emptied)["_decimal_marks"] = table._decimal_marks  # noqa: SLF001
+    return emptied
 
 
 def read_table(
@@ -395,30 +411,10 @@ def frame_table(frame: Any, columns: Iterable[str], decimal: str | None) -> Data
     header = tuple(map(str, frame.columns))
     every = DataTable(header, len(header), RawTable("The DataFrame", None, [], []), None)
     positions = sorted(set(map(every.position, columns)))
-    cells = [_frame_cells(frame.iloc[:, position]) for position in positions]
-    raw = RawTable("The DataFrame", None, list(zip(*cells, strict=True)), range(len(frame)))
+    cells = [map(as_cell, series_values(frame.iloc[:, position])) for position in positions]
+    rows = list(zip(*cells, strict=True))
+    raw = RawTable("The DataFrame", None, rows, range(len(frame)), is_frame=True)
     return DataTable(tuple(header[k] for k in positions), len(positions), raw, decimal or ".")
-
-
-def _frame_cells(series: Any) -> list[str]:
-    present = series.dropna()
-    array = np.asarray(present)
-    if array.dtype.kind == "f" and array.itemsize < DOUBLE:
-        cells = map(_frame_cell, array)
-    else:
-        cells = map(StoredNumber if array.dtype.kind in "iuf" else _frame_cell, present.tolist())
-    return ["" if gap else next(cells) for gap in series.isna().tolist()]
-
-
-def _frame_cell(value: object) -> str:
-    """Only text has a decimal mark to be read."""
-    if isinstance(value, np.float32 | np.float16):
-        cell = _Narrow(np.format_float_positional(value, trim="0"))
-        cell.size = value.itemsize
-        return cell
-    if isinstance(value, float | int | np.integer | Decimal) and not isinstance(value, bool):
-        return StoredNumber(value)
-    return str(value).strip()
 
 
 def _check_decimal(decimal: str | None) -> None:

@@ -35,6 +35,7 @@ class RawTable:
     delimiter: str | None  # None for a sheet
     rows: Sequence[Row]
     row_numbers: Sequence[int]
+    is_frame: bool = False
 
 
 def name_key(name: str) -> str:

@@ -36,6 +36,9 @@ _INFINITY = re.compile(r"([-+]?)(?:inf|infinity|∞)", re.IGNORECASE)
 _LOOKALIKES = str.maketrans("−–’‘ʼ⁄", "--'''/")
 _NOT_PLAIN = re.compile(r"[^0-9.,eE+-]")
 _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+DASHES = re.compile(r"[-‐‑‒–—―−]+")
+# As R, pandas, databases, Stata and SAS write it. A spreadsheet's #N/A is a failed formula instead.
+_MISSING = frozenset(("na", "n/a", "n.a.", "<na>", "nan", "nat", "none", "null", "\\n", "."))
 _LONGEST = 300  # keeps whole numbers within a float's range
 
 
@@ -58,6 +61,11 @@ class Notation:
     decimal: str | None  # the user's option
     delimiter: str | None  # empty for a text file of one column, None for a workbook
     other_columns: Callable[[], set[str]]  # the marks they show; costly, and seldom needed
+
+
+def is_missing(cell: str) -> bool:
+    """Is this a word or a dash that is written in the place of a value that does not exist?"""
+    return cell.lower() in _MISSING or bool(DASHES.fullmatch(cell))
 
 
 def read_cell(cell: str) -> Reading | None:
