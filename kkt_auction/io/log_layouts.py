@@ -9,21 +9,28 @@ import numpy as np
 from kkt_auction.io.data_files import DataTable, cells_of, with_rows
 from kkt_auction.io.decoding import Covered
 from kkt_auction.io.layout import is_data
+from kkt_auction.io.numbers import DASHES, is_missing
 
 _UNNAMED = 0.1  # of the rows: fewer have only lost their names
 
 
 def without_units(table: DataTable, naming: Sequence[str], amounts: Sequence[str]) -> DataTable:
-    """The first row is of units if it has words for amounts, and is no row of a sale."""
+    """The first row is of units if it has words or dashes for amounts, and is no row of a sale."""
     if len(table) < 2:
         return table
-    words = [cell for column in amounts if (cell := cells_of(table, column)[0])]
+    columns = [cells_of(table, column) for column in amounts]
     names = [cells_of(table, column) for column in naming]
-    is_sale = any(
-        (is_data(cells[0]) and cells[0] not in "-–") or (cells[0] and cells[0] in cells[1:])
-        for cells in names
-    )
-    if not words or is_sale or any(map(is_data, words)):
+    units = [cells[0] for cells in columns if cells[0]]
+    words = [cell for cell in units if not DASHES.fullmatch(cell)]
+    named = [cells for cells in names if cells[0] and not DASHES.fullmatch(cells[0])]
+    is_sale = any(is_data(cells[0]) or cells[0] in cells[1:] for cells in named)
+    if not units or is_sale or any(is_data(word) or is_missing(word) for word in words):
+        return table
+    # Dashes alone may also be a sale without bids: one with a name, or in a log of unnamed sales
+    # that writes its other empty bids so.
+    if not words and any(cells[0][0] not in "([" for cells in named):
+        return table
+    if not words and not naming and any(set(units) & set(cells[1:]) for cells in columns):
         return table
     return with_rows(table, first=1)
 

@@ -18,6 +18,7 @@ from kkt_auction.io.data_files import (
     frame_table,
     meeting,
     read_table,
+    with_gaps,
     with_rows,
 )
 from kkt_auction.io.decoding import option, quoted
@@ -182,7 +183,7 @@ def _table(
         table = frame_table(log, [*asked.columns, *filtered], reading.get("decimal"))
     table = without_units(table, asked.naming, [*asked.bids, *asked.amounts])
     table = filled_down(table, asked.naming, [*asked.by, *asked.amounts, *filtered])
-    table = meeting(table, tests)
+    table = with_gaps(meeting(table, tests), [*asked.bids, *asked.amounts])
     if not asked.counts_no_bids:
         return table.without_gaps(
             [*asked.naming, *asked.bids, *filter(None, (asked.bidder, asked.scale)), *asked.by]

@@ -32,11 +32,16 @@ def long(first_only=(), units=False):
     return rows, {"auction": "sale", "bid": "bid"}
 
 
-def wide(units=False):
+def wide(units=False, no_bid=""):
     bids = ["bid 1", "bid 2", "bid 3"]
     rows = [[*FACTS, *bids], *[["(name)", "", "", *["[$]"] * 4]] * units]
-    rows += [[*(sale[f] for f in FACTS), *sale["bids"], ""][:7] for sale in SALES]
+    rows += [[*(sale[f] for f in FACTS), *sale["bids"], no_bid][:7] for sale in SALES]
     return rows, {"auction": "sale", "bid": bids}
+
+
+def under_the_header(row, layout):
+    rows, columns = layout
+    return [rows[0], row, *rows[1:]], columns
 
 
 LAYOUTS = {
@@ -47,6 +52,10 @@ LAYOUTS = {
     "units, and facts on the first row": long(FACTS, units=True),
     "wide": wide(),
     "wide, with units": wide(units=True),
+    "wide, with NA": wide(no_bid="NA"),
+    "wide, with dashes": under_the_header(["-"] * 7, wide()),
+    "dashes and units": under_the_header(["–", "–", "–", "—", "EUR"], long()),
+    "a rule": under_the_header(["-----"] * 5, long(FACTS)),
 }
 
 
@@ -87,6 +96,32 @@ def assert_same(result, expected):
 def test_layouts_read_alike(layout, way, expected, tmp_path):
     rows, columns = LAYOUTS[layout]
     assert_same(ka.backtest(saved(rows, way, tmp_path), **columns, **OPTIONS), expected)
+
+
+@pytest.mark.parametrize("mark", ["N/A", "NaN", "NULL", "None", "<NA>", "\\N", ".", "-", "—"])
+def test_other_marks_for_no_bid(mark, expected, tmp_path):
+    rows, columns = wide(no_bid=mark)
+    assert_same(ka.backtest(saved(rows, ",", tmp_path), **columns, **OPTIONS), expected)
+
+
+@pytest.mark.parametrize("mark", ["NA", "NULL", "-"])
+@pytest.mark.parametrize("auction", ["sale", None])
+def test_a_first_sale_without_bids_is_no_row_of_units(mark, auction, tmp_path):
+    rows = [["sale", "a", "b", "c"], ["first", mark, mark, mark]]
+    rows += [[f"lot {k}", 5, 3, mark] for k in range(19)]
+    path = saved(rows, ",", tmp_path)
+    result = ka.backtest(path, auction=auction, bid=["a", "b", "c"], format="second_price")
+    assert result.to_frame()["revenue"]["today"] == pytest.approx(3 * 19 / 20)
+
+
+def test_na_in_a_row_for_each_bid_is_counted_and_a_failed_formula_is_refused(tmp_path):
+    rows, columns = long()
+    rows[1][-1] = "NA"
+    with pytest.warns(ka.AuctionWarning, match="skipped 1 empty cell"):
+        assert ka.backtest(saved(rows, ",", tmp_path), **columns).bids == len(rows) - 2
+    rows[1][-1] = "#N/A"
+    with pytest.raises(ka.InputError, match="is not a number"):
+        ka.backtest(saved(rows, ",", tmp_path), **columns)
 
 
 def test_merged_cells(expected, tmp_path):
