@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
+from kkt_auction.api.entries import Entries
 from kkt_auction.api.summaries import labels
 from kkt_auction.bidders.caps import CAPS
-from kkt_auction.bidders.labels import by_bidder
 from kkt_auction.cones.form import entry_name
 from kkt_auction.domains import changes
 from kkt_auction.mechanism.expectations import exact_seconds
@@ -25,6 +26,9 @@ from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
 if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem
+
+#: The constraints whose amounts went by the bidders' names, and along which axes.
+ByName: TypeAlias = Sequence[tuple[str, tuple[int, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,42 +83,52 @@ class Bounds:
             return self._places[key]
         return np.array((self.names if key in self.names else self.labels).index(key))
 
-    def flat(self, given: Any, what: str, missing: float, finite: bool = True) -> Floats:
-        """From numbers by name. `what` is a noun for one of them."""
+    def read(
+        self, given: Any, what: str, missing: float, finite: bool = True
+    ) -> tuple[Floats, ByName]:
+        """A number for every entry, from numbers by name. `what` is a noun for one of them."""
         if not hasattr(given, "items"):
             raise InputError(
                 f"Give a dict of {what}s by the constraints' names; got {type(given).__name__}."
             )
         found, seen = np.full(len(self.names), missing), np.zeros(len(self.names), bool)
+        by_name = []
         for key, item in given.items():
             places, about = self.places(key), f"The {what} of {key!r}"
-            if places.shape == (len(self.problem.names),):
-                labelled = by_bidder(item, self.problem.names, about)
-                if labelled is not None:
-                    item = [labelled.get(i, missing) for i in range(len(places))]
-            if isinstance(item, Mapping):
-                raise InputError(
-                    f"{about} is a dict. Give an array, or name each entry, as in '{key}[0]'."
-                )
-            numbers = as_floats(item, about, finite=finite)
+            entries = Entries(
+                places.shape, self.problem.names, partial(self._spellings, key), missing
+            )
+            numbers, axes = entries.read(item, about, finite)
             if numbers.shape not in ((), places.shape):
                 wanted = f", or an array of shape {places.shape}" * bool(places.shape)
                 raise InputError(f"{about} has shape {numbers.shape}. Give one number{wanted}.")
             if seen[places].any():
                 raise InputError(f"{key!r} is named twice, whole or in part. Name each entry once.")
             found[places], seen[places] = numbers, True
-        return found
+            by_name += [(key, axes)] if axes and key not in self.caps else []
+        return found, by_name
+
+    def _spellings(self, name: str) -> list[Sequence[str]]:
+        """The names of a constraint's entries: plain, as they are printed, and the user's own."""
+        places, domain = self._places[name].ravel(), self.problem.domain
+        own = dict(zip(domain.names, changes.own_entry_names(domain), strict=True))
+        return [
+            [self.names[k] for k in places],
+            [self.labels[k] for k in places],
+            own.get(name, ()),
+        ]
 
     def by_name(self, flat: Floats) -> Named[Floats]:
         return Named({name: flat[places] for name, places in self._places.items()})
 
-    def loosened(self, amounts: Floats) -> Problem:
+    def loosened(self, amounts: Floats, by_bidder: ByName = ()) -> Problem:
         problem, by_name = self.problem, self.by_name(amounts)
         for name, readout in changes.readouts(problem.domain).items():
             if not readout.known and np.any(by_name[name]):
                 raise InputError(f"Constraint {name!r} has no bound to loosen. Write it anew.")
+        remembering = changes.ChangedByName(problem.names, {k: by_name[k[0]] for k in by_bidder})
         problem = problem.replace(
-            domain=changes.loosened(problem.domain, amounts[: self.in_domain])
+            domain=remembering(changes.loosened(problem.domain, amounts[: self.in_domain]))
         )
         caps = {name: cap + by_name[name] for name, cap in self.caps.items()}
         for name in (name for name, cap in caps.items() if (cap < 0).any()):
@@ -138,6 +152,8 @@ def parameters_of(problem: Problem) -> dict[int, Any]:
 
 def parameter_id(problem: Problem, key: Any) -> int:
     """`key` is the Parameter or its name."""
+    import cvxpy as cp
+
     parameters = parameters_of(problem)
     named = isinstance(key, str)
     found = [
@@ -147,6 +163,11 @@ def parameter_id(problem: Problem, key: Any) -> int:
     ]
     if len(found) > 1:
         raise InputError(f"{len(found)} Parameters are named {key!r}. Give the Parameter itself.")
+    if isinstance(target := parameters[found[0]] if found else key, cp.CallbackParam):
+        raise InputError(
+            f"Parameter {target.name()!r} is a CallbackParam, whose value comes from its callback "
+            "and cannot be set. Set the Parameters that it reads, or make it a cp.Parameter."
+        )
     if not found:
         names = [parameter.name() for parameter in parameters.values()]
         fix = suggestion(key, names) if names else "Write its constraints with a cp.Parameter."
@@ -157,17 +178,38 @@ def parameter_id(problem: Problem, key: Any) -> int:
 def with_parameters(problem: Problem, given: Any) -> Problem:
     if not hasattr(given, "items"):
         raise InputError(f"Give a dict of values by Parameter; got {type(given).__name__}.")
-    values = {}
+    values: dict[int, Any] = {}
+    by_name: dict[int, tuple[int, ...]] = {}
     for key, item in given.items():
         parameter = parameters_of(problem)[number := parameter_id(problem, key)]
-        value = as_floats(item, about := f"The value of {parameter.name()!r}")
-        if value.shape not in ((), parameter.shape):
-            raise InputError(
-                f"{about} has shape {value.shape}. Give it the shape {parameter.shape}."
-            )
-        values[number] = np.full(parameter.shape, value)
-    changed = problem.replace(domain=changes.with_parameters(problem.domain, values))
+        if number in values:
+            raise InputError(f"Parameter {parameter.name()!r} is given twice. Keep one value.")
+        values[number], axes = _parameter_value(parameter, item, problem.names)
+        by_name |= {number: axes} if axes else {}
+    remembering = changes.ChangedByName(problem.names, axes=by_name)
+    changed = problem.replace(domain=remembering(changes.with_parameters(problem.domain, values)))
     return require_feasible(changed, "That value")
+
+
+def _parameter_value(
+    parameter: Any, given: Any, bidders: Sequence[str]
+) -> tuple[Any, tuple[int, ...]]:
+    """A checked copy of the value, and those of its axes that went by the bidders' names."""
+    name, shape = parameter.name(), parameter.shape
+    about = f"The value of {name!r}"
+    axes: tuple[int, ...] = ()
+    if sp.issparse(given) and given.ndim == 2:
+        value = sp.csc_array(given, copy=True)
+        value.data = as_floats(value.data, about, finite=False)
+    else:
+        entries = Entries(
+            shape, bidders, lambda: [[entry_name(name, k, shape) for k in range(parameter.size)]]
+        )
+        dense = given.toarray() if sp.issparse(given) else given
+        value, axes = entries.read(dense, about, finite=False)
+    if value.shape not in ((), shape):
+        raise InputError(f"{about} has shape {value.shape}. Give it the shape {shape}.")
+    return value if value.shape else np.full(shape, value), axes
 
 
 def sweep_of(problem: Problem, name: Any, given: Any, method: str | None) -> Sweep:
@@ -187,7 +229,8 @@ def sweep_of(problem: Problem, name: Any, given: Any, method: str | None) -> Swe
             )
         parts = [part for part in changes.parametrised_parts(problem.domain) if key in part.values]
         concave, name = all(part.is_linear_in(key) for part in parts), parameter.name()
-        size = float(np.abs(np.append(points, parts[0].values[key])).max())
+        sizes = np.abs(np.append(points, parts[0].values[key]))
+        size = float(sizes[np.isfinite(sizes)].max())
     else:
         places, concave = bounds.places(name), True
         size = float(

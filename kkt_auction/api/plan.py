@@ -126,7 +126,7 @@ def plan(
     problem: Problem, costs: Any, budget: Any, samples: Any, seed: Any, method: str | None
 ) -> Plan:
     bounds, seed = Bounds(problem), as_count(seed, "seed", least=0)
-    prices = bounds.flat(costs, "unit cost", np.inf, finite=False)
+    prices, _ = bounds.read(costs, "unit cost", np.inf, finite=False)
     if np.isposinf(prices).all():
         raise InputError("Nothing is on sale. Give a finite unit cost for at least one constraint.")
     if (prices < 0).any():

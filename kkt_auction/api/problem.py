@@ -17,10 +17,11 @@ from kkt_auction.api.plan import Plan, plan
 from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.ironing import checked_alpha
 from kkt_auction.bidders.joint import JointPrior, bidders_of
-from kkt_auction.bidders.labels import by_bidder, has_labels
+from kkt_auction.bidders.labels import by_bidder
 from kkt_auction.bidders.levels import probe_weights
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
+from kkt_auction.domains.binding import for_bidders
 from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.mechanism.summation import MULTISETS, summation
 from kkt_auction.models.budgets import checked_budgets
@@ -30,6 +31,7 @@ from kkt_auction.studies.sweeps import Sweep
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, as_number, frozen, product_of_lengths
 from kkt_auction.support.errors import InputError, UnboundedError, advice, expect, warn
+from kkt_auction.support.labels import has_labels
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.rationals import ExactFloat, exactly
 
@@ -72,7 +74,7 @@ class Problem:
     names : tuple of str
         The given names, or else "bidder 0", "bidder 1" and so on.
     domain : Domain
-        As given.
+        As given, with any data that has labels put in the bidders' order.
     alpha : float
         As given.
     ties : str
@@ -83,8 +85,9 @@ class Problem:
     Raises
     ------
     InputError
-        If there is not one prior for each of the domain's bidders, `alpha` is outside [0, 1], or
-        `ties` is unknown, or is "fair" on an indivisible domain.
+        If there is not one prior for each of the domain's bidders, the domain's labels do not match
+        their names, `alpha` is outside [0, 1], or `ties` is unknown, or is "fair" on an indivisible
+        domain.
 
     Examples
     --------
@@ -117,11 +120,7 @@ class Problem:
                 f"domain must be a Domain, such as domains.single_item({len(listed)}); "
                 f"got {type(domain).__name__}."
             )
-        if domain.n != len(listed):
-            raise InputError(
-                f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
-                "Give one prior per bidder."
-            )
+        domain = for_bidders(domain, names)
         _check_ties(ties, domain)
         given, alpha = exactly(alpha), checked_alpha(alpha)
         alpha = alpha if given is None else ExactFloat(given)
@@ -149,7 +148,8 @@ class Problem:
         priors : list, dict, Series or JointPrior, optional
             A list of the same length keeps the bidders' names. A dict of some of the bidders
             replaces only their priors. One with other names and at least as many entries names the
-            bidders anew.
+            bidders anew, and so does a `JointPrior`. Caps, and whatever else was given by name,
+            then follow the names; the rest of the domain goes by position.
         domain : Domain, optional
             The new domain.
         alpha : float, optional
@@ -187,10 +187,10 @@ class Problem:
         Parameters
         ----------
         amounts : dict
-            By name, in the constraint's own unit: one number for every entry, or an array of the
-            constraint's shape. A name may be that of one entry, such as "capacity[3]". To loosen an
-            equality is to raise its right side. Under caps, "budgets" and "quotas" can be named
-            too.
+            By name, in the constraint's own unit: one number for every entry, an array of the
+            constraint's shape, or a dict, Series or DataFrame whose labels name bidders or entries.
+            A name may be that of one entry, such as "capacity[3]". To loosen an equality is to
+            raise its right side. Under caps, "budgets" and "quotas" can be named too.
 
         Returns
         -------
@@ -212,8 +212,8 @@ class Problem:
         (2.375, 3.0)
         """
         bounds = Bounds(self)
-        flat = bounds.flat(amounts, "amount", 0.0)
-        return require_feasible(bounds.loosened(flat), "That change")
+        flat, by_name = bounds.read(amounts, "amount", 0.0)
+        return require_feasible(bounds.loosened(flat, by_name), "That change")
 
     def with_parameters(self, values: Mapping[Any, Any]) -> Problem:
         """The same problem at other values of its domain's `cp.Parameter` objects.
@@ -221,7 +221,9 @@ class Problem:
         Parameters
         ----------
         values : dict
-            By Parameter or by its name: one number, or an array of its shape.
+            By Parameter or by its name: one number, a dense or sparse array of its shape, or a
+            dict, Series or DataFrame whose labels name bidders or entries. An infinite bound is no
+            bound.
 
         Returns
         -------
@@ -232,7 +234,8 @@ class Problem:
         InfeasibleError
             If the values leave no allocation.
         InputError
-            If a Parameter is unknown, its name is ambiguous, or a value has the wrong shape.
+            If a Parameter is unknown or is a `CallbackParam`, its name is ambiguous, or a value has
+            the wrong shape or labels.
 
         Examples
         --------
@@ -814,7 +817,13 @@ class CappedProblem(Problem):
         InputError
             As for `Problem.replace`, or if the caps no longer match the bidders.
         """
-        return super().replace(**changes).with_caps(self.budgets, self.quotas, self.subsidies)
+        changed = super().replace(**changes)
+        caps: list[Any] = [self.budgets, self.quotas]
+        places = {name: i for i, name in enumerate(self.names)}
+        if any(places.get(name, i) != i for i, name in enumerate(changed.names)):
+            # A bidder has changed places, so this is no mere renaming, and caps go by name.
+            caps = [{n: own[i] for n, i in places.items() if own[i] < np.inf} for own in caps]
+        return changed.with_caps(caps[0], caps[1], self.subsidies)
 
     def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[dict[str, Floats], bool]:
         own = [caps if np.isfinite(caps).any() else None for caps in (self.budgets, self.quotas)]

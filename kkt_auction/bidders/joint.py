@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.labels import has_labels
 from kkt_auction.bidders.priors import Prior, named_priors, note_float_size
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import (
@@ -23,6 +22,7 @@ from kkt_auction.support.arrays import (
     product_of_lengths,
 )
 from kkt_auction.support.errors import InputError, TooLargeError
+from kkt_auction.support.labels import has_labels, without_labels
 from kkt_auction.support.precision import sum_error
 from kkt_auction.support.rationals import with_fractions
 
@@ -108,8 +108,8 @@ class JointPrior(Immutable):
         Parameters
         ----------
         rows : array_like of shape (n_sales, n), DataFrame or dict
-            A row for each sale and a column for each bidder. A DataFrame with labelled columns, or
-            a dict of columns, also names the bidders.
+            A row for each sale and a column for each bidder. A DataFrame with labelled columns, a
+            dict of columns, or a list of labelled rows also names the bidders.
         points : int, optional
             The most values to keep for each bidder. By default every distinct one is kept.
 
@@ -131,6 +131,11 @@ class JointPrior(Immutable):
         array([[0.5 , 0.  ],
                [0.25, 0.25]])
         """
+        if isinstance(rows, list | tuple):
+            rows, axes = without_labels(rows, "Samples")
+            if axes and (labels := axes[1]) is not None:
+                as_floats(rows, "Samples", ndim=2)  # for its errors
+                rows = dict(zip(labels.keys, zip(*rows, strict=True), strict=True))
         if not has_labels(rows):
             as_floats(rows, "Samples", ndim=2)  # for its errors; columns keep their float type
             rows = [c for _, c in rows.items()] if hasattr(rows, "items") else np.transpose(rows)

@@ -21,10 +21,10 @@ from kkt_auction.bidders.discretisation import (
     rounded_down,
     rounded_up,
 )
-from kkt_auction.bidders.labels import has_labels, name_of
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, as_count, as_floats, frozen
 from kkt_auction.support.errors import InputError, TooLargeError
+from kkt_auction.support.labels import has_labels, name_of
 from kkt_auction.support.precision import DOUBLE, narrowest, sum_error
 from kkt_auction.support.rationals import as_stated, rational, with_fractions
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kkt_auction.cones.form import ConeForm, linear_form
-from kkt_auction.domains.domain import Domain, built
+from kkt_auction.domains.domain import Domain, built, labelled, with_entry_names
 from kkt_auction.solvers.closed_form import Positions, PublicProject, SingleItem, Tender, Units
 from kkt_auction.support.arrays import Floats, Sparse, as_count, as_floats, counted
 from kkt_auction.support.errors import InfeasibleError, InputError, warn
+from kkt_auction.support.labels import labels_of, name_of, records, without_labels
 from kkt_auction.support.rationals import as_stated, warn_if_not_kept
 from kkt_auction.support.tolerances import CANCELLED
 
@@ -191,13 +192,13 @@ def position(n: int, rates: ArrayLike) -> Domain:
     return built(Positions(n, slots), counted(len(slots), "position"))
 
 
-def knapsack(sizes: ArrayLike, capacity: float) -> Domain:
+def knapsack(sizes: ArrayLike | Mapping[Any, float], capacity: float) -> Domain:
     """One capacity, of which each bidder needs its own amount. Each wins a share of that.
 
     Parameters
     ----------
-    sizes : array_like, shape (n,)
-        What each bidder needs. Its value is for all of it.
+    sizes : array_like of shape (n,), dict or Series
+        What each bidder needs, in their order or by name. Its value is for all of it.
     capacity : float
         In the unit of the sizes.
 
@@ -220,22 +221,23 @@ def knapsack(sizes: ArrayLike, capacity: float) -> Domain:
     >>> ka.Problem([prior] * 2, hold).solve().run([4, 4]).allocation
     array([1. , 0.5])
     """
+    bidders, (sizes, _) = labels_of(sizes, "sizes"), without_labels(sizes, "sizes")
     row, bound = (
         _amounts(sizes, "sizes", 1, kept=True),
         _amounts(capacity, "capacity", 0, kept=True),
     )
     given = as_stated(sizes, row), as_stated(capacity, bound)
     form = _up_to_one("capacity", row[None], float(bound)).keeping_fractions("capacity", *given)
-    return built(form, f"a knapsack of {bound:g}")
+    return labelled(built(form, f"a knapsack of {bound:g}"), bidders)
 
 
-def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
+def bundles(bundles: Iterable[Iterable[Hashable]] | Mapping[Any, Iterable[Hashable]]) -> Domain:
     """Each bidder wants all the items on its list, and there is one of each item.
 
     Parameters
     ----------
-    bundles : list of lists
-        Each bidder's items, which may be anything hashable.
+    bundles : list of lists, or dict or Series of lists
+        Each bidder's items, in the bidders' order or by name. An item may be anything hashable.
 
     Returns
     -------
@@ -257,8 +259,9 @@ def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
     array([0., 1., 1.])
     """
     advice = 'Give each bidder a list of items, as in [["a", "b"], ["b"]].'
+    given, bidders = records(bundles, "The bundles")
     try:
-        lists = list(bundles)
+        lists = list(given)
         wanted = [dict.fromkeys(bundle) for bundle in lists]
     except TypeError as error:
         raise InputError(f"The bundles cannot be read: {error}. {advice}") from None
@@ -273,9 +276,9 @@ def bundles(bundles: Iterable[Iterable[Hashable]]) -> Domain:
     G = sp.csr_array(
         (np.ones(len(coordinates)), np.transpose(coordinates)), (len(items), len(wanted))
     )
-    return built(
-        _up_to_one("items", G, np.ones(len(items))), f"bundles of {counted(len(items), 'item')}"
-    )
+    form = _up_to_one("items", G, np.ones(len(items)))
+    form = with_entry_names(form, "items", [name_of(item) for item in items])
+    return labelled(built(form, f"bundles of {counted(len(items), 'item')}"), bidders)
 
 
 def public_project(n: int) -> Domain:

@@ -7,8 +7,8 @@ network is built again, since its rows depend on its capacities.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +16,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm, Readout
-from kkt_auction.domains.domain import Derivation, Domain, built, derived, origin_of, source_of
+from kkt_auction.domains.domain import (
+    Derivation,
+    Domain,
+    LabelledEntries,
+    built,
+    derived,
+    marked,
+    origin_of,
+    source_of,
+)
 from kkt_auction.domains.flows import on_any_graph
 from kkt_auction.networks.graph import Network
 from kkt_auction.networks.paths import bridges
 from kkt_auction.networks.tree import is_forest
 from kkt_auction.solvers.closed_form import Ranking
 from kkt_auction.support.arrays import Floats
+from kkt_auction.support.labels import name_of
 from kkt_auction.support.rationals import added
 from kkt_auction.support.tolerances import CANCELLED
 
@@ -33,10 +43,81 @@ if TYPE_CHECKING:
 _CHANGED = "with changed bounds: "
 
 
+@dataclass(frozen=True, eq=False)
+class ChangedByName:
+    """As the `build` of a `Derivation`: these changes to its one part went by bidders' names.
+
+    The part has them already. They are kept to move with the bidders, if those change places.
+    """
+
+    names: tuple[str, ...]
+    #: By constraint and its axes that run over the bidders, how far it was loosened.
+    amounts: Mapping[tuple[str, tuple[int, ...]], Floats] = field(default_factory=dict)
+    #: By cvxpy's id of a Parameter, its axes that run over the bidders.
+    axes: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+
+    def __call__(self, part: Domain) -> Domain:
+        if not self.amounts and not self.axes:
+            return part
+        origin = origin_of(part)
+        if (
+            isinstance(origin, Derivation)
+            and isinstance(earlier := origin.build, ChangedByName)
+            and earlier.names == self.names
+        ):  # a long run of changes stays flat
+            more = {key: x + earlier.amounts.get(key, 0) for key, x in self.amounts.items()}
+            amounts, axes = {**earlier.amounts, **more}, {**earlier.axes, **self.axes}
+            return marked(origin.parts[0], ChangedByName(self.names, amounts, axes))
+        return marked(part, self)
+
+    def are_moved_in(self, names: Sequence[str]) -> bool:
+        return tuple(names) != self.names and set(names) == set(self.names)
+
+    def undone(self, part: Domain) -> Domain:
+        """The part without the amounts."""
+        return loosened(part, -self._flat(part))
+
+    def redone(self, part: Domain, names: Sequence[str]) -> Domain:
+        """From what `undone` gives: with the changes again, for the bidders in this order."""
+        place = {name: i for i, name in enumerate(self.names)}
+        order = [place[name] for name in names]
+
+        def moved(array: Floats, axes: tuple[int, ...]) -> Floats:
+            for axis in axes:
+                array = array.take(order, axis)
+            return array
+
+        values = {key: x for own in parametrised_parts(part) for key, x in own.values.items()}
+        part = with_parameters(
+            part, {key: moved(values[key], own) for key, own in self.axes.items()}
+        )
+        amounts = {key: moved(x, key[1]) for key, x in self.amounts.items()}
+        changes = ChangedByName(tuple(names), amounts, self.axes)
+        return changes(loosened(part, changes._flat(part)))
+
+    def _flat(self, part: Domain) -> Floats:
+        totals = {name: np.zeros(rows.shape) for name, rows in readouts(part).items()}
+        for (name, _), amounts in self.amounts.items():
+            totals[name] += amounts
+        return np.concatenate([np.zeros(0), *(total.ravel() for total in totals.values())])
+
+
 def readouts(domain: Domain) -> Mapping[str, Readout]:
     """By name, without writing out the rows of a closed form."""
     source = source_of(domain)
     return (source if isinstance(source, ConeForm) else source.form).named
+
+
+def own_entry_names(domain: Domain) -> list[Sequence[str]]:
+    """For each constraint in order, the user's names for its entries: edges, items or rows."""
+    origin = origin_of(domain)
+    if isinstance(origin, Derivation):
+        return [names for part in origin.parts for names in own_entry_names(part)]
+    named = readouts(domain)
+    if isinstance(origin, Network):
+        edges = [name_of(edge[:2], str(edge)) for edge in origin.edges]
+        return [() if name == "demand" else edges for name in named]
+    return [rows.names if isinstance(rows, LabelledEntries) else () for rows in named.values()]
 
 
 def loosened(domain: Domain, amounts: Floats) -> Domain:
@@ -67,7 +148,10 @@ def with_parameters(domain: Domain, values: Mapping[int, Any]) -> Domain:
     if not any(values.keys() & part.values.keys() for part in parametrised_parts(domain)):
         return domain
     if isinstance(origin, Derivation):
-        return origin.build(*(with_parameters(part, values) for part in origin.parts))
+        build = origin.build
+        if isinstance(build, ChangedByName):  # a new value replaces one that was given by name
+            build = replace(build, axes={k: x for k, x in build.axes.items() if k not in values})
+        return build(*(with_parameters(part, values) for part in origin.parts))
     assert origin is not None and not isinstance(origin, Network)
     form, cost = (origin := origin.at(values)).compiled()
     return built(form, domain.description, cost=cost, origin=origin)
@@ -109,7 +193,11 @@ def _on_network(network: Network, amounts: Floats) -> Domain:
         )
         for j, edge in enumerate(network.edges)
     )
-    network = replace(network, edges=edges, shares=_sum(network.shares, more))
+    return on_network(replace(network, edges=edges, shares=_sum(network.shares, more)))
+
+
+def on_network(network: Network) -> Domain:
+    """The flow domain of a network whose bounds may have been tightened below 0."""
     bounds = np.concatenate([network.capacities, network.reverse_capacities, network.shares])
     if (bounds >= 0).all():
         return on_any_graph(network)
@@ -117,6 +205,6 @@ def _on_network(network: Network, amounts: Floats) -> Domain:
     closed = _on_network(network, np.maximum(-bounds, 0))
     form = _with_bounds(np.minimum(bounds, 0), closed.form)
     if network.pooled and not is_forest(network):
-        flows = sp.eye_array(len(edges), form.width, k=form.n, format="csr")
+        flows = sp.eye_array(len(network.edges), form.width, k=form.n, format="csr")
         form = replace(form, variables={"flow": Readout(flows, network.flow_shape)})
     return built(form, _changed(closed.description), origin=network)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -12,13 +12,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from kkt_auction.cones.cost import Cost, summed
-from kkt_auction.cones.form import ConeForm, intersect, linear_form
+from kkt_auction.cones.form import ConeForm, Readout, intersect, linear_form
 from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import choose_maximiser, with_cost_units
 from kkt_auction.solvers.closed_form import Positions, Ranking, WholeRanks, full_form
 from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.support.errors import InputError
+from kkt_auction.support.labels import Labels, labels_of, without_labels
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.rationals import as_stated, warn_if_not_kept
 
@@ -34,6 +35,24 @@ class Derivation(NamedTuple):
 
     build: Callable[..., Domain]
     parts: tuple[Domain, ...]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """As the `build` of a `Derivation`: its one part goes by these labels. See `binding`."""
+
+    bidders: Labels
+    rows: Labels | None = None  # of a table, to tell if it was given the wrong way round
+
+    def __call__(self, part: Domain) -> Domain:
+        return marked(part, self)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledEntries(Readout):
+    """A constraint whose entries have names of the user's own, such as the items of bundles."""
+
+    names: tuple[str, ...] = field(kw_only=True)
 
 
 #: What it takes to build a domain again, where its rows do not say: see `changes`.
@@ -99,15 +118,16 @@ class Domain:
         vars(self).update(vars(_compiled(written_domain(n, constraints))))
 
     @staticmethod
-    def linear(G: Any, b: ArrayLike) -> Domain:
+    def linear(G: Any, b: ArrayLike | Mapping[Any, float]) -> Domain:
         """The domain G a ≤ b, whose rows are priced under the name "rows".
 
         Parameters
         ----------
-        G : array_like or sparse matrix, shape (n_rows, n)
-            It is kept as written. If it is dense, a `Fraction` in it is kept for `exact()`.
-        b : array_like, shape (n_rows,)
-            The bounds. Infinity is no bound.
+        G : array_like, sparse matrix or DataFrame, shape (n_rows, n)
+            It is kept as written. If it is dense, a `Fraction` in it is kept for `exact()`. The
+            columns of a DataFrame, or of a dict of columns, go by the bidders' names.
+        b : array_like of shape (n_rows,), dict or Series
+            The bounds. Infinity is no bound. Labels go by those of the rows of G.
 
         Returns
         -------
@@ -116,7 +136,8 @@ class Domain:
         Raises
         ------
         InputError
-            If the shapes do not fit, G is empty or not finite, or a bound is NaN or −∞.
+            If the shapes do not fit, G is empty or not finite, a bound is NaN or −∞, or the
+            labels of b are not those of the rows.
 
         Examples
         --------
@@ -124,11 +145,13 @@ class Domain:
         >>> ka.Domain.linear([[1, 1, 0], [0, 1, 1]], [1, 1])
         <Domain of 3 bidders: 2 linear rows>
         """
+        G, rows, bidders = _table(G)
         if sp.issparse(G) and G.ndim == 2:
             matrix = sp.csr_array(G, copy=True)
             matrix.data = as_floats(matrix.data, "G")
         else:
             matrix = as_floats(G, "G", ndim=2)
+        b = _by_row(b, rows)
         bound = np.atleast_1d(as_floats(b, "b", finite=False))
         height, n = matrix.shape
         if bound.shape != (height,) or not height * n:
@@ -140,7 +163,10 @@ class Domain:
             raise InputError(f"b[{bound.argmin()}] is -inf, which nothing can meet. Raise it.")
         given = None if sp.issparse(G) else as_stated(G, matrix), as_stated(b, bound)
         form = linear_form(n, [("rows", matrix, bound)]).keeping_fractions("rows", *given)
-        return built(form, counted(height, "linear row"))
+        if rows is not None and rows.are_given:
+            form = with_entry_names(form, "rows", rows.names)
+        domain = built(form, counted(height, "linear row"))
+        return domain if bidders is None else Labelled(bidders, rows)(domain)
 
     def __and__(self, other: Domain) -> Domain:
         """The allocations feasible in both, at both costs. A name used twice becomes `name_2`.
@@ -185,14 +211,15 @@ class Domain:
         description = f"{self.description} & {other.description}"
         return remembering(built(intersect(self.form, other.form), description, cost=cost))
 
-    def with_cost(self, cost: ArrayLike | Callable[[Any], Any]) -> Domain:
+    def with_cost(self, cost: ArrayLike | Mapping[Any, float] | Callable[[Any], Any]) -> Domain:
         """The same allocations, at a further cost to the auctioneer. A negative one is a benefit.
 
         Parameters
         ----------
-        cost : float, array_like of shape (n,), or callable
-            In money per unit: one number, or one for each bidder. Or a function of the cvxpy
-            variable `a` that returns a convex expression, such as `lambda a: cp.square(cp.sum(a))`.
+        cost : float, array_like of shape (n,), dict, Series or callable
+            In money per unit: one number, or one for each bidder, in their order or by name. Or a
+            function of the cvxpy variable `a` that returns a convex expression, such as
+            `lambda a: cp.square(cp.sum(a))`.
 
         Returns
         -------
@@ -219,15 +246,19 @@ class Domain:
             return self & _compiled(written_cost(self.n, cost), "")
         if cost is None:
             raise InputError("The cost is None. Give a number, a list or a function.")
+        bidders, (cost, _) = labels_of(cost, "The cost"), without_labels(cost, "The cost")
         per_unit = as_floats(cost, "The cost")
         warn_if_not_kept(cost, per_unit, "The cost")
         if per_unit.shape not in ((), (self.n,)):
+            found = f"shape {per_unit.shape}"
+            if bidders is not None and per_unit.ndim == 1:
+                found = counted(len(per_unit), "label")
             raise InputError(
-                f"The cost has shape {per_unit.shape}. Give one number, or one for each of "
-                f"the {counted(self.n, 'bidder')}."
+                f"The cost has {found}. Give one number, or one for each of "
+                f"the {counted(self.n, 'bidder')}, with 0 for no cost."
             )
         nothing = linear_form(self.n, [(None, sp.csr_array((0, self.n)), np.zeros(0))])
-        return self & built(nothing, "", cost=Cost(np.full(self.n, per_unit)))
+        return self & labelled(built(nothing, "", cost=Cost(np.full(self.n, per_unit))), bidders)
 
     def indivisible(self) -> Domain:
         """The same domain with whole allocations only.
@@ -377,12 +408,56 @@ def derived(build: Callable[..., Domain], parts: list[Domain], domain: Domain) -
     return domain
 
 
+def marked(part: Domain, build: Callable[[Domain], Domain]) -> Domain:
+    """A copy of this domain which remembers `build`, for a `build` that changes no row."""
+    domain = object.__new__(Domain)
+    vars(domain).update({item.name: getattr(part, item.name) for item in fields(part)})
+    vars(domain)["_origin"] = Derivation(build, (part,))
+    return domain
+
+
+def labelled(domain: Domain, bidders: Labels | None) -> Domain:
+    """This domain, which keeps the labels of its data until it meets the bidders' names."""
+    return domain if bidders is None else Labelled(bidders)(domain)
+
+
+def with_entry_names(form: ConeForm, constraint: str, names: Sequence[str]) -> ConeForm:
+    entries = LabelledEntries(**vars(form.named[constraint]), names=tuple(names))
+    return replace(form, named=form.named | {constraint: entries})
+
+
 def origin_of(domain: Domain) -> Origin:
     return domain._origin  # noqa: SLF001
 
 
 def source_of(domain: Domain) -> ConeForm | Maximiser:
     return domain._source  # noqa: SLF001
+
+
+def _table(G: Any) -> tuple[Any, Labels | None, Labels | None]:
+    """The matrix, the labels of its rows, and those of its columns."""
+    data, axes = without_labels(G, "G")
+    if len(axes) == 2:
+        return data, axes[0], axes[1]
+    if not axes or not isinstance(G, Mapping):
+        return data, None, None
+    columns, by_column = without_labels(data, "G")
+    as_floats(columns, "G", ndim=2)  # for its errors
+    return list(zip(*columns, strict=True)), by_column[1] if by_column else None, axes[0]
+
+
+def _by_row(given: Any, rows: Labels | None) -> Any:
+    """The bounds in the order of the matrix's rows."""
+    data, axes = without_labels(given, "b")
+    if len(axes) != 1 or (labels := axes[0]) is None:
+        return data
+    if rows is None or not (labels.of_dict or rows.are_given):
+        if labels.of_dict:
+            raise InputError("b is a dict, but the rows of G have no labels. Give a list.")
+        return data
+    order = labels.order(rows.names, "row")
+    entries = data if labels.of_dict else np.asarray(data)
+    return data if order is None else [entries[k] for k in order]
 
 
 def _intersection(*parts: Domain) -> Domain:

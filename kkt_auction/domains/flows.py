@@ -7,17 +7,18 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from kkt_auction.cones.form import ConeForm, Readout
-from kkt_auction.domains.domain import Domain, built
+from kkt_auction.domains.domain import Domain, built, labelled
 from kkt_auction.domains.flow_forms import commodity_form, fixed_path_form, pooled_form
 from kkt_auction.domains.routing import with_routed_flow
 from kkt_auction.networks.commodities import commodities
-from kkt_auction.networks.graph import Network, checked_network
+from kkt_auction.networks.graph import Network, checked_network, listed_requests
 from kkt_auction.networks.paths import require_paths
 from kkt_auction.networks.tree import is_forest, tree_network
 from kkt_auction.solvers.linear.circulation import Circulation
 from kkt_auction.support.arrays import counted
 
-Requests: TypeAlias = Iterable[tuple[Hashable, Hashable, float]]
+Request: TypeAlias = tuple[Hashable, Hashable, float]
+Requests: TypeAlias = Iterable[Request] | Mapping[Any, Request]
 Positions: TypeAlias = Mapping[Hashable, tuple[float, float]]
 
 
@@ -33,8 +34,9 @@ def tree_flow(edges: Any, requests: Requests, positions: Positions | None = None
         two-way one. Capacities are in the unit of the demands, and may be infinite. One of 0 closes
         that direction. A graph has those two as attributes. Its undirected edges are two-way, and
         one without a capacity is unlimited.
-    requests : list of tuples
-        (source, sink, demand), one per bidder. Its value is for the whole demand.
+    requests : list, dict or Series of tuples, or DataFrame
+        (source, sink, demand), one per bidder, in their order or by name. A DataFrame has these
+        three columns. A bidder's value is for its whole demand.
     positions : dict, optional
         Coordinates (x, y) by node, for drawing. By default a graph's attribute "pos".
 
@@ -62,7 +64,8 @@ def tree_flow(edges: Any, requests: Requests, positions: Positions | None = None
     >>> outcome.allocation, outcome.variables["flow"]
     (array([1. , 0.5]), array([6., 2.]))
     """
-    return _on_tree(checked_network(edges, requests, positions, pooled=True))
+    listed, bidders = listed_requests(requests)
+    return labelled(_on_tree(checked_network(edges, listed, positions, pooled=True)), bidders)
 
 
 def network_flow(edges: Any, requests: Requests, positions: Positions | None = None) -> Domain:
@@ -78,8 +81,9 @@ def network_flow(edges: Any, requests: Requests, positions: Positions | None = N
         two-way one. Capacities are in the unit of the demands, and may be infinite. One of 0 closes
         that direction. A graph has those two as attributes. Its undirected edges are two-way, and
         one without a capacity is unlimited.
-    requests : list of tuples
-        (source, sink, demand), one per bidder. Its value is for the whole demand.
+    requests : list, dict or Series of tuples, or DataFrame
+        (source, sink, demand), one per bidder, in their order or by name. A DataFrame has these
+        three columns. A bidder's value is for its whole demand.
     positions : dict, optional
         Coordinates (x, y) by node, for drawing. By default a graph's attribute "pos".
 
@@ -105,7 +109,8 @@ def network_flow(edges: Any, requests: Requests, positions: Positions | None = N
     >>> outcome.allocation.round(6), outcome.variables["flow"].round(6)
     (array([0.75]), array([4., 4., 2.]))
     """
-    return on_any_graph(checked_network(edges, requests, positions, pooled=True))
+    listed, bidders = listed_requests(requests)
+    return labelled(on_any_graph(checked_network(edges, listed, positions, pooled=True)), bidders)
 
 
 def multicommodity_flow(
@@ -123,8 +128,9 @@ def multicommodity_flow(
         two-way one. Capacities are in the unit of the demands, and may be infinite. One of 0 closes
         that direction. A graph has those two as attributes. Its undirected edges are two-way, and
         one without a capacity is unlimited.
-    requests : list of tuples
-        (source, sink, demand), one per bidder. Its value is for the whole demand.
+    requests : list, dict or Series of tuples, or DataFrame
+        (source, sink, demand), one per bidder, in their order or by name. A DataFrame has these
+        three columns. A bidder's value is for its whole demand.
     positions : dict, optional
         Coordinates (x, y) by node, for drawing. By default a graph's attribute "pos".
 
@@ -149,7 +155,8 @@ def multicommodity_flow(
     >>> ka.Problem([prior] * 2, link).solve().run([4, 4]).allocation
     array([1. , 0.5])
     """
-    return on_any_graph(checked_network(edges, requests, positions, pooled=False))
+    listed, bidders = listed_requests(requests)
+    return labelled(on_any_graph(checked_network(edges, listed, positions, pooled=False)), bidders)
 
 
 def on_any_graph(network: Network) -> Domain:

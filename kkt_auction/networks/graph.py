@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Immutable, Ints, Sparse, as_floats, as_number
 from kkt_auction.support.errors import InputError, TooLargeError, suggestion
+from kkt_auction.support.labels import Labels, records
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.rationals import warn_if_not_kept
 
@@ -129,6 +130,21 @@ class Network(Immutable):
 
 def request_label(bidder: int, request: Request) -> str:
     return f"Request {bidder} ({request.source!r} to {request.sink!r})"
+
+
+def listed_requests(given: Any) -> tuple[Any, Labels | None]:
+    """The requests one by one, and the labels of their bidders if they have any."""
+    what = "The requests"
+    if not hasattr(given, "columns"):
+        return records(given, what)
+    for name in (name for name in Request._fields if list(given.columns).count(name) != 1):
+        raise InputError(
+            f"{what} need one column named {name!r}. Name the columns source, sink and demand."
+        )
+    columns = [
+        given[name].to_numpy() if name == "demand" else given[name] for name in Request._fields
+    ]
+    return list(zip(*columns, strict=True)), Labels(tuple(given.index), what)
 
 
 def checked_network(edges: Any, requests: Iterable[Any], positions: Any, pooled: bool) -> Network:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from oracles import P, Q, U
 
 import kkt_auction as ka
@@ -183,3 +184,58 @@ def test_bad_sweeps():
     ):
         with pytest.raises(ka.InputError, match=message):
             call()
+
+
+def shares(problem):
+    return problem.solve().run([prior.values[-1] for prior in problem.priors]).allocation
+
+
+def with_matrix():
+    """Bidder i gets the least of b[k] / G[k, i] over k, and at most 9."""
+    G, b = cp.Parameter((2, 3), "G", value=np.ones((2, 3))), cp.Parameter(2, "b", value=[1, 1])
+    return problem(ka.Domain(3, lambda a: {"lines": G @ cp.diag(a) <= b[:, None], "most": a <= 9}))
+
+
+def test_values_of_parameters_by_label():
+    before = with_matrix()
+    table = pd.DataFrame({"shop": [4, 0], "mill": [1, 0], "farm": [0, 2]})
+    for G in (table, table.to_dict("records")):
+        for b in ({"b[1]": 6, "b[0]": 2}, pd.Series({"b[1]": 6, "b[0]": 2}), pd.Series([2, 6])):
+            assert shares(before.with_parameters({"G": G, "b": b})) == pytest.approx([2, 3, 0.5])
+    amounts = pd.DataFrame({"shop": [1, 2], "mill": [3, 3]})
+    assert shares(before.loosened({"lines": amounts})) == pytest.approx([4, 1, 2])
+
+
+def test_infinite_values_of_parameters():
+    before, G = with_matrix(), sp.csr_array([[1.0, 0, 4], [0, 2, 0]])
+    unlimited = before.with_parameters({"G": G.toarray(), "b": [np.inf, 1]})
+    assert shares(unlimited) == pytest.approx([9, 0.5, 9])
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"b": {"b[0]": 1}}, r"entry 'b\[1\]' has none"),
+        ({"b": pd.Series(1, ["b[0]", "b[2]"])}, r"no entry named 'b\[2\]'"),
+        ({"G": pd.DataFrame({"mill": [1, 1], "farm": 1, "shpo": 1})}, "no bidder named 'shpo'"),
+        ({"G": {"mill": [1, 1], "farm": [1, 1], "shop": [1, 1]}}, "DataFrame"),
+        ({"G": sp.csr_array(np.full((2, 3), np.nan))}, "NaN"),
+        ({"G": sp.eye_array(3)}, r"shape \(3, 3\)"),
+    ],
+)
+def test_values_that_do_not_fit(values, message):
+    with pytest.raises(ka.InputError, match=message):
+        with_matrix().with_parameters(values)
+
+
+def test_a_callback_parameter_cannot_be_set():
+    size = cp.Parameter(name="size", value=1.0)
+    twice = cp.CallbackParam(lambda: 2 * size.value, name="twice")
+    before = problem(ka.Domain(3, lambda a: {"supply": cp.sum(a) <= twice, "most": a <= size}))
+    for key in (twice, "twice"):
+        with pytest.raises(ka.InputError, match="'twice' is a CallbackParam"):
+            before.with_parameters({key: 1})
+        with pytest.raises(ka.InputError, match="'twice' is a CallbackParam"):
+            before.sweep(key, [1, 2])
+    with pytest.raises(ka.InputError, match="given twice"):
+        before.with_parameters({size: 1, "size": 2})
