@@ -16,15 +16,17 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from kkt_auction.cones.cost import Cost, from_row
-from kkt_auction.cones.cvxpy_input import constraints_and_costs, restated, untangled, variables_of
+from kkt_auction.cones.cvxpy_input import constraints_and_costs, untangled, variables_of
 from kkt_auction.cones.form import ConeForm, Readout, unused_name
 from kkt_auction.cones.kinds import Cone
 from kkt_auction.cones.kinds.exponential import Exponential
 from kkt_auction.cones.kinds.means import Power, PowerEpigraph, Rotated, SecondOrder
 from kkt_auction.cones.kinds.semidefinite import Semidefinite
+from kkt_auction.cones.negative_bounds import warn_of_negative_bounds
+from kkt_auction.cones.restating import restated
 from kkt_auction.cones.rows import sum_and_difference
 from kkt_auction.support.arrays import Bools, Ints
-from kkt_auction.support.errors import AuctionError, InputError, warn
+from kkt_auction.support.errors import AuctionError, InputError
 from kkt_auction.support.quiet import quietly
 
 _WITHOUT_DUALS = (cp.constraints.FiniteSet, cp.constraints.OpRelEntrConeQuad)
@@ -65,9 +67,12 @@ def written_domain(
 
 
 def compile_written(
-    written: Written, kept: dict[bool, Compilation] | None = None
+    written: Written, kept: dict[bool, Compilation] | None = None, first: bool = True
 ) -> tuple[ConeForm, Cost]:
-    """`kept` holds the compilations without and with the cost, for other values of Parameters."""
+    """`kept` holds the compilations without and with the cost, for other values of Parameters.
+
+    `first` says that the Parameters have the values with which the user wrote the domain.
+    """
     (a, named, costs), n = written, written.a.size
 
     def compiled(rows: Mapping[str, Any]) -> ConeForm:
@@ -78,29 +83,13 @@ def compile_written(
         return kept[key].form(again=True)
 
     form, total = compiled(named), cp.sum(list(costs.values())) if costs else cp.Constant(0)
-    _warn_of_negative_bounds(form)
+    warn_of_negative_bounds(form, first)
     if total.is_constant():
         return form, Cost(np.zeros(n), float(total.value))
     name = unused_name(" + ".join(costs), named, ())
     rest, cost = from_row(compiled(named | {name: total <= 0}), name)
     # A cost that is linear where it is defined, such as 0·log(a − 1), still confines a.
     return rest if cost.form is None and len(rest.b) > len(form.b) else form, cost
-
-
-def _warn_of_negative_bounds(form: ConeForm) -> None:
-    """Of each constraint that is nothing but one lower bound for each of some bidders."""
-    for name, price in form.named.items():
-        rows = price.matrix.indices
-        if not ((rows >= form.equalities) & (rows < form.linear_rows)).all():
-            continue
-        A, negative = form.A[rows], (form.b[rows] > 0) & ~form.possible_noise.bounds[rows]
-        bidders = A.indices[(A.indices < form.n) & (A.data < 0)]
-        if negative.any() and len(set(bidders)) == len(rows) == A.nnz:
-            warn(
-                f"Constraint {name!r} allows a negative allocation, but a ≥ 0 always holds. For "
-                "a bidder who sells, give it Costs and a positive allocation; otherwise raise the "
-                "bound to 0."
-            )
 
 
 def written_cost(n: int, function: Callable[[Any], Any]) -> Written:
@@ -192,11 +181,13 @@ class Compilation:
         try:
             with quietly():
                 yield
-        except AuctionError:
+        except (AuctionError, MemoryError):
             raise
-        except (cp.SolverError, ValueError, NotImplementedError) as error:
-            names = ", ".join(map(repr, self._named))
-            raise InputError(f"cvxpy could not compile the constraints {names}: {error}") from error
+        except Exception as error:  # cvxpy's atoms raise many types, some without a message
+            names, reason = ", ".join(map(repr, self._named)), str(error) or type(error).__name__
+            raise InputError(
+                f"cvxpy could not compile the constraints {names}: {reason}"
+            ) from error
 
     def _rows(self, dpp: bool) -> tuple[ConeForm, tuple[dict[int, Any], ...], Bools]:
         """The rows, and by constraint id what cvxpy makes of the duals z = 1 and z = 1, 2, 3, …,

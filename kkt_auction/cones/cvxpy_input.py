@@ -1,9 +1,8 @@
-"""Check the cvxpy constraints that a user wrote, and restate those that cvxpy would get wrong."""
+"""Check the cvxpy constraints that a user wrote, and walk through their expression trees."""
 
 from __future__ import annotations
 
 import copy
-import math
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,18 +10,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops import lin_utils
+from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.sparse.linalg import ArpackNoConvergence
 
 from kkt_auction.cones.form import unused_name
-from kkt_auction.support.arrays import Floats
+from kkt_auction.cones.whole_entries import whole_entries
 from kkt_auction.support.errors import InfeasibleError, InputError, NotConvexError
 from kkt_auction.support.quiet import quietly
-from kkt_auction.support.tolerances import SUM_ERROR
-
-_DENSE_SIDE = 2_000  # a larger sparse matrix is left to cvxpy, unless it is diagonal
-_ROUNDED, _INDEFINITE = 1e-7, 1e-4  # how far below 0 rounded entries push one, usually and at most
 
 
 def named_constraints(written: object, source: str) -> dict[str, Any]:
@@ -75,7 +71,7 @@ def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any],
 
 def _checked_cost(name: str, objective: Any) -> Any:
     cost = cp.sum(objective.args[0]) * (1 if isinstance(objective, cp.Minimize) else -1)
-    _check_numbers(f"The cost {name!r}", cost, finite=True)
+    check_numbers(f"The cost {name!r}", cost, finite=True)
     if not cost.is_real():
         raise InputError(f"The cost {name!r} is complex. Take its real part.")
     if not _is_convex(cost <= 0):
@@ -97,7 +93,7 @@ def checked_objective(objective: Any) -> Any:
             f"The objective is a {type(objective).__name__}{shape}. Give one real cvxpy "
             "expression, such as the model's welfare less its revenue."
         )
-    _check_numbers("The objective", objective, finite=True)
+    check_numbers("The objective", objective, finite=True)
     if objective.is_constant():
         raise InputError("The objective is a constant. Write it on the model's variables.")
     if not _is_convex(objective >= 0):
@@ -107,11 +103,11 @@ def checked_objective(objective: Any) -> Any:
     return cp.sum(objective)
 
 
-def _check_numbers(what: str, written: Any, finite: bool = False) -> None:
-    if any(parameter.value is None for parameter in written.parameters()):
-        raise InputError(f"{what} has a cvxpy Parameter with no value. Set one.")
-    for leaf in (*written.constants(), *written.parameters()):
-        numbers = leaf.value.data if sp.issparse(leaf.value) else leaf.value
+def check_numbers(what: str, written: Any, finite: bool = False) -> None:
+    for leaf in (*written.constants(), *parameters_of([written])):
+        if (value := value_of(leaf)) is None:
+            raise InputError(f"{what} has a cvxpy Parameter with no value. Set one.")
+        numbers = sp.coo_array(value).data if sp.issparse(value) else value
         if np.isnan(numbers).any():
             raise InputError(f"{what} contains NaN. Replace it with a number.")
         if finite and np.isinf(numbers).any():
@@ -139,7 +135,7 @@ def _checked_constraint(name: str, constraint: Any) -> Any:
             f"Constraint {name!r} is a {type(constraint).__name__}, not a cvxpy constraint. "
             "Compare a cvxpy expression with <=, >= or ==, or make it a cost with cp.Minimize."
         )
-    _check_numbers(f"Constraint {name!r}", constraint)
+    check_numbers(f"Constraint {name!r}", constraint)
     if not _is_convex(constraint):
         rounded = (
             " If the matrix in quad_form is positive semidefinite but for rounding, as a singular "
@@ -164,10 +160,16 @@ def untangled(leading: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any
     nodes = list(nodes_of([*leading, *named.values()]))
     reserve_ids(node for node in nodes if isinstance(node, cp.Variable | cp.Constraint))
     for node in nodes:
-        # cvxpy compiles a list of indices as one sequence for each axis, but then indexes with it.
-        for name in ("integer_idx", "boolean_idx"):
-            if isinstance(node, cp.Variable) and isinstance(getattr(node, name), list):
-                setattr(node, name, tuple(getattr(node, name)) or [])
+        if isinstance(node, cp.Variable) and not node.is_dcp(dpp=True):
+            raise InputError(
+                f"The bounds of variable {node.name()!r} are not affine in their Parameters, so "
+                "cvxpy cannot compile them. Write them as constraints."
+            )
+        for kind in ("integer", "boolean"):
+            if isinstance(node, cp.Variable) and not isinstance(node.attributes[kind], bool):
+                # cvxpy reads this one spelling in the same way everywhere.
+                node.attributes[kind] = whole_entries(node, kind) or False
+                setattr(node, f"{kind}_idx", node.attributes[kind] or [])
     owners = {variable.id: variable for variable in leading}
     substitutes = {
         id(node): copy.deepcopy(node)
@@ -189,74 +191,38 @@ def variables_of(constraints: Iterable[Any]) -> list[Any]:
     return list({v.id: v for constraint in constraints for v in constraint.variables()}.values())
 
 
-def restated(name: str, constraint: Any) -> list[Any]:
-    """Constraints that say the same. The first has the price, which cvxpy gives for no others."""
-    substitutes = {
-        id(node): squares
-        for node in nodes_of([constraint])
-        if isinstance(node, cp.QuadForm) and (squares := _as_squares(name, node)) is not None
-    }
-    constraint = _with_power_cones(rebuilt(constraint, substitutes) if substitutes else constraint)
-    arguments = constraint.args
-    if isinstance(constraint, cp.SOC) and arguments[1].is_complex():
-        bound = cp.Variable(arguments[0].shape)
-        return [bound == arguments[0], cp.SOC(bound, arguments[1], constraint.axis)]
-    if isinstance(constraint, cp.constraints.RelEntrConeQuad):
-        stacked = cp.vstack([cp.vec(argument, order="F") for argument in arguments])
-        point = cp.Variable(stacked.shape)
-        cone = type(constraint)(point[0], point[1], point[2], constraint.m, constraint.k)
-        return [point == stacked, cone]
-    return [constraint]
+def parameters_of(roots: Sequence[Any]) -> list[Any]:
+    """Also those that cvxpy does not list, because they are in the `settings_of` a node."""
+    found = {parameter.id: parameter for root in roots for parameter in root.parameters()}
+    if settings := [setting for node in nodes_of(roots) for setting in settings_of(node)]:
+        found |= {parameter.id: parameter for parameter in parameters_of(settings)}
+    return list(found.values())
 
 
-def _with_power_cones(node: Any) -> Any:
-    """Each power on one cone. cvxpy's default is a tower of them, which is degenerate at 0."""
-    if not (before := getattr(node, "args", [])):
-        return node
-    after = [_with_power_cones(argument) for argument in before]
-    if isinstance(node, Power) and (p := float(node.p.value)) not in (-1, 0, 0.5, 1, 2):
-        power = cp.power(after[0], p, approx=False)
-        # cvxpy takes x⁶ to be defined for x ≥ 0 only, but not on a power cone.
-        halved = p > 2 and p % 2 == 0 and math.log2(p) % 1 and after[0].is_affine()
-        return power + cp.transforms.indicator([after[0] >= 0]) if halved else power
-    return node if all(map(operator.is_, before, after)) else node.copy(after)
+def settings_of(node: Any) -> list[Any]:
+    """What a node does not treat as an ordinary argument, such as the exponent of a cone."""
+    if isinstance(node, cp.PowCone3D | cp.PowConeND):
+        return [node.alpha]
+    if isinstance(node, cp.Power):
+        return [node.p]
+    if isinstance(node, cp.huber):
+        return [node.M]
+    if isinstance(node, SuppFuncAtom | cp.quantum_rel_entr):
+        return list(node.args)
+    if isinstance(node, PartialProblem):
+        return list(node.args[0].constraints)
+    return [node.f] if isinstance(node, cp.perspective) else []
 
 
-def _as_squares(name: str, node: Any) -> Any:
-    """xᵀP x as ‖F x‖². cvxpy's own F drops what is small in the user's units, and refuses
-    eigenvalues that rounding has made negative."""
-    x, P = node.args[0], node.args[1].value
-    if x.is_complex() or x.is_constant() or P is None or np.iscomplexobj(P):
-        return None
-    sign = 1 if node.is_atom_convex() else -1
-    if sp.issparse(P) and P.count_nonzero() == np.count_nonzero(P.diagonal()):
-        factor = sp.diags_array(np.sqrt(np.maximum(sign * P.diagonal(), 0)))
-    elif sp.issparse(P) and P.shape[0] > _DENSE_SIDE:
-        return None
-    else:
-        factor = _root(name, sign * np.atleast_2d(P.toarray() if sp.issparse(P) else P))
-    return cp.reshape(sign * cp.sum_squares(factor @ cp.vec(x, order="F")), node.shape, order="F")
-
-
-def _root(name: str, P: Floats) -> Floats:
-    """F with FᵀF = P, to rounding in each variable's own unit if P allows that."""
-    P = (P + P.T) / 2
-    spreads = np.sqrt(np.maximum(np.diag(P), 0))
-    for units, lowest in (
-        (np.where(spreads > 0, spreads, 1), _ROUNDED),
-        (np.ones(len(P)), _INDEFINITE),
-    ):
-        correlation = P / np.outer(units, units)
-        values, vectors = np.linalg.eigh(correlation)
-        if values[0] > _ROUNDED * values[-1]:  # a triangular factor has half the entries
-            return np.asarray(np.linalg.cholesky(correlation).T * units)
-        if values[0] >= -lowest * values[-1]:
-            kept = values >= SUM_ERROR * values[-1]
-            return np.asarray((vectors[:, kept] * np.sqrt(values[kept])).T * units)
-    raise NotConvexError(
-        f"Constraint {name!r} is not convex: the matrix in quad_form has eigenvalues from "
-        f"{values[0]:.3g} to {values[-1]:.3g}, which rounding does not explain. Correct the matrix."
-    )
+def value_of(leaf: Any) -> Any:
+    """The value of a constant or a Parameter. That of a CallbackParam runs the user's code."""
+    try:
+        with quietly():
+            return leaf.value
+    except Exception as error:
+        raise InputError(
+            f"The callback of Parameter {leaf.name()!r} failed: {type(error).__name__}: {error}"
+        ) from error
 
 
 def nodes_of(roots: Sequence[Any]) -> Iterator[Any]:
@@ -273,6 +239,13 @@ def nodes_of(roots: Sequence[Any]) -> Iterator[Any]:
 def rebuilt(node: Any, substitutes: Mapping[int, Any]) -> Any:
     if id(node) in substitutes:
         return substitutes[id(node)]
-    before = getattr(node, "args", [])
-    after = [rebuilt(argument, substitutes) for argument in before]
-    return node if all(map(operator.is_, before, after)) else node.copy(after)
+    return with_arguments(node, [rebuilt(item, substitutes) for item in getattr(node, "args", [])])
+
+
+def with_arguments(node: Any, arguments: list[Any]) -> Any:
+    """The node itself if these are its arguments already, and else a copy."""
+    if all(map(operator.is_, getattr(node, "args", []), arguments)):
+        return node
+    if isinstance(node, SuppFuncAtom):  # cvxpy cannot copy this one
+        return SuppFuncAtom(*arguments, node._parent)  # noqa: SLF001
+    return node.copy(arguments)
