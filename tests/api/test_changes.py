@@ -206,8 +206,10 @@ def test_values_of_parameters_by_label():
     assert shares(before.loosened({"lines": amounts})) == pytest.approx([4, 1, 2])
 
 
-def test_infinite_values_of_parameters():
+def test_infinite_and_sparse_values_of_parameters():
     before, G = with_matrix(), sp.csr_array([[1.0, 0, 4], [0, 2, 0]])
+    assert shares(before.with_parameters({"G": G})) == pytest.approx([1, 0.5, 0.25])
+    assert shares(before.with_parameters({"G": G.todok()})) == pytest.approx([1, 0.5, 0.25])
     unlimited = before.with_parameters({"G": G.toarray(), "b": [np.inf, 1]})
     assert shares(unlimited) == pytest.approx([9, 0.5, 9])
 
