@@ -35,6 +35,7 @@ class Log:
     has_reserve: bool
     beyond_reserve: int  # bids that were void for that
     under_floor: int
+    placeholders: dict[float, int]  # how often each stood for a missing bid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +101,8 @@ class Backtest(Summarised):
             `stderr` and `gain_stderr`; the share `sold`; the revenue that the fits `predicted`; and
             the `reserve`. In procurement, revenue is minus the spending. With a `format`,
             `modelled` tells whether a row rests on a model of bidding. With a value, `profit` is
-            net of it, and gains are in profit.
+            net of it, and gains are in profit. Figures that a model puts beyond what the bids
+            could pay are NaN.
         """
         import pandas as pd
 
@@ -119,6 +121,8 @@ class Backtest(Summarised):
         )
         if self._log.terms.value:
             frame["profit"] = found.profit.mean(axis=1)
+        frame.loc[self._assumptions.unpayable] = np.nan
+        frame.loc[self._assumptions.unpayable_prediction, "predicted"] = np.nan
         if self.format:
             frame["modelled"] = (frame.index != TODAY) & (self.format in MODELLED)
         return frame

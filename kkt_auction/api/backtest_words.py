@@ -48,43 +48,84 @@ def _words(result: Backtest) -> dict[str, str]:
 
 
 def recommendation(result: Backtest) -> str:
-    found, words, buying = result._found, _words(result), result._log.terms.procurement
-    best, sale = found.formats.index(result.best), words["sale"]
-    revenue, error = mean_and_error(found.revenue[best])
-    amount = _with_error(
-        abs(revenue) if buying else revenue, np.hypot(error, found.model_error(best, 0))
-    )
-    modelled = best and result.format in MODELLED
-    verb = ("earned", "spent", "would earn", "would spend")[2 * bool(modelled) + buying]
-    text = f"{_action(result, result.best)}. "
-    text += f"{'By a model of bidding, it' if modelled else 'It'} {verb} {amount} per "
-    text += f"{'held-out ' * (result.best != TODAY and not modelled)}{sale}"
-    over, gain = "today" if result.format else "VCG", _with_error(*found.gain(best, 0))
-    if best and result._log.terms.value:
-        text += (
-            f". Counting your own value, that {'saves' if buying else 'gains'} {gain} over {over}."
+    words, log, checked = _words(result), result._log, result._assumptions
+    bid, limit = words["bid"], words["reserve"]
+    sentences = [f"{_action(result, result.best)}.", *_evidence(result)]
+    if checked.dependent and not result.scale:
+        sentences.append(_scale_needed(result))
+    if checked.hidden_rivals:
+        sentences.append(
+            f"The log cannot tell the true {words['gain']}, which may be far more or less than the "
+            f"model's: bidders reckoned with rivals whom the old {limit} kept out of the log."
         )
-    elif best:
-        text += f", which is {gain} more than {over}."
-    elif found.best:
-        text += (
-            f". A model of bidding would favour {found.formats[found.best]!r}, by "
-            f"{_with_error(*found.gain(found.best, 0))}, but this log does not bear out its "
-            f"assumptions. Try that on some {sale}s before you rely on it."
-        )
-    elif result.format:
-        text += f", and no change clearly {'saves' if buying else 'gains'} {WORTH_HAVING:.0%} more."
-    else:
-        text += ", and no other format clearly beat it."
-    if result._log.has_reserve:
-        text += f" The log cannot show what a {words['lower']} {words['reserve']} would bring."
+    if log.has_reserve:
+        sentences.append(f"The log cannot show what a {words['lower']} {limit} would bring.")
+    if log.placeholders:
+        sentences.append(f"Set aside as placeholders for no {bid}: {_placeholders(result)}.")
     if not result.format:
-        text += f" {words['bid'].capitalize()}s were taken as {words['value']}s. "
-        text += (
-            "If the winners paid as they bid, or bid in the open, set format= or --format to "
-            "first_price or ascending."
+        sentences.append(
+            f"{bid.capitalize()}s were taken as {words['value']}s. If the winners paid as they "
+            "bid, or bid in the open, set format= or --format to first_price or ascending."
         )
-    return text
+    return " ".join(sentences)
+
+
+def _evidence(result: Backtest) -> Iterator[str]:
+    """What the recommended format earns, and how that compares with the others."""
+    found, words, buying = result._found, _words(result), result._log.terms.procurement
+    best, sale, checked = found.formats.index(result.best), words["sale"], result._assumptions
+
+    def stated(mean: float, error: float, modelled: bool) -> str:
+        """The sampling error would mislead where the model's own error is unknown."""
+        text = _with_error(mean, error)
+        return f"roughly {text.partition(' ±')[0]}" if modelled and checked.hidden_rivals else text
+
+    revenue, error = mean_and_error(found.revenue[best])
+    modelled = bool(best) and result.format in MODELLED
+    error = float(np.hypot(error, found.model_error(best, 0)))
+    amount = stated(abs(revenue) if buying else revenue, error, modelled)
+    verb = ("earned", "spent", "would earn", "would spend")[2 * modelled + buying]
+    text = f"{'By a model of bidding, it' if modelled else 'It'} {verb} {amount} per "
+    text += f"{'held-out ' * (result.best != TODAY and not modelled)}{sale}"
+    over, gain = "today" if result.format else "VCG", stated(*found.gain(best, 0), modelled)
+    gains = "saves" if buying else "gains"
+    if best and result._log.terms.value:
+        yield f"{text}. Counting your own value, that {gains} {gain} over {over}."
+    elif best:
+        yield f"{text}, which is {gain} more than {over}."
+    elif found.best and not checked.unpayable[found.best]:
+        yield (
+            f"{text}. A model of bidding would favour {found.formats[found.best]!r}, by "
+            f"{stated(*found.gain(found.best, 0), modelled=True)}, but this log does not bear out "
+            f"its assumptions. Try that on some {sale}s before you rely on it."
+        )
+    elif result.format in MODELLED and not checked.support_a_model:
+        yield (
+            f"{text}. This log does not bear out a model of bidding, so it cannot tell whether a "
+            "change would do better."
+        )
+    elif checked.hidden_rivals:
+        yield f"{text}, and by a model of bidding no change clearly {gains} more."
+    elif result.format:
+        yield f"{text}, and no change clearly {gains} {WORTH_HAVING:.0%} more."
+    else:
+        yield f"{text}, and no other format clearly beat it."
+
+
+def _scale_needed(result: Backtest) -> str:
+    return (
+        f"If the {_words(result)['sale']}s differ in size, a scale is needed: give a column such "
+        "as an appraisal, as scale= or --scale."
+    )
+
+
+def _placeholders(result: Backtest) -> str:
+    bid, found = _words(result)["bid"], result._log.placeholders
+    return ", ".join(f"{counted(n, bid)} of {_plain(amount)}" for amount, n in found.items())
+
+
+def _plain(amount: float) -> str:
+    return f"{amount + 0:.2f}".removesuffix(".00")
 
 
 def _action(result: Backtest, row: str) -> str:
@@ -124,22 +165,33 @@ def checks(result: Backtest) -> Iterator[str]:
     found, words, modelled = result._assumptions, _words(result), result.format in MODELLED
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     what = f"{value.capitalize()}s" if modelled else f"{bid.capitalize()}s"
-    rescale = "" if result.scale else " Dividing them by an appraisal (scale) may help."
+    rescale = "" if result.scale else f" {_scale_needed(result)}"
     if found.dependent:
         ignoring = "the model ignores" if modelled else "the optimal formats ignore"
         yield f"{what} in one {sale} rise and fall together, which {ignoring}.{rescale}"
     elif result.format and np.isnan(found.correlation):
-        yield f"The log cannot tell whether the {value}s in one {sale} are independent."
+        yield f"The log cannot tell whether the {value}s in one {sale} are independent.{rescale}"
     elif result.format:
         yield f"{what} in one {sale} look independent."
-    if found.with_bidders:
+    if found.hidden_rivals:
+        yield (
+            f"{bid.capitalize()}s are keener where there are more of them, yet lone bidders did "
+            f"not {bid} just the {limit}. So bidders knew of rivals who are not in the log. The "
+            f"errors leave out what that does to the model. Add a row with an empty {bid} for "
+            "each bidder who stayed away."
+        )
+    elif found.with_bidders:
         rise = (found.with_bidders > 0) != result._log.terms.procurement
         yield (
             f"{what} are {'higher' if rise else 'lower'} where there are more bidders, with a rank "
             f"correlation of {abs(found.with_bidders):.2f}. So who takes part is no accident, and "
             f"a new {limit} may change it, which no row allows for."
         )
-    elif result.format and np.ptp(result._log.sales.listed):
+    elif (
+        result.format
+        and (found.support_a_model or not modelled)
+        and np.ptp(result._log.sales.listed)
+    ):
         yield f"{what} do not clearly move with the number of bidders."
     if result.format == FIRST_PRICE and not found.in_equilibrium:
         yield (
@@ -147,16 +199,30 @@ def checks(result: Backtest) -> Iterator[str]:
             f"the bidder would have done clearly better with another {bid}. Unlike bidders, a rule "
             "that the log does not show, or collusion can each cause that."
         )
-    elif result.format == FIRST_PRICE:
+    elif result.format == FIRST_PRICE and not found.beyond_gap:
         yield (
             f"For {1 - found.unexplained:.0%} of the {bid}s, some {value} makes that {bid} about "
             "the best one. That fits equilibrium bidding, but does not rule out collusion."
         )
+    if found.beyond_gap:
+        yield (
+            f"A wide gap parts the best {counted(found.beyond_gap, bid)} from the rest, which no "
+            "equilibrium explains. If those are mistakes or placeholders, empty their cells."
+        )
     if found.misfit:
-        yield f"On these {value}s, today's rules miss what was paid by {found.misfit:.0%}. " + (
+        missed = f"{found.misfit:.0%}" if found.misfit <= 1 else "more than 100%"
+        yield f"On these {value}s, today's rules miss what was paid by {missed}. " + (
             "The log may lack those who stayed away. The rows are corrected for the gap."
             if found.has_reserve
             else f"If the {sale}s had a {limit}, give it."
+        )
+    if found.unpayable.any() or found.unpayable_prediction.any():
+        yield f"Figures that the model puts beyond what these {bid}s could bring are left blank."
+    asks = result._log.terms.gross(result._log.sales.bids)
+    if result._log.terms.procurement and (zeros := int((asks == 0).sum())):
+        yield (
+            f"Counted as real: {counted(zeros, bid)} of 0. If 0 stands for no {bid}, empty those "
+            "cells."
         )
     prices = result._log.sales.bids[result._log.sales.ranks == result.units]
     if result.format == ASCENDING and len(np.unique(prices)) < len(prices) * _ROUND:
@@ -216,7 +282,7 @@ def _formats_table(result: Backtest, frame: pd.DataFrame, reserve: str) -> Table
     shown = frame.assign(
         revenue=terms.sign * frame["revenue"],
         predicted=terms.sign * frame["predicted"],
-        sold=[f"{share:.1%}" for share in frame["sold"]],
+        sold=frame["sold"].map("{:.1%}".format, na_action="ignore"),
         reserve=frame["reserve"].map(_exact),
     )
     if result.format:
@@ -293,6 +359,12 @@ def _notes(result: Backtest, frame: pd.DataFrame) -> Iterator[str]:
     ):
         if count:
             yield f"Void, as {why}: {counted(count, bid)}."
+    if log.placeholders:
+        keep = "floor or the ceiling" if log.terms.procurement else "reserve"
+        yield (
+            f"Read as empty cells, since they lie far from all other {bid}s: "
+            f"{_placeholders(result)}. An amount that you give as the {keep} is always counted."
+        )
     if OPTIMAL in frame.index and not log.terms.procurement:
         optimal = frame.loc[OPTIMAL]
         if optimal["predicted"] > _OVERFITTED * (optimal["revenue"] + optimal["stderr"]):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -31,6 +32,7 @@ from kkt_auction.io.log_options import (
     requested,
     with_value,
 )
+from kkt_auction.io.log_placeholders import placeholders
 from kkt_auction.studies.backtests.assumptions import assumptions
 from kkt_auction.studies.backtests.folds import cross_validate
 from kkt_auction.studies.backtests.formats import rounded_up
@@ -151,7 +153,7 @@ def backtest(
     check = f"that column {named} names the sale" if named else "that each row is a sale"
     if (count := int(np.count_nonzero(sales.sizes))) < (least := max(limits.LOG_SALES, 2 * folds)):
         fewer = ", or use fewer folds" if count >= limits.LOG_SALES else ""
-        void = past.beyond_reserve + past.under_floor
+        void = past.beyond_reserve + past.under_floor + sum(past.placeholders.values())
         check += f", and the amounts that make {counted(void, 'bid')} void" * bool(void)
         raise InputError(
             f"The log has only {counted(count, 'sale')}{' with a bid' * bool(count < len(sales))}, "
@@ -222,8 +224,17 @@ def _read(table: DataTable, asked: LogOptions, terms: Terms) -> Log:
         )
         names = [f"{names[k // len(own)]}, " * bool(number) + own[k % len(own)] for k in pairs]
 
-    rows, bids = _bids(table, asked, sale, terms.sign)
-    bids, reserves = bids / scales[rows], amounts(asked.reserve)
+    by_column, reserves = _bid_columns(table, asked), amounts(asked.reserve)
+    # An amount that is the reserve, or the one floor of all tenders, is a bid by the user's word.
+    ratios = by_column / scales[:, None]
+    stated = (ratios == reserves[:, None]) | (ratios == _number_or_nan(asked.floor))
+    rows, columns = np.nonzero(~np.isnan(by_column) & ~stated)
+    missing = placeholders(by_column[rows, columns], scales[rows], sale[rows], terms)
+    set_aside = Counter(by_column[rows[missing], columns[missing]].tolist())
+    by_column[rows[missing], columns[missing]] = np.nan
+
+    rows, bids = _bids(table, asked, by_column, sale, terms.sign)
+    bids = bids / scales[rows]
     if not terms.procurement and np.nanmax(bids, initial=-np.inf) < 0 and not np.isnan(bids).all():
         raise InputError(
             f"Every bid in column {quoted(asked.bids[0])} is negative, so no format would sell. "
@@ -245,7 +256,12 @@ def _read(table: DataTable, asked: LogOptions, terms: Terms) -> Log:
         not np.isnan(reserves).all(),
         int((beyond & ~under).sum()),
         int(under.sum()),
+        dict(sorted(set_aside.items())),
     )
+
+
+def _number_or_nan(given: str | float | None) -> float:
+    return given if isinstance(given, float) else np.nan
 
 
 def _scales(table: DataTable, column: str) -> Floats:
@@ -261,8 +277,8 @@ def _scales(table: DataTable, column: str) -> Floats:
     return scales
 
 
-def _bids(table: DataTable, asked: LogOptions, sale: Ints, sign: int) -> tuple[Ints, Floats]:
-    """An entry for each bidder of each sale: its row, and its bid or NaN."""
+def _bid_columns(table: DataTable, asked: LogOptions) -> Floats:
+    """The bids by row and column, with NaN for an empty cell."""
     by_column = np.column_stack([table.numbers(column, empty="nan") for column in asked.bids])
     given = ~np.isnan(by_column)
     above = np.nansum(by_column[:-1], axis=0)
@@ -272,6 +288,14 @@ def _bids(table: DataTable, asked: LogOptions, sale: Ints, sign: int) -> tuple[I
                 f"{table.location(len(table) - 1, asked.bids[k])} is the sum of the bids above it. "
                 "Remove that row."
             )
+    return by_column
+
+
+def _bids(
+    table: DataTable, asked: LogOptions, by_column: Floats, sale: Ints, sign: int
+) -> tuple[Ints, Floats]:
+    """An entry for each bidder of each sale: its row, and its bid or NaN."""
+    given = ~np.isnan(by_column)
     given[:, 0] |= ~given.any(axis=1)  # an empty column is no bidder, but an empty row is
     rows, bids = np.nonzero(given)[0], by_column[given]
     if asked.bidder is None:

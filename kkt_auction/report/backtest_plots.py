@@ -43,23 +43,25 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
     """
     expect(result, Backtest, "the result of a backtest")
     frame, ax = result.to_frame(), axes(ax)
-    revenue, error, predicted = np.nan_to_num(frame[["revenue", "stderr", "predicted"]]).T
+    revenue, error = np.nan_to_num(frame[["revenue", "stderr"]]).T
+    predicted, blank = frame["predicted"].to_numpy(), frame["revenue"].isna().to_numpy()
     buying = parts_of_backtest(result)[0].terms.procurement
     revenue, predicted = (-revenue, -predicted) if buying else (revenue, predicted)
     rows, best = np.arange(len(frame)), list(frame.index).index(result.best)
-    end = _ROOM * ((revenue + error).max() or predicted.max() or 1)
+    end = _ROOM * ((revenue + error).max() or np.nanmax(predicted) or 1)
 
     colours = [MAIN if row == best else _PALE for row in rows]
     ax.barh(rows, revenue, 0.46, color=colours)
     spread = ax.errorbar(revenue, rows, xerr=error, fmt="none", color="#222", capsize=3, lw=1)
     beside: dict[str, Any] = {"textcoords": "offset points", "va": "center"}
     for row, tip in enumerate(revenue + error):
-        ax.annotate(short(revenue[row]), (tip, row), (5, 0), **beside)
+        text = "the log cannot tell" if blank[row] else short(revenue[row])
+        ax.annotate(text, (tip, row), (5, 0), **beside)
     ax.hlines(rows[1:] - _ABOVE - 0.2, 0, end, color=_PALE, linewidth=0.4)  # whose mark is whose
     near = predicted <= end
     marks: dict[str, Any] = {"color": ACCENT, "linewidths": 0, "clip_on": False}
     forecast = ax.scatter(predicted[near], rows[near] - _ABOVE, marker="v", **marks)
-    for row in rows[~near]:
+    for row in rows[predicted > end]:
         ax.scatter(end, row - _ABOVE, marker=">", **marks)
         text, place = f"predicted {short(predicted[row])}", (end, row - _ABOVE)
         ax.annotate(text, place, (-6, -1), ha="right", color=ACCENT, fontsize="small", **beside)

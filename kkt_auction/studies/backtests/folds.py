@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt_auction.studies.backtests.formats import Fitted, fit_all
+from kkt_auction.studies.backtests.formats import Fitted, fit_all, rounded_up
 from kkt_auction.studies.backtests.sales import Sales, Terms
-from kkt_auction.studies.backtests.values import MODELLED, Recovery, paid, recovery
+from kkt_auction.studies.backtests.values import ASCENDING, MODELLED, Recovery, paid, recovery
 from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
@@ -109,32 +109,49 @@ class _Fit(NamedTuple):
 
 
 def _fit(past: Sales, terms: Terms) -> _Fit:
-    found = recovery(terms.format, past, terms.units)
+    found = recovery(terms, past)
     values, modelled = found.values(past), terms.format in MODELLED
     formats = fit_all(values, terms.units, 1 - _TAIL * modelled)
     formats = {VCG: formats[VCG]} if terms.must_buy else formats
     formats = {TODAY: formats[VCG]} | formats if terms.format else formats
-    corrections = [0.0] * len(formats)
-    if modelled:
-        variates = _replays(past, values, formats, terms)[2]
-        corrections = np.average(variates, axis=1, weights=past.scales).tolist()
+    if not modelled:
+        return _Fit(found, formats, [0.0] * len(formats))
+    earned, _, variates = _replays(past, values, formats, terms, found.rivals_known)
+    corrections = np.average(variates, axis=1, weights=past.scales).tolist()
+    today = float(np.average(earned[0], weights=past.scales))
+    for row, name in enumerate((TODAY, VCG)):
+        formats[name] = replace(formats[name], predict=lambda sales: np.full(len(sales), today))
+        corrections[row] = 0.0
     return _Fit(found, formats, corrections)
 
 
-def _replays(bids: Sales, values: Sales, formats: dict[str, Fitted], terms: Terms) -> Floats:
-    """The profit on the values, the units sold and the control variate, by format and sale."""
+def _replays(
+    bids: Sales, values: Sales, formats: dict[str, Fitted], terms: Terms, rivals_known: bool
+) -> Floats:
+    """The profit, the units sold and the control variate in that profit, by format and sale."""
     found = np.zeros((3, len(formats), len(bids)))
     found[:2] = np.swapaxes([fitted.replay(values) for fitted in formats.values()], 0, 1)
-    if terms.format in MODELLED:
-        prices = found[0] / np.maximum(found[1], 1)
-        excess = paid(terms.format, bids, terms.units) - prices[0, bids.sale]
-        # A lower price takes its share of the excess, and so is never corrected to below 0.
-        shares = np.divide(
-            prices, prices[0], np.ones(prices.shape), where=(prices >= 0) & (prices < prices[0])
-        )
-        for row, name in enumerate(formats):
-            served = (bids.ranks < found[1, row, bids.sale]) & (name != POSTED)
-            found[2, row] = shares[row] * np.bincount(bids.sale, excess * served, len(bids))
+    if terms.format not in MODELLED:
+        return found
+    prices, payments = found[0] / np.maximum(found[1], 1), paid(terms.format, bids, terms.units)
+    excess = payments - prices[0, bids.sale]
+    # A lower price takes its share of the excess, and so is never corrected to below 0.
+    shares = np.divide(
+        prices, prices[0], np.ones(prices.shape), where=(prices >= 0) & (prices < prices[0])
+    )
+    # A bidder who knew that it was alone, and yet paid more than it had to, is no sign of an error
+    # in the values. It pays the same again, or the new price if that is higher.
+    bidders = bids.sizes if terms.format == ASCENDING else bids.listed
+    alone = (bidders[bids.sale] <= terms.units) & rivals_known
+    for row, name in enumerate(formats):
+        served = (bids.ranks < found[1, row, bids.sale]) & (name != POSTED)
+        overpaid = np.maximum(payments - prices[row, bids.sale], 0)
+        variates = np.where(alone, overpaid, shares[row, bids.sale] * excess)
+        found[2, row] = np.bincount(bids.sale, variates * served, len(bids))
+    found[0] += found[2]
+    # Today is read from the log, whatever the values. VCG equals it by revenue equivalence.
+    won = (bids.ranks < terms.units) & (rounded_up(bids.bids) >= bids.floors[bids.sale])
+    found[0, :2], found[1, :2] = np.bincount(bids.sale, payments * won, len(bids)), bids.count(won)
     return found
 
 
@@ -162,8 +179,10 @@ def cross_validate(sales: Sales, terms: Terms, folds: int, seed: int) -> HeldOut
         trained, chosen = fit(segment, left_out), segment[fold[segment] == left_out]
         if len(chosen):
             values = trained.recovery.values(unseen := sales.take(chosen))
-            replayed, sold[:, chosen], variates = _replays(unseen, values, trained.formats, terms)
-            profit[:, chosen], excess[chosen] = replayed + variates, variates[0]
+            earned, sold[:, chosen], variates = _replays(
+                unseen, values, trained.formats, terms, trained.recovery.rivals_known
+            )
+            profit[:, chosen], excess[chosen] = earned, variates[0]
             for row, fitted in enumerate(trained.formats.values()):
                 predicted[row, chosen] = fitted.predict(values) + trained.corrections[row]
         if modelled:

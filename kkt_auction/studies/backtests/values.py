@@ -2,7 +2,8 @@
 
 First price (Guerre, Perrigne and Vuong, 2000). The bid b(q) at quantile q wins with probability
 W(q), and the value is the slope of b·W against W, which is b + b'·W / W'. We average b' over a
-window, and iron the result so that it rises (after Luo and Wan, 2018).
+window, and iron the result so that it rises. As in the greatest convex minorant of b·W against W
+(Luo and Wan, 2018), each bid counts in proportion to W': where W' vanishes, the slope is noise.
 
 Ascending (Athey and Haile, 2002). The price is the highest losing value, so its distribution gives
 that of the values. The other values of a sale are drawn from it, above and below that price.
@@ -16,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt_auction.studies.backtests.sales import Sales, trend
+from kkt_auction.studies.backtests.sales import Sales, Terms, trend
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.tolerances import SOLVER_ERROR
 
 SECOND_PRICE, FIRST_PRICE, ASCENDING = FORMATS = ("second_price", "first_price", "ascending")
@@ -31,6 +32,9 @@ _AGREE = 2.0  # standard errors, within which two windows give one slope
 _FEWEST = 10  # bids on each side of a window
 _CLEAR = 4.0  # standard errors
 _LONE = 0.05  # of the sales
+_BETTER = 0.01  # of the bids: a model that explains so many more is the better one
+_SURE = 0.01  # a bid with less than this chance to lose shows little of its value
+_LEAST_SLOPE = 1e-100  # of the chance to win, which underflows among hundreds of bidders
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples cover the unit interval evenly
 
 
@@ -45,11 +49,16 @@ class Recovery:
     unexplained: float = 0.0
 
 
-def recovery(format_: str | None, past: Sales, units: int) -> Recovery:
-    contested = (past.sizes > units).any()
-    if format_ == FIRST_PRICE and contested:
-        return _first_price(past, units)
-    return _ascending(past, units) if format_ == ASCENDING and contested else Recovery(_as_they_are)
+def recovery(terms: Terms, past: Sales) -> Recovery:
+    """Fit the map from bids to values that the format of these sales calls for."""
+    if terms.format not in MODELLED or not (past.sizes > terms.units).any():
+        return Recovery(_as_they_are)
+    if terms.format == ASCENDING:
+        return _ascending(past, terms.units)
+    # Unless some seller asks less than nothing, no seller's cost is taken to be negative.
+    free = terms.net(0.0)
+    highest = free if terms.procurement and past.bids.max() <= free else np.inf
+    return _first_price(past, terms.units, highest)
 
 
 def paid(format_: str | None, sales: Sales, units: int) -> Floats:
@@ -91,18 +100,77 @@ def _by_value(sales: Sales, values: Floats) -> Sales:
     return replace(sales, bids=values[np.lexsort((-values, sales.sale))])
 
 
-def _first_price(past: Sales, units: int) -> Recovery:
-    """Bidders who know that they are alone bid the reserve, and more rivals make them bid more."""
-    lone = (past.listed[past.sale] <= units) & (
-        past.bids > past.floors[past.sale] + _rounding(past)
-    )
-    unknown = lone.sum() > _LONE * len(past) or trend(past, past.listed)[1] < _CLEAR
-    rivalled = past if unknown else past.take(np.flatnonzero(past.listed > units))
-    pooled, own = _inverse(rivalled, units), {}
-    for count in () if unknown else np.unique(rivalled.listed).tolist():
+def lone_bids(sales: Sales, units: int) -> tuple[Bools, Bools]:
+    """By bid, whether it had no rival and was the reserve; and whether it had none but was more.
+
+    The first is what a bidder does who knows that it is alone. The second shows that it did not.
+    """
+    alone = sales.listed[sales.sale] <= units
+    above = sales.bids > sales.floors[sales.sale] + _rounding(sales)
+    return alone & ~above, alone & above
+
+
+def _first_price(past: Sales, units: int, highest: float) -> Recovery:
+    """Choose between bidders who know the number of their rivals and bidders who do not.
+
+    Those who know it bid more against more rivals, and bid the reserve when alone. Without those
+    signs they are taken not to know it, unless that leaves clearly more of the bids unexplained.
+    """
+    surprised = lone_bids(past, units)[1].sum() > _LONE * len(past)
+    informed = _informed(past, units, highest)
+    if not np.ptp(past.listed[past.sizes > 0]):
+        return informed
+    if not surprised and trend(past, past.listed)[1] >= _CLEAR:
+        return informed
+    uninformed = _uninformed(past, units, highest)
+    return informed if informed.unexplained + _BETTER < uninformed.unexplained else uninformed
+
+
+def _informed(past: Sales, units: int, highest: float) -> Recovery:
+    """Each number of bidders has its own curve, if it has enough sales."""
+    rivalled, own = past.take(np.flatnonzero(past.listed > units)), {}
+    for count in np.unique(rivalled.listed).tolist():
         group = past.take(np.flatnonzero(past.listed == count))
         if (group.sizes > units).sum() >= _FEWEST:
             own[count] = _inverse(group, units)
+    pooled = _inverse(rivalled, units)
+
+    def hidden(sales: Sales) -> Bools:
+        return np.asarray(sales.listed[sales.sale] <= units)
+
+    unexplained = sum(inverse.unexplained for inverse in own.values() or [pooled])
+    unexplained += int(lone_bids(past, units)[1].sum())
+    values = _inverting(rivalled, pooled, own, hidden, highest)
+    return Recovery(values, True, unexplained / len(past.bids))
+
+
+def _uninformed(past: Sales, units: int, highest: float) -> Recovery:
+    """One curve serves all bidders, except any who bid the reserve because they were alone."""
+    # Bids at the reserve may be only rounded. They are a sign of knowledge if few others are there.
+    there = past.bids <= past.floors[past.sale] + _rounding(past)
+    alone = past.listed[past.sale] <= units
+    knowing = alone.any() and there[alone].mean() > _CLEAR * there[~alone].mean()
+
+    def hidden(sales: Sales) -> Bools:
+        return lone_bids(sales, units)[0] & knowing
+
+    telling = past.take(np.flatnonzero(past.count(hidden(past)) == 0))
+    pooled = _inverse(telling, units)
+    values = _inverting(telling, pooled, {}, hidden, highest)
+    return Recovery(values, False, pooled.unexplained / len(past.bids))
+
+
+def _inverting(
+    telling: Sales,
+    pooled: _Inverse,
+    own: dict[int, _Inverse],
+    hidden: Callable[[Sales], Bools],
+    highest: float,
+) -> Callable[[Sales], Sales]:
+    """The map from bids to values, by the curve of each number of bidders or else the pooled one.
+
+    A `hidden` bid shows nothing of its value, which is drawn from those of the `telling` sales.
+    """
 
     def inverted(sales: Sales) -> Floats:
         order, found = np.argsort(sales.bids, kind="stable"), np.empty(len(sales.bids))
@@ -110,21 +178,19 @@ def _first_price(past: Sales, units: int) -> Recovery:
         groups = [(inverse, order[listed == count]) for count, inverse in own.items()]
         for inverse, mine in [*groups, (pooled, order[~np.isin(listed, list(own))])]:
             found[mine] = inverse.values(sales.bids[mine])
-        return found
+        return np.minimum(found, highest)
 
-    usual = np.quantile(inverted(rivalled), np.linspace(0, 1, _POINTS))
+    usual = np.quantile(inverted(telling), np.linspace(0, 1, _POINTS))
 
     def values(sales: Sales) -> Sales:
-        found = inverted(sales)
-        if not unknown:  # a bid without rivals shows nothing, so its value is drawn as others' are
-            alone = np.flatnonzero(sales.listed[sales.sale] <= units)
-            drawn = usual[(_POINTS * _draws(sales.sale, 1 + sales.ranks**2)[alone]).astype(int)]
-            found[alone] = np.maximum(drawn, sales.bids[alone])
+        if not len(sales.bids):
+            return sales
+        found, alone = inverted(sales), np.flatnonzero(hidden(sales))
+        drawn = usual[(_POINTS * _draws(sales.sale, 1 + sales.ranks**2)[alone]).astype(int)]
+        found[alone] = np.maximum(drawn, sales.bids[alone])
         return _by_value(sales, found)
 
-    unexplained = sum(inverse.unexplained for inverse in own.values() or [pooled])
-    known = not unknown or not np.ptp(past.listed[past.sizes > 0])
-    return Recovery(values, known, unexplained / len(past.bids))
+    return values
 
 
 def _rounding(sales: Sales) -> float:
@@ -140,15 +206,19 @@ def _inverse(sales: Sales, units: int) -> _Inverse:
     bids = np.interp(np.arange(count), repeats.cumsum() - (repeats + 1) / 2, distinct)
     edge = min(_FEWEST, count // 2)  # the top few slopes are noise
     at = np.unique(np.linspace(edge, max(count - 2 * edge, edge), _POINTS).round().astype(np.int64))
-    rise, widths = _slopes(bids, at)
 
     sizes, sales_of = np.unique(sales.sizes[sales.sizes > 0], return_counts=True)
     q, rivals, chances = at[:, None] / count, sizes - 1, sizes * sales_of / count
     wins = binom.cdf(units - 1, rivals, 1 - q) @ chances
     gains = (rivals * binom.pmf(units - 1, np.maximum(rivals - 1, 0), 1 - q)) @ chances
-    markdowns = rise * np.divide(wins, gains, 0 * wins, where=gains > 0)
+    # With several units, many bids are all but sure to win, and their slopes are noise as well.
+    can_lose = max(np.count_nonzero(1 - wins >= _SURE * (1 - wins[0])), 1) if units > 1 else len(at)
+    at, wins, gains = at[:can_lose], wins[:can_lose], gains[:can_lose].clip(min=_LEAST_SLOPE)
+
+    rise, widths = _slopes(bids, at)
+    markdowns = rise * wins / gains
     raw = bids[at] + markdowns
-    ironed = np.maximum(isotonic_regression(raw, weights=widths).x, bids[at])
+    ironed = np.maximum(isotonic_regression(raw, weights=widths * gains).x, bids[at])
     errors = np.maximum(markdowns, ironed - bids[at]) / np.sqrt(widths)
     unexplained = count * float((np.abs(raw - ironed) > _CLEAR * errors + _rounding(sales)).mean())
     return _Inverse(given, bids, at, ironed - bids[at], unexplained)
