@@ -12,7 +12,7 @@ from kkt_auction.api.changes import Bounds
 from kkt_auction.api.gains import cap_sizes
 from kkt_auction.mechanism.mixture import mean_and_stderr, moments
 from kkt_auction.mechanism.prices import mean_prices, row_sizes, weighted_profiles
-from kkt_auction.mechanism.rule import Rule, priced, require_sweep
+from kkt_auction.mechanism.rule import Rule, for_other_bounds, require_sweep
 from kkt_auction.mechanism.sampling import Estimated, affordable_samples
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.planning import (
@@ -145,7 +145,7 @@ def plan(
                 command_line="Plan on the divisible domain.",
             )
         )
-    rule = priced(problem._rule(method))  # noqa: SLF001
+    rule = for_other_bounds(problem._rule(method))  # noqa: SLF001
     require_multipliers(rule.maximiser)
     offer, items = _offer(bounds, rule, prices, budget)
 

@@ -13,12 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kkt_auction.bidders.levels import levels_of
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.mechanism.grid import Grid
 from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
 from kkt_auction.mechanism.ranked_values import gains_by_ranks, gains_seconds
-from kkt_auction.mechanism.rule import Part, Rule, parts_of, priced
+from kkt_auction.mechanism.rule import Part, Rule, for_other_bounds, parts_of, priced
 from kkt_auction.mechanism.sampling import affordable_samples
 from kkt_auction.solvers.base import Maximiser, batches
 from kkt_auction.solvers.duals.ranges import Ranger
@@ -182,7 +181,7 @@ def _by_blocks(
 
 def _means(rule: Rule, max_seconds: float, among: int = 1) -> tuple[dict[str, Floats], int | None]:
     """The arrays by entry, and any samples. So many rules share the time for sampling."""
-    ranked, rule = rule, priced(_with_all_levels(rule))
+    ranked, rule = rule, for_other_bounds(rule)
     maximiser, form = rule.maximiser, rule.maximiser.form
     ranger, reading = Ranger(maximiser, among * rule.weight_vectors), 5e-8 * sum(form.A.shape)
     ranging = ranger.seconds(next(weighted_profiles(rule, _TRIAL_PROFILES))[0])
@@ -248,15 +247,6 @@ def by_rent(
     names = tuple(entries[k] for k in order)
     ordered = {"stderr": None} | {name: array[order] for name, array in arrays.items()}
     return ExpectedPrices(names, tuple(labels.get(n, n) for n in names), samples=samples, **ordered)  # type: ignore[arg-type]
-
-
-def _with_all_levels(rule: Rule) -> Rule:
-    """Negative weights are one level where none is served. But tightening a row may force that."""
-    form = rule.maximiser.form
-    if not rule.maximiser.downward_closed or not (form.A[form.b <= 0].data < 0).any():
-        return rule
-    apart = {b: levels_of(b.prior, b.virtual, b.ironed, b.net, b.tau, False) for b in rule.bidders}
-    return replace(rule, bidders=tuple(apart[bidder] for bidder in rule.bidders))
 
 
 def weighted_profiles(

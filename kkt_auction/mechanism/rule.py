@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
-from kkt_auction.bidders.levels import Levels, bidder_levels
+import numpy as np
+
+from kkt_auction.bidders.levels import Levels, bidder_levels, levels_of
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.cones.cost import Cost
 from kkt_auction.solvers.base import Maximiser
@@ -60,6 +63,23 @@ def optimal_rule(
 def priced(rule: Rule) -> Rule:
     """For work that needs the multipliers at each profile."""
     return replace(rule, maximiser=rule.maximiser.general)
+
+
+def for_other_bounds(rule: Rule) -> Rule:
+    """The priced rule, with levels that stay distinct enough when the constraints' bounds move.
+
+    On a downward-closed domain a bidder's negative weights are merged into one level, since none of
+    them is served. Other bounds may change that: a₀ − a₁ ≤ 1 is idle beside a ≤ 1, but once a₀ may
+    pass 1, bidder 1 is served at a negative weight to make room for it. So the merged level is kept
+    only for a bidder whose allocation cannot help to satisfy any row.
+    """
+    form = rule.maximiser.form
+    helping = form.A[form.sections != 1].indices, form.A.indices[form.A.data < 0]
+    helps = np.isin(np.arange(form.n), np.concatenate(helping))
+    helps &= [bidder.net[0] < bidder.weights[0] for bidder in rule.bidders]  # is any level merged?
+    apart = cache(lambda b: levels_of(b.prior, b.virtual, b.ironed, b.net, b.tau, False))
+    bidders = (apart(b) if own else b for b, own in zip(rule.bidders, helps, strict=True))
+    return priced(replace(rule, bidders=tuple(bidders)))
 
 
 class Part(NamedTuple):

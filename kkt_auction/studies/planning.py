@@ -126,7 +126,7 @@ class _Master:
             max(max(abs(cuts.value) for _, cuts in tried), (np.abs(slopes) @ units).max()) or 1.0
         )
         each = money / len(base)
-        groups = sp.kron(np.ones((len(tried), 1)), sp.eye_array(len(base)))
+        groups = sp.kron(np.ones((len(tried), 1)), sp.eye_array(len(base)), format="csr")
         A, b = sp.hstack([sp.csr_array(-slopes * units / each), groups]), levels / each
         if offer.budget < np.inf:
             spending = np.append(costs * units / (offer.budget or 1), 0 * base)
