@@ -18,7 +18,7 @@ import numpy as np
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
-from kkt_auction.cones.symmetry import interchangeable
+from kkt_auction.cones.symmetry import Symmetry
 from kkt_auction.cones.terms import CostTerms
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
@@ -120,7 +120,7 @@ class Maximiser(ABC):
     @cached_property
     def interchangeable(self) -> list[Ints]:
         """The classes of bidders that the domain treats alike."""
-        return interchangeable(self.form, self.costs)
+        return Symmetry(self.form, self.costs).classes
 
     @property
     def column_units(self) -> Floats:

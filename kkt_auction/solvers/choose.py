@@ -127,7 +127,7 @@ def _rebuilt(old: Maximiser, units: Floats, sizes: Floats | None, method: str | 
 
 
 def with_fair_ties(maximiser: Maximiser) -> Maximiser:
-    """For a domain with no whole variables. An interior-point method treats twins alike anyway."""
+    """For a domain with no whole variables. With cones, only twins are treated alike."""
     if isinstance(maximiser, Blocks):
         kinds = [replace(k, maximiser=with_fair_ties(k.maximiser)) for k in maximiser.kinds]
         return maximiser.changed(with_fair_ties, kinds=tuple(kinds), shares_ties=True)
@@ -249,7 +249,7 @@ def _at_a_sale(maximiser: Maximiser, weights: Floats) -> Maximiser | None:
         maximiser = _rebuilt(maximiser, units, sizes, method)
     if not x[:n].any():
         return None
-    return maximiser.around(x) if isinstance(maximiser, ConvexCost) else maximiser
+    return maximiser.around(x, weights) if isinstance(maximiser, ConvexCost) else maximiser
 
 
 def _probe(maximiser: Maximiser, weights: Floats) -> tuple[Floats, Floats]:

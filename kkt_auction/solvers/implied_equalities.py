@@ -59,10 +59,7 @@ class ImpliedEqualities:
 
     def constant(self, L: Sparse) -> Bools:
         """By row of L: is L x the same on the whole domain?"""
-        L = L @ sp.diags_array(self._units)
-        generic = np.random.default_rng(0).uniform(1, 2, L.shape[1])
-        direction = generic - self._matrix.T @ _least_squares(self._matrix, generic)
-        return np.asarray(np.abs(L @ direction) <= _DEPENDENT * (abs(L) @ generic))
+        return is_determined(L @ sp.diags_array(self._units), self._matrix)
 
     def multipliers(self, gradient: Floats, height: int) -> Floats:
         """Of the right signs, with Aᵀz − κ equal to a gradient that is `constant`."""
@@ -74,6 +71,16 @@ class ImpliedEqualities:
         noise = np.abs(z[self._rows] / self._scales) <= ROUNDING * np.abs(y).max(initial=0)
         z[self._rows[noise]] = 0
         return np.asarray(z)
+
+
+def is_determined(L: Sparse, equalities: Sparse) -> Bools:
+    """By row of L: do the equalities, whose coefficients are near 1, fix the value of L x?
+
+    They do if L is 0 along a random direction in their null space.
+    """
+    generic = np.random.default_rng(0).uniform(1, 2, L.shape[1])
+    direction = generic - equalities.T @ _least_squares(equalities, generic)
+    return np.asarray(np.abs(L @ direction) <= _DEPENDENT * (abs(L) @ generic))
 
 
 def implied_equalities(form: ConeForm, units: Floats) -> ImpliedEqualities:

@@ -20,6 +20,7 @@ from kkt_auction.cones.terms import SQUARE, CostTerms
 from kkt_auction.solvers.conic.clarabel import ConeProgram
 from kkt_auction.solvers.conic.kernel import normalised
 from kkt_auction.solvers.conic.maximiser import Conic
+from kkt_auction.solvers.conic.optimal_faces import OptimalFaces
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError
 from kkt_auction.support.tolerances import ROUNDING
@@ -28,12 +29,11 @@ INFINITELY_STEEP = (
     "The constraints hold a quantity at 0 where the cost is infinitely steep, as √x is, so "
     "loosening them has no finite price. Leave that term out of the cost."
 )
-_TIKHONOV = 1e-5  # of the cost: far below any real difference, and far above rounding
 
 
 class ConvexCost(Conic):
     costs: CostTerms
-    _regularised: ConvexCost | None = None
+    _faces: OptimalFaces | None = None  # under fair ties
 
     def __init__(
         self, checker: Checker, scaling: Scaling, has_interior: bool, typical: Floats
@@ -71,31 +71,21 @@ class ConvexCost(Conic):
             z = self._implied.net(z)[:, : -self.n]
         return x, z
 
-    def around(self, typical: Floats) -> ConvexCost:
-        """The same, with a point that is more typical of the optima."""
-        twin = self._changed(typical=typical)
-        vars(twin).pop("_cost_scale", None)
+    def around(self, typical: Floats, weights: Floats) -> ConvexCost:
+        """The same maximiser, told of typical weights and of the optimum at them."""
+        twin = self._changed(typical=typical, typical_weights=weights)
+        for name in ("_cost_scale", "_twins"):
+            vars(twin).pop(name, None)
         return twin
 
     def with_least_norm(self) -> ConvexCost:
-        """Its twin that shares ties evenly, by Tikhonov regularisation.
+        """The same maximiser with fair ties: of all optima, it returns the one of least norm.
 
-        Under a further cost ε‖a − t‖², with t beyond every bidder's range, the optimum is unique:
-        trades that just break even are made, and shared evenly. Each solve starts from there, and
-        Newton's method moves it no further than the true problem demands.
+        With cones the optimal face is not a polyhedron, and only twins share equally.
         """
         if self.form.cones:
             return self
-        costs, width = self._checker.costs, self.form.width
-        assert costs
-        top = 2 * self.checker.sizes.max()
-        weight = np.full(self.n, _TIKHONOV * (self._cost_scale or 1) / top**2)
-        select = sp.eye_array(self.n, width, format="csr")
-        squares = CostTerms(
-            np.zeros(width), select, np.full(self.n, -top), weight, (SQUARE,) * self.n
-        )
-        regularised = self._changed(_checker=self._checker.with_costs(costs + squares))
-        return self._changed(_regularised=regularised)
+        return self._changed(_faces=OptimalFaces(self._checker, self.scaling.units, self.tolerance))
 
     def _changed(self, **changes: Any) -> ConvexCost:
         twin = copy(self)
@@ -111,10 +101,16 @@ class ConvexCost(Conic):
 
     @cached_property
     def _cost_scale(self) -> float:
-        """The most that a unit of any variable costs at the typical point."""
+        """The most that a unit of any variable costs at the typical point.
+
+        Where the cost is flat there, as that of an excess is, its computed slope is the solver's
+        noise. That says nothing of the money at stake, and counts as 0.
+        """
         assert self._checker.costs
         terms = self._checker.costs.gradient(self.typical[None])[1][0] * self.scaling.units
-        return float(terms[np.isfinite(terms)].max(initial=0))
+        most = float(terms[np.isfinite(terms)].max(initial=0))
+        sold = np.abs(self.typical_weights * self.typical[: self.n])
+        return 0.0 if most <= ROUNDING * min(sold[sold > 0], default=0) else most
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weights keep their scale, which is the cost's."""
@@ -122,15 +118,12 @@ class ConvexCost(Conic):
         penalty = np.where(size > 0, size, 1) / self.unit
         return np.where(weights <= 0, -penalty, weights), np.ones(size.shape)
 
+    def _solve_in_order(self, weights: Floats) -> tuple[Floats, Floats]:
+        x, z = super()._solve_in_order(weights)
+        return (self._faces.least_norm(weights, x, z) if self._faces else x), z
+
     def _solve_each(self, weights: Floats) -> tuple[Floats, Floats]:
-        if not (start := self._regularised):
-            return self._best_answers(weights, self.kernel)
-        x, z = start._best_answers(weights, start.kernel)  # noqa: SLF001
-        best, rows = self._from_kernel(None, weights), np.arange(len(weights))
-        self._finish(best, rows, x, np.hstack([z, self._checker.kappa(weights, x, z)]), self.unit)
-        if len(rows := np.flatnonzero(best.error > self.tolerance)):
-            self._ask_clarabel(best, rows)
-        return best.x, best.z
+        return self._best_answers(weights, self.kernel)
 
     @property
     def _is_polished(self) -> bool:

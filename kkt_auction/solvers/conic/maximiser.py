@@ -3,6 +3,7 @@
 An interior-point method ends near the centre of the optimal face, a function of w alone. Every
 answer is polished by Newton's method where the boundary is smooth, and then checked. The form and
 w decide which solver answers, and the size of a batch never does: on a flat face they would differ.
+There the answer would also depend on the order of alike bidders, which `Twins` prevents.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import numpy as np
 from kkt_auction.cones.kinds import SmoothCone
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import Scaling, scaled
+from kkt_auction.cones.symmetry import Symmetry
 from kkt_auction.cones.terms import SQUARE
 from kkt_auction.solvers.base import Effort, ScaledMaximiser, failure, fallback_scalings, fell_back
 from kkt_auction.solvers.conic.active_set import ActiveSet
@@ -25,6 +27,7 @@ from kkt_auction.solvers.conic.curves import curved_curves
 from kkt_auction.solvers.conic.kernel import ConeKernel, cone_kernel, tidied
 from kkt_auction.solvers.conic.parametric import QuadraticProgram
 from kkt_auction.solvers.conic.separable import Separable, separable
+from kkt_auction.solvers.conic.twins import Twins, distinct_rows
 from kkt_auction.solvers.implied_equalities import ImpliedEqualities, implied_equalities
 from kkt_auction.solvers.shares import ShareCurves
 from kkt_auction.solvers.weight_splitting import solve_wide
@@ -57,6 +60,8 @@ class Conic(ScaledMaximiser):
         self._checker, self._has_interior = checker, has_interior
         #: A feasible point, at best an optimum for typical weights. Only a cost needs one.
         self.typical: Floats = np.zeros(self.form.width) if typical is None else typical
+        #: The weights at which that point is optimal, or zeros if they are not known.
+        self.typical_weights: Floats = np.zeros(self.n)
 
     @cached_property
     def kernel(self) -> ConeKernel | None:
@@ -93,7 +98,26 @@ class Conic(ScaledMaximiser):
         best = self._from_kernel(self.kernel, self._normalised(weights)[0])
         return float(self._doubts(best.error).mean())
 
+    @cached_property
+    def _twins(self) -> Twins:
+        return Twins(Symmetry(self.form, self._checker.costs), self.typical_weights)
+
+    @property
+    def interchangeable(self) -> list[Ints]:  # type: ignore[override]
+        return self._twins.symmetry.classes
+
+    def allocate(self, weights: Floats) -> Floats:
+        return self._twins.allocate(self._solve_in_order, weights)
+
+    def optimum(self, weights: Floats) -> Floats:
+        return self.allocate(weights) if self.form.width == self.n else super().optimum(weights)
+
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
+        x, z = self._twins.solve(self._solve_in_order, weights)
+        return x, self._net(weights, x, z)
+
+    def _solve_in_order(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Checked x and z, for the bidders in the order given."""
         form, n, unit = self.form, self.n, self.unit
         if not len(weights):
             return np.zeros((0, form.width)), np.zeros((0, len(form.b)))
@@ -113,7 +137,7 @@ class Conic(ScaledMaximiser):
             wrong |= (nonpositive & ((x[:, :n] > 0) | wanted)).any(axis=1)
         if len(again := np.flatnonzero(wrong)):
             x[again], z[again] = self._solve_as_given(weights[again], x[again])
-        return x, self._net(weights, x, z)
+        return x, z
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
         if self.library_only or self.no_multipliers:
@@ -189,7 +213,7 @@ class Conic(ScaledMaximiser):
         return error > (ROUNDING if self._is_polished else _UNPOLISHED)
 
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:
-        first, place = _distinct_rows(weights)
+        first, place = distinct_rows(weights)
         if len(first) == len(weights):
             return self._solve_each(weights)
         x, z = self._solve_each(weights[first])
@@ -284,17 +308,3 @@ class _Best:
     x: Floats
     z: Floats
     error: Floats
-
-
-def _distinct_rows(weights: Floats) -> tuple[Ints, Ints]:
-    """Rows that stand for the rest, and by row which of them it equals.
-
-    Sorting by one mixed key is many times quicker than np.unique. If two different rows share a
-    key, a row may be listed twice, which only costs a solve.
-    """
-    order = np.argsort((weights * np.sqrt(np.arange(weights.shape[1]) + np.pi)).sum(axis=1))
-    columns, new = weights.T.take(order, axis=1), np.ones(len(order), bool)
-    new[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
-    place = np.empty_like(order)
-    place[order] = new.cumsum() - 1
-    return order[new], place

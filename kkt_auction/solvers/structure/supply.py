@@ -92,17 +92,21 @@ class SolvedSupply:
         ends = maximiser.optimum(np.array([[prices.min()], [prices.max()]]))
         low, high = (np.tile(end, (len(wanted), 1)) for end in ends)
         open_ = np.ones(len(wanted), bool)
+        # Where the cost is flat, the solver leaves noise in it. Only the prices show how small that
+        # is, since the cost itself may be 0 on the whole chord.
+        flat = CANCELLED * np.abs(prices[prices != 0]).min(initial=np.abs(prices).max())
         for _ in range(_CHORDS):
             open_ &= (low[:, 0] < wanted) & (wanted < high[:, 0])
             if not len(rows := np.flatnonzero(open_)):
                 break
             left, right = low[rows], high[rows]
             slopes = (cost(right) - cost(left)) / (right - left)[:, 0]
+            slopes[np.abs(slopes) <= flat] = 0
             distinct, which = np.unique(slopes, return_inverse=True)
             x = maximiser.optimum(distinct[:, None])[which]
             below = slopes * (x - left)[:, 0] - (cost(x) - cost(left))
             size = np.abs(slopes) * right[:, 0] + np.abs(cost(left)) + np.abs(cost(right))
-            open_[rows] = inner = below > CANCELLED * size
+            open_[rows] = inner = below > CANCELLED * size + flat * right[:, 0]
             for end, side in ((low, x[:, 0] <= wanted[rows]), (high, x[:, 0] > wanted[rows])):
                 end[rows[inner & side]] = x[inner & side]
         else:

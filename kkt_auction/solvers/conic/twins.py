@@ -1,0 +1,94 @@
+"""Make a solver's answers independent of the order of bidders whom the domain treats alike.
+
+A curved cost need not be strictly convex: a cost of the total is flat along every swap between
+bidders. The optimum is then a whole face, and where a solver ends on it depends on the bidders'
+order. So each profile is solved with the weights of every class in rising order, and the answer is
+permuted back. Bidders of one class with equal weights get the mean of their shares, which is
+feasible and optimal by convexity. Permuting a class's weights then just permutes its shares.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kkt_auction.cones.symmetry import Symmetry, run_means
+from kkt_auction.solvers.weight_splitting import Solve
+from kkt_auction.support.arrays import Floats, Ints
+
+
+class Twins:
+    """`typical` has a weight for each bidder, and orders the places within a class.
+
+    The highest weight of a profile then goes to the place whose scaling suits the highest weights.
+    """
+
+    def __init__(self, symmetry: Symmetry, typical: Floats) -> None:
+        self.symmetry = symmetry
+        by_size: dict[int, list[Ints]] = {}
+        for members in symmetry.classes:
+            by_size.setdefault(len(members), []).append(
+                members[np.argsort(typical[members], kind="stable")]
+            )
+        #: For each size above 1, the classes of that size as a (classes, size) array.
+        self._groups = [np.array(classes) for size, classes in by_size.items() if size > 1]
+
+    def allocate(self, solve: Solve, weights: Floats) -> Floats:
+        """The allocation alone, which needs no permutation of the other variables and the rows."""
+        if not self._groups or not len(weights):
+            return solve(weights)[0][:, : weights.shape[1]]
+        order, tags, ordered = self._sorted(weights)
+        first, place = distinct_rows(ordered)
+        shares = solve(ordered[first])[0][:, : weights.shape[1]]
+        for group in self._groups:
+            shares[:, group.ravel()] = run_means(
+                *(a[:, group.ravel()] for a in (shares, tags[first]))
+            )
+        allocation = np.empty(weights.shape)
+        np.put_along_axis(allocation, order, shares[place], 1)
+        return allocation
+
+    def solve(self, solve: Solve, weights: Floats) -> tuple[Floats, Floats]:
+        """x and z, with the same allocation as `allocate` gives."""
+        if not self._groups or not len(weights):
+            return solve(weights)
+        order, tags, ordered = self._sorted(weights)
+        first, place = distinct_rows(ordered)
+        x, z = (found[place] for found in solve(ordered[first]))
+        own_tags = np.empty_like(tags)
+        np.put_along_axis(own_tags, order, tags, 1)
+        moved = (own_tags != np.arange(weights.shape[1])).any(axis=1)
+        if moved.any():
+            x[moved], z[moved] = self.symmetry.carried(
+                x[moved], z[moved], tags[moved], own_tags[moved]
+            )
+        return x, z
+
+    def _sorted(self, weights: Floats) -> tuple[Ints, Ints, Floats]:
+        """By profile and place: the bidder who is put there, a tag, and that bidder's weight.
+
+        The tag is the first place of the class with the same weight.
+        """
+        order = np.tile(np.arange(weights.shape[1]), (len(weights), 1))
+        tags, ordered = order.copy(), weights.copy()
+        for group in self._groups:
+            classes, places = np.ogrid[: len(group), : group.shape[1]]
+            rising = np.argsort(weights[:, group], axis=2, kind="stable")
+            order[:, group] = group[classes, rising]
+            ordered[:, group] = own = np.take_along_axis(weights[:, group], rising, 2)
+            is_new = np.diff(own, axis=2, prepend=-np.inf) != 0
+            tags[:, group] = group[classes, np.maximum.accumulate(is_new * places, axis=2)]
+        return order, tags, ordered
+
+
+def distinct_rows(weights: Floats) -> tuple[Ints, Ints]:
+    """The indices of rows that stand for the rest, and by row which of those it equals.
+
+    Sorting by one mixed key is many times quicker than np.unique. If two different rows share a
+    key, a row may be listed twice, which only costs a solve.
+    """
+    order = np.argsort((weights * np.sqrt(np.arange(weights.shape[1]) + np.pi)).sum(axis=1))
+    columns, new = weights.T.take(order, axis=1), np.ones(len(order), bool)
+    new[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
+    place = np.empty_like(order)
+    place[order] = new.cumsum() - 1
+    return order[new], place
