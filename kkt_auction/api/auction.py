@@ -387,7 +387,8 @@ class Auction(Result):
         """
         rule = self._rule
         if bids is None and optimality.can_certify_tables(rule):
-            return optimality.certify_tables(rule, self.allocation, self.payments, *self._solutions)
+            awards = self.allocation, self.payments
+            return optimality.certify_tables(rule, *awards, *self._solutions, self._totals)
         if bids is None:
             return optimality.certify(rule)
         outcome = self.run(bids)

@@ -2,7 +2,8 @@
 
 GM1's KKT system splits in three. The ironing must be optimal for each bidder, the allocation
 must maximise the ironed weights at each profile, and the downward incentive constraints must be
-tight, which is the payment formula. On top of that, no misreport may pay.
+tight, which is the payment formula. On top of that, no misreport may pay. The interim rules must be
+the means of the tables, however they were summed. Where ties are shared, twins must get the same.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from kkt_auction.bidders.levels import weights_at
 from kkt_auction.bidders.priors import draw_bids, value_scales
 from kkt_auction.bidders.profiles import digits, fits, profile_values
 from kkt_auction.checks.certificate import Certificate, Collector
+from kkt_auction.checks.consistency import note_interim_rules, note_unequal_twins
 from kkt_auction.checks.feasibility import note_whole_rows
 from kkt_auction.checks.incentives import misreport_count, note_misreports
 from kkt_auction.checks.misreports import check_misreports
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
 from kkt_auction.mechanism import running, tables
+from kkt_auction.mechanism.expectations import Expectations, expectations
 from kkt_auction.mechanism.payments import payment_table
 from kkt_auction.mechanism.rule import Rule, parts_of, priced
 from kkt_auction.mechanism.running import Awards
@@ -60,7 +63,8 @@ def certify(rule: Rule) -> Certificate:
         if can_certify_tables(own, len(parts)):
             swept = tables.sweep(own)
             awards = tables.allocations(own, swept), tables.payments(own, swept)
-            found.append(certify_tables(own, *awards, *tables.solutions(own)))
+            totals = expectations(own, swept=swept)
+            found.append(certify_tables(own, *awards, *tables.solutions(own), totals))
         else:
             found.append(_at_sample(own, sample_bids(own, len(parts))))
     worst = {
@@ -81,11 +85,19 @@ def _at_sample(rule: Rule, bids: Floats) -> Certificate:
 
 
 def certify_tables(
-    rule: Rule, allocation: Floats, payments: Floats, x: Floats, z: Floats
+    rule: Rule,
+    allocation: Floats,
+    payments: Floats,
+    x: Floats,
+    z: Floats,
+    totals: Expectations | None = None,
 ) -> Certificate:
+    """At every profile. `totals` are the expectations that were reported, if any were."""
     found = Collector(rule.priors, rule.names)
     with np.errstate(invalid="ignore"):  # NaN fails the certificate
         _check_tables(found, rule, allocation, payments, x, z)
+        if totals is not None:
+            note_interim_rules(found, rule.maximiser, allocation, totals.interim_allocation)
     scope = f"every profile ({count_text(product_of_lengths(rule.priors))}) and every misreport"
     return _certificate(found, rule, scope, False, [])
 
@@ -171,6 +183,7 @@ def _check_profiles(
     """The KKT conditions of each profile's own problem, for the allocation as it was reported."""
     form, checker = maximiser.form, maximiser.checker
     reported = np.hstack([allocation, x[:, form.n :]])
+    note_unequal_twins(found, maximiser, indices, weights, allocation)
     if not maximiser.no_multipliers:
         found.note_kkt(form, checker.residuals(weights, reported, z), indices)
         return
