@@ -47,8 +47,6 @@ def has_one_price(rule: Rule) -> bool:
     maximiser, n = rule.maximiser, len(rule.bidders)
     if len(set(map(sells, rule.priors))) > 1 or np.ptp(rule.cost.per_unit):
         return False
-    if maximiser.downward_closed:
-        return True
     nobody = np.full((1, n), -np.inf)
     if np.isnan(penalised(maximiser, nobody)).any():
         return False
