@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.bidders.joint import JointPrior, beliefs, bidders_of
-from kkt_auction.bidders.labels import in_bidder_order
+from kkt_auction.bidders.labels import in_bidder_order, in_profile_order
 from kkt_auction.bidders.priors import Prior, sells, value_scales
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
 from kkt_auction.checks.feasibility import worst_infeasibility
 from kkt_auction.domains import Domain
+from kkt_auction.domains.binding import for_bidders
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, as_floats, as_number, product_of_lengths
 from kkt_auction.support.errors import InputError, TooLargeError, expect
@@ -136,7 +137,8 @@ def audit(
     priors : list of Prior, dict of Prior by name, or JointPrior
         As for `Problem`. Under a joint prior, each value has its own beliefs about the others.
     allocation : array_like or DataFrame
-        A table of shape (K_1, …, K_n, n), or (profiles, n) in C order, by rising values.
+        A table of shape (K_1, …, K_n, n), or (profiles, n) in C order, by rising values. A
+        DataFrame goes by its labels, so it may be part of `to_frame()`.
     payments : array_like or DataFrame
         Likewise, in money. What a seller is paid is negative.
     tolerance : float, default 1e-7
@@ -171,18 +173,15 @@ def audit(
     tolerance = as_number(tolerance, "tolerance")
     if domain is not None:
         expect(domain, Domain, "a Domain")
-        if domain.n != len(listed):
-            raise InputError(
-                f"There are {len(listed):,} priors but the domain has {domain.n:,} bidders. "
-                "Give one prior per bidder."
-            )
+        domain = for_bidders(domain, names)
     if misreport_count(listed) > limits.AUDIT_MISREPORTS:
         raise TooLargeError(
             f"There are over {limits.AUDIT_MISREPORTS:,} misreports. Use coarser priors."
         )
     shape = (*map(len, listed), len(listed))
     tables = []
-    for what, table in (("allocation", allocation), ("payments", payments)):
+    for what, given in (("allocation", allocation), ("payments", payments)):
+        table = in_profile_order(given, names, [prior.values for prior in listed], what)
         columns = in_bidder_order(table, names, what) if hasattr(table, "columns") else None
         array = as_floats(table, what) if columns is None else as_floats(columns, what).T
         if array.shape not in (shape, (math.prod(shape[:-1]), shape[-1])):

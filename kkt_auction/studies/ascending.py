@@ -11,16 +11,19 @@ missed.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kkt_auction.domains.binding import bidder_labels, for_bidders
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.studies.path_prices import network_of
 from kkt_auction.support.arrays import Floats, Immutable, as_floats
 from kkt_auction.support.errors import InputError
+from kkt_auction.support.labels import labels_of, without_labels
 from kkt_auction.support.rendering import Summarised, Summary, Table
 from kkt_auction.support.tolerances import SOLVER_ZERO, TIE
 
@@ -88,7 +91,7 @@ class BuyIn(Immutable, Summarised):
         )
 
 
-def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
+def buy_in(domain: Domain, weights: ArrayLike | Mapping[Any, float]) -> BuyIn:
     """Run the paper's ascending buy-in procedure. It is feasible, but not always optimal.
 
     While some edge is asked for more than it has, its price rises until a bidder drops out. It is
@@ -99,8 +102,9 @@ def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
     domain : Domain
         A flow domain on a forest, as from `tree_flow`. Its cost, if it has one, is taken off the
         weights.
-    weights : array_like, shape (n,)
-        What each whole request is worth, in money, such as `outcome.weights`.
+    weights : array_like of shape (n,), dict or Series
+        What each whole request is worth, in money, such as `outcome.weights`. Labels go by those
+        of the requests.
 
     Returns
     -------
@@ -120,13 +124,21 @@ def buy_in(domain: Domain, weights: ArrayLike) -> BuyIn:
     >>> found.allocation, found.optimal
     (array([1. , 0.5]), True)
     """
+    labels, (weights, _) = labels_of(weights, "weights"), without_labels(weights, "weights")
+    given = as_floats(weights, "weights", ndim=1, finite=False)
+    if own := next((own for own in bidder_labels(domain) if own.are_given), None):
+        domain = for_bidders(domain, own.names)
+        given = (
+            given if labels is None or (order := labels.order(own.names)) is None else given[order]
+        )
+    elif labels is not None and labels.of_dict:
+        raise InputError("The weights are a dict, but the requests have no names. Give a list.")
     network = network_of(domain)
     if not isinstance(network, TreeNetwork):
         raise InputError(
             "The buy-in procedure needs one path for each request, and this network has a cycle. "
             "Run the optimal auction instead."
         )
-    given = as_floats(weights, "weights", ndim=1, finite=False)
     if len(given) != domain.n or np.isposinf(given).any():
         raise InputError(f"Give one finite weight for each of the {domain.n} requests.")
     if network.has_counterflow:

@@ -249,3 +249,21 @@ def test_past_sales_as_labelled_rows():
     joint = ka.JointPrior.from_samples([pd.Series({"a": 1, "b": 5}), {"b": 5, "a": 2}])
     assert joint.names == ("a", "b")
     assert [values.tolist() for values in joint.values] == [[1, 2], [5]]
+
+
+def test_an_audit_matches_the_domain_and_the_tables_with_the_priors():
+    hold = domains.knapsack(SIZES, 4)
+    frame = problem(hold, NAMES[::-1]).solve().to_frame()
+    found = ka.audit(PRIORS, frame["allocation"], frame["payment"][::-1], domain=hold)
+    assert found.dsic and found.feasible
+
+
+def test_the_buy_in_goes_by_the_labels_of_the_requests():
+    weights, order = {"east": 1, "north": 9, "west": 5}, listed(REQUESTS)
+    found = ka.buy_in(domains.tree_flow(TREE, REQUESTS).with_cost(COSTS), weights)
+    plain = domains.tree_flow(TREE, order(REQUESTS)).with_cost(order(COSTS))
+    expected = ka.buy_in(plain, order(weights))
+    assert (found.allocation.tolist(), found.value) == (
+        expected.allocation.tolist(),
+        expected.value,
+    )
