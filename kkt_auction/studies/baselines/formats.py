@@ -47,9 +47,12 @@ def has_one_price(rule: Rule) -> bool:
     maximiser, n = rule.maximiser, len(rule.bidders)
     if len(set(map(sells, rule.priors))) > 1 or np.ptp(rule.cost.per_unit):
         return False
+    if maximiser.downward_closed:
+        return True
     nobody = np.full((1, n), -np.inf)
     if np.isnan(penalised(maximiser, nobody)).any():
         return False
     tops = np.array([prior.values[-1] for prior in rule.priors]) - rule.cost.per_unit
     alone = shares_at(maximiser, nobody, np.zeros(n, int), np.arange(n), tops)
-    return bool((alone > maximiser.tolerance * maximiser.least_units).any())
+    least = maximiser.tolerance * maximiser.least_units
+    return bool((alone > least).any() or (maximiser.allocate(tops[None]) <= least).all())

@@ -68,8 +68,10 @@ def ranked_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
     revenue = price + np.append(0, np.cumsum(pressure[:-1] * -np.diff(floors)))
     spent = spent + rule.cost.fixed
     found = {VCG: Baseline(revenue[-1], worth[-1], spent[-1], np.nan)}
-    if not with_prices or not len(order):
+    if not with_prices:
         return found
+    if not len(order):  # nothing is sold at any price
+        return found | dict.fromkeys((RESERVE, POSTED), found[VCG]._replace(reserve=values.min()))
     # A price takes in all who have that value.
     options = np.flatnonzero(np.diff(floors[:-1], append=-np.inf))[::-1]
     k = options[most_profitable(revenue[options], spent[options])]
