@@ -15,7 +15,7 @@ import kkt_auction as ka
 from benchmarks.harness import random_priors, timed
 from kkt_auction.api.result import rule_of
 from kkt_auction.bidders.profiles import profile_probabilities
-from kkt_auction.mechanism.prices import weighted_profiles
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
 from kkt_auction.support.arrays import Floats
 
 PRIORS = random_priors(5, 10)
@@ -39,7 +39,7 @@ def prices_alone(given: ka.Problem) -> Floats:
     """The pass of `expected_prices` without its ranges: each price, and whether it is 0."""
     rule = rule_of(given.solve())
     maximiser, sums = rule.maximiser, []
-    for weights, f in weighted_profiles(rule, None):
+    for weights, f in AllProfiles(rule).batches("Pricing"):
         x, z = maximiser.solve(weights)
         sums.append([f @ z, f @ (maximiser.checker.price_shares(weights, x, z) > 0)])
     return np.asarray(maximiser.form.price_map @ np.sum(sums, axis=0)[0])

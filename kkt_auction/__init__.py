@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from kkt_auction.io.gaslib import read_gaslib as read_gaslib
     from kkt_auction.io.logs import backtest as backtest
     from kkt_auction.io.problem_files import load_problem as load_problem
-    from kkt_auction.mechanism.sampling import Estimate as Estimate
+    from kkt_auction.mechanism.expectations.estimates import Estimate as Estimate
     from kkt_auction.models.chain import single_item_chain as single_item_chain
     from kkt_auction.report import plots as plots
     from kkt_auction.report.page import write_report as write_report
@@ -73,7 +73,7 @@ _NAMES = {
     "io.gaslib": "read_gaslib",
     "io.logs": "backtest",
     "io.problem_files": "load_problem",
-    "mechanism.sampling": "Estimate",
+    "mechanism.expectations.estimates": "Estimate",
     "models.chain": "single_item_chain",
     "report.page": "write_report",
     "studies.ascending": "buy_in",

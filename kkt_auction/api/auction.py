@@ -15,22 +15,22 @@ from kkt_auction.api.summaries import auction_summary, labels, solve_seconds, to
 from kkt_auction.bidders.profiles import times_probability
 from kkt_auction.checks import optimality
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.mechanism import running, sampling, tables
+from kkt_auction.mechanism import running, tables
+from kkt_auction.mechanism.baselines import VCG
 from kkt_auction.mechanism.expectations import (
     Expectations,
     exact_seconds,
     expectations,
     require_exact,
-    worth_keeping,
 )
+from kkt_auction.mechanism.expectations.estimates import Estimate, estimate
+from kkt_auction.mechanism.expectations.sample import affordable_samples
 from kkt_auction.mechanism.payments import reserve_values
 from kkt_auction.mechanism.price_ranges import PriceRange, price_ranges
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.sampling import Estimate
 from kkt_auction.mechanism.whole_awards import is_integral
 from kkt_auction.solvers.base import Maximiser, require_multipliers
-from kkt_auction.studies.baselines.formats import VCG
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Named, as_number, frozen
 from kkt_auction.support.errors import TooLargeError
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 class _Cache:
     """Expensive results that several members share, whichever asks first."""
 
-    sweep: tables.Sweep | None = None
+    solved: tables.Solved | None = None
     expectations: Expectations | None = None
 
 
@@ -169,8 +169,8 @@ class Auction(Result):
         if cache.expectations is None:
             rule = self._rule
             require_exact(rule, max_seconds)
-            swept = self._sweep() if executor is None and worth_keeping(rule) else cache.sweep
-            found = expectations(rule, executor, swept)
+            shared = (executor is None or cache.solved) and tables.serves_expectations(rule)
+            found = expectations(rule, executor, self._solved().interim if shared else None)
             cache.expectations = replace(
                 found,
                 interim_allocation=self._by_bidder(found.interim_allocation),
@@ -225,7 +225,7 @@ class Auction(Result):
         >>> round(revenue.mean, 1), revenue.stderr < 0.01
         (2.4, True)
         """
-        return sampling.estimate(self._rule, samples, seed, executor, relative_error)
+        return estimate(self._rule, samples, seed, executor, relative_error)
 
     @cached_property
     def cost_of_indivisibility(self) -> float:
@@ -267,7 +267,7 @@ class Auction(Result):
             If the table would pass the limits on size or time.
         """
         tables.require_table(self._rule, len(self._rule.bidders))
-        return tables.allocations(self._rule, self._sweep())
+        return tables.allocations(self._rule, self._solved())
 
     @cached_property
     def payments(self) -> Floats:
@@ -279,7 +279,7 @@ class Auction(Result):
             If the table would pass the limits on size or time.
         """
         tables.require_table(self._rule, len(self._rule.bidders))
-        return tables.payments(self._rule, self._sweep())
+        return tables.payments(self._rule, self._solved())
 
     @cached_property
     def prices(self) -> Named[Floats]:
@@ -427,10 +427,10 @@ class Auction(Result):
     def _maximiser(self) -> Maximiser:
         return self._rule.maximiser
 
-    def _sweep(self) -> tables.Sweep:
-        if self._cache.sweep is None:
-            self._cache.sweep = tables.sweep(self._rule)
-        return self._cache.sweep
+    def _solved(self) -> tables.Solved:
+        if self._cache.solved is None:
+            self._cache.solved = tables.solve_all(self._rule)
+        return self._cache.solved
 
     @cached_property
     def _solutions(self) -> tuple[Floats, Floats]:
@@ -463,5 +463,5 @@ def best_totals(
     try:
         return auction.expectations(executor)
     except TooLargeError:
-        samples = sampling.affordable_samples(rule_of(auction).maximiser, limits.ESTIMATE_SECONDS)
+        samples = affordable_samples(rule_of(auction).maximiser, limits.ESTIMATE_SECONDS)
         return auction.estimate(samples, seed, executor)

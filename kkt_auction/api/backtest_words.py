@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
 from kkt_auction.studies.backtests.folds import TODAY, WORTH_HAVING, mean_and_error
 from kkt_auction.studies.backtests.formats import CAUTIOUS, OPTIMAL
 from kkt_auction.studies.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, SECOND_PRICE
-from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import counted
 from kkt_auction.support.rendering import Summary, Table, cell, threshold

@@ -8,9 +8,9 @@ import numpy as np
 
 from kkt_auction.api.summaries import total_names
 from kkt_auction.bidders.priors import sells
+from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG, Baseline, has_one_price
+from kkt_auction.mechanism.expectations import Question, exact_way
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.studies.baselines import enumerated, ranked
-from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG, Baseline, has_one_price
 from kkt_auction.support import limits
 from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.money import worded_columns
@@ -25,16 +25,11 @@ if TYPE_CHECKING:
 
 def baselines(rule: Rule, with_prices: bool, max_seconds: float) -> dict[str, Baseline]:
     """Those that make sense on the domain."""
-    if ranked.suits(rule):
-        return ranked.ranked_baselines(rule, with_prices and has_one_price(rule))
-    if enumerated.enumeration_seconds(rule, with_prices=False) <= max_seconds:
-        with_prices = with_prices and has_one_price(rule)
-        if enumerated.enumeration_seconds(rule, with_prices) <= max_seconds:
-            return enumerated.enumerated_baselines(rule, with_prices)
-    raise TooLargeError(
-        f"The exact baselines would take longer than the limit of {max_seconds:g} s. Use coarser "
-        "priors or fewer bidders."
-    )
+    way_out = "Use coarser priors or fewer bidders."
+    way = exact_way(rule, Question.VCG, max_seconds, way_out)  # before any solve for a single price
+    if with_prices := with_prices and has_one_price(rule):
+        way = exact_way(rule, Question.BASELINES, max_seconds, way_out)
+    return way.baselines(with_prices)
 
 
 def comparison(

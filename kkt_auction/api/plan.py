@@ -10,10 +10,12 @@ import numpy as np
 
 from kkt_auction.api.changes import Bounds
 from kkt_auction.api.gains import cap_sizes
-from kkt_auction.mechanism.mixture import mean_and_stderr, moments
-from kkt_auction.mechanism.prices import mean_prices, row_sizes, weighted_profiles
-from kkt_auction.mechanism.rule import Rule, for_other_bounds, require_sweep
-from kkt_auction.mechanism.sampling import Estimated, affordable_samples
+from kkt_auction.mechanism.expectations import profiles_within
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
+from kkt_auction.mechanism.expectations.estimates import Estimated
+from kkt_auction.mechanism.expectations.sample import Sample, mean_and_stderr, moments
+from kkt_auction.mechanism.prices import mean_prices, row_sizes
+from kkt_auction.mechanism.rule import Rule, for_other_bounds, require_enumeration
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.planning import (
     Cuts,
@@ -157,14 +159,14 @@ def plan(
         return replace(rule, maximiser=changed._rule(method).maximiser.general)  # noqa: SLF001
 
     samples = _sample_size(rule, samples, bool(bounds.caps))
-    sample = None if samples is None else list(weighted_profiles(rule, samples, seed))
+    sample = None if samples is None else list(Sample(rule, samples, seed).batches("Pricing"))
 
     def cuts_at(x: Floats) -> Cuts:
         if bounds.caps:
             return _capped_cuts(bought(x), items, method)
         at = rule_at(x)
         return cuts_of(
-            at, sample or weighted_profiles(at, None), samples or rule.weight_vectors, items
+            at, sample or AllProfiles(at).batches("Pricing"), samples or rule.weight_vectors, items
         )
 
     def target(objective: float, gain: float) -> float:
@@ -228,10 +230,8 @@ def _sample_size(rule: Rule, samples: Any, capped: bool) -> int | None:
             raise TooLargeError(f"A plan for these bidders takes at most {most:,} samples.")
         return count
     reading = 2e-8 * sum(rule.maximiser.form.A.shape)
-    each = rule.maximiser.effort.sweep_seconds + reading
-    if capped or rule.weight_vectors <= float(limits.PLAN_PASS_SECONDS / each):
-        return None
-    return affordable_samples(rule.maximiser, limits.SAMPLED_PRICES_SECONDS, reading)
+    found = profiles_within(rule, limits.PLAN_PASS_SECONDS, reading, limits.SAMPLED_PRICES_SECONDS)
+    return None if capped else found.samples
 
 
 def _capped_cuts(problem: Any, items: Ints, method: str | None) -> Cuts:
@@ -242,7 +242,7 @@ def _capped_cuts(problem: Any, items: Ints, method: str | None) -> Cuts:
     lagrangian, bounds = solved_of(solution).lagrangian, Bounds(problem)
     prices: Floats = np.zeros(bounds.in_domain)
     if (items < bounds.in_domain).any():
-        require_sweep(lagrangian.rule, "Plan without the caps, or use coarser priors.")
+        require_enumeration(lagrangian.rule, "Plan without the caps, or use coarser priors.")
         prices = lagrangian.money * mean_prices(lagrangian.rule)
     slopes = np.concatenate(
         [prices, *(solution.extra.get(n, np.zeros(len(c))) for n, c in bounds.caps.items())]
@@ -257,7 +257,7 @@ def _tested(
 ) -> Plan:
     """On fresh profiles, the same ones with and without the purchase."""
     without = rule_at(0 * x)
-    fresh = list(weighted_profiles(without, _FRESH * samples, seed + 1))
+    fresh = list(Sample(without, _FRESH * samples, seed + 1).batches("Pricing"))
     after, before = (
         np.concatenate([values for _, values, _ in solved(rule, fresh)])
         for rule in (rule_at(x), without)

@@ -22,8 +22,8 @@ from kkt_auction.bidders.levels import probe_weights
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.domains.binding import for_bidders
+from kkt_auction.mechanism.expectations import MULTISETS, quickest_way
 from kkt_auction.mechanism.rule import Rule, optimal_rule
-from kkt_auction.mechanism.summation import MULTISETS, summation
 from kkt_auction.models.budgets import checked_budgets
 from kkt_auction.solvers.choose import by_method, with_fair_ties
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
@@ -745,7 +745,7 @@ class Problem:
         maximiser = with_fair_ties(maximiser) if self.ties == "fair" else maximiser
         rule = optimal_rule(self.priors, self.names, float(self.alpha), maximiser, self.domain.cost)
         rule = replace(rule, multisets=multisets)
-        if multisets and summation(rule).name != MULTISETS:
+        if multisets and quickest_way(rule).name != MULTISETS:
             raise InputError(
                 f"The method {MULTISETS!r} does not fit: it needs bidders with the same prior whom "
                 f"the domain treats alike, and no closed form. Use {maximiser.method!r}, or leave "

@@ -14,10 +14,9 @@ from kkt_auction.api.comparison import comparison
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.mechanism.expectations import Expectations
+from kkt_auction.mechanism.expectations import MULTISETS, Expectations, quickest_way
 from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.summation import MULTISETS, summation
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.studies.sensitivity import Sensitivity, sensitivity
@@ -113,7 +112,7 @@ class Result(Immutable, Summarised):
     def method(self) -> str:
         """What solves each profile, by the name that `Problem.solve` takes."""
         rule = rule_of(self)
-        return MULTISETS if summation(rule).name == MULTISETS else rule.maximiser.method
+        return MULTISETS if quickest_way(rule).name == MULTISETS else rule.maximiser.method
 
     def run(self, bids: Any, seed: int | None = None) -> Outcome:
         """The outcome at one profile of bids, or at each row of a batch.

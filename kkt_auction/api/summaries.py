@@ -12,16 +12,15 @@ from kkt_auction.api.frames import entry_columns
 from kkt_auction.bidders.caps import CAPS
 from kkt_auction.bidders.priors import sample_counts, sells, signs, stated
 from kkt_auction.domains.changes import readouts
-from kkt_auction.mechanism.expectations import Expectations, exact_seconds, fallbacks_of
+from kkt_auction.mechanism.expectations import MULTISETS, Expectations, exact_seconds, quickest_way
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
+from kkt_auction.mechanism.expectations.estimates import Estimate, worded_estimate
+from kkt_auction.mechanism.expectations.totals import fallbacks_of
 from kkt_auction.mechanism.payments import reserve_solves
 from kkt_auction.mechanism.price_ranges import PriceRange
 from kkt_auction.mechanism.prices import by_gain, gain_columns
-from kkt_auction.mechanism.sampling import Estimate, worded_estimate
-from kkt_auction.mechanism.summation import MULTISETS, SWEEP, summation
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import FALLBACKS, METHODS, method_title
-from kkt_auction.solvers.integer.branch_and_bound import BranchAndBound
-from kkt_auction.solvers.integer.outer_approximation import OuterApproximation
 from kkt_auction.studies.caveats import decisive_samples, order_dependent_pair, twins_of
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted
@@ -63,8 +62,7 @@ class _TimeLimit:
 
 def solve_seconds(maximiser: Maximiser) -> float:
     """Of one solve. Branch and bound on many whole variables can take any time."""
-    searches = isinstance(maximiser, BranchAndBound | OuterApproximation)
-    hard = searches and maximiser.form.integer.sum() > limits.PRINT_WHOLE_VARIABLES
+    hard = maximiser.searches and maximiser.form.integer.sum() > limits.PRINT_WHOLE_VARIABLES
     return np.inf if hard else maximiser.effort.seconds
 
 
@@ -118,7 +116,7 @@ def auction_summary(
 ) -> Summary:
     """`seconds` is what the exact totals would take, if they were not asked for but printed."""
     rule = auction._rule  # noqa: SLF001
-    problem, maximiser, way = auction.problem, rule.maximiser, summation(rule).name
+    problem, maximiser, way = auction.problem, rule.maximiser, quickest_way(rule).name
     facts: list[tuple[str, object]] = [
         ("domain", problem.domain.description),
         ("profiles", count_text(problem.profiles)),
@@ -126,7 +124,11 @@ def auction_summary(
         ("α", problem.alpha),
     ]
     facts += [("ties", "fair")] if problem.ties == "fair" else []
-    if isinstance(totals, Expectations) and maximiser.method in FALLBACKS and way == SWEEP:
+    if (
+        isinstance(totals, Expectations)
+        and maximiser.method in FALLBACKS
+        and way == AllProfiles.name
+    ):
         count, library = fallbacks_of(totals), METHODS[FALLBACKS[maximiser.method]]
         distinct = counted(rule.weight_vectors, "distinct profile")
         facts.append(("fell back", f"{counted(count, 'solve')} on {library}, in {distinct}"))

@@ -39,8 +39,9 @@ def note_unequal_twins(
     for kind, members in enumerate(maximiser.interchangeable):
         kinds[:, members] = kind
     order = np.lexsort((weights, kinds))
-    kinds, weights, shares = (np.take_along_axis(a, order, 1) for a in (kinds, weights, allocation))
-    tied = (kinds[:, 1:] == kinds[:, :-1]) & (weights[:, 1:] == weights[:, :-1])
+    keys = np.take_along_axis(np.stack([kinds, weights]), order[None], 2)
+    tied = (keys[..., 1:] == keys[..., :-1]).all(axis=0)
+    shares = np.take_along_axis(allocation, order, 1)
     scales = maximiser.checker.allocation_scales(allocation)[order]
     errors = tied * np.abs(np.diff(shares)) / np.maximum(scales[:, 1:], scales[:, :-1])
     row, place = np.unravel_index(errors.argmax(), errors.shape)

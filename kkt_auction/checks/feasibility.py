@@ -21,10 +21,10 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import PRIMAL
 from kkt_auction.cones.scaling import LOOSE, Scaling, scaled
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, batches, fallback_scalings
-from kkt_auction.solvers.conic.clarabel import ConeProgram
 from kkt_auction.solvers.integer.branch_and_bound import branch_and_bound
 from kkt_auction.solvers.integer.exact_rows import whole_rows
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.clarabel import ConeProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import SolverError, TooLargeError

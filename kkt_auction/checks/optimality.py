@@ -45,7 +45,7 @@ def can_certify_tables(rule: Rule, among: int = 1) -> bool:
     return (
         fits(rule.priors, sum(rule.maximiser.form.A.shape))
         and misreport_count(rule.priors) <= limits.VERIFY_MISREPORTS
-        and among * _checked(rule).sweep_seconds <= limits.VERIFY_TABLES_SECONDS
+        and among * _checked(rule).enumeration_seconds <= limits.VERIFY_TABLES_SECONDS
     )
 
 
@@ -61,9 +61,9 @@ def certify(rule: Rule) -> Certificate:
         named.form = with_names_of(form, named.form, part.rows[0], part.columns[0])
         own = replace(own, maximiser=named)
         if can_certify_tables(own, len(parts)):
-            swept = tables.sweep(own)
-            awards = tables.allocations(own, swept), tables.payments(own, swept)
-            totals = expectations(own, swept=swept)
+            solved = tables.solve_all(own)
+            awards = tables.allocations(own, solved), tables.payments(own, solved)
+            totals = expectations(own)
             found.append(certify_tables(own, *awards, *tables.solutions(own), totals))
         else:
             found.append(_at_sample(own, sample_bids(own, len(parts))))
@@ -96,7 +96,8 @@ def certify_tables(
     found = Collector(rule.priors, rule.names)
     with np.errstate(invalid="ignore"):  # NaN fails the certificate
         _check_tables(found, rule, allocation, payments, x, z)
-        if totals is not None:
+        # An infeasible table would miss the interim rules too, but its row is the cause to name.
+        if totals is not None and found.worst[PRIMAL].value <= _tolerance(rule):
             note_interim_rules(found, rule.maximiser, allocation, totals.interim_allocation)
     scope = f"every profile ({count_text(product_of_lengths(rule.priors))}) and every misreport"
     return _certificate(found, rule, scope, False, [])
@@ -128,8 +129,11 @@ def _certificate(
             "This domain has no multipliers, so the gap is not a proof: each allocation was only "
             "compared with a second solve, and with those of the other profiles checked."
         )
-    tolerance = 10 * max(rule.maximiser.tolerance, _checked(rule).maximiser.tolerance)
-    return Certificate(found.residuals(), tolerance, scope, sampled, tuple(notes))
+    return Certificate(found.residuals(), _tolerance(rule), scope, sampled, tuple(notes))
+
+
+def _tolerance(rule: Rule) -> float:
+    return 10 * max(rule.maximiser.tolerance, _checked(rule).maximiser.tolerance)
 
 
 def _checked(rule: Rule) -> Rule:

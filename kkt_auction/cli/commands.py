@@ -29,8 +29,8 @@ from kkt_auction.cli import inputs
 from kkt_auction.exact.statement import require_exact
 from kkt_auction.integrality import check_integrality
 from kkt_auction.io.exports import about, document, export, to_json
+from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.mechanism.price_ranges import price_ranges
-from kkt_auction.mechanism.sampling import Estimate
 from kkt_auction.support.arrays import counted
 from kkt_auction.support.atomic import require_suffix, write_atomically
 from kkt_auction.support.errors import InputError

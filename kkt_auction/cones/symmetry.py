@@ -125,7 +125,7 @@ class _Graph:
         padded = np.pad(tags, ((0, 0), (0, len(self.colours) - self.n)))
         colours = _mixed((self.colours * (self.n + 1) + padded).astype(np.uint64))
         count = -1
-        while count < (count := np.count_nonzero(np.diff(np.sort(colours, axis=1)))):
+        while count < (count := int(np.count_nonzero(np.diff(np.sort(colours, axis=1))))):
             colours = _mixed(colours + (self._adjacency @ colours.T).T)
         return colours
 

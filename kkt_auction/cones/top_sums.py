@@ -7,9 +7,42 @@ sets of the k largest allocations for feasibility, and those of the k highest we
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
+from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY, Checker
+from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import TooLargeError
+
+
+def written_out(form: ConeForm) -> ConeForm:
+    """The same constraints as linear rows, which take a further variable per bidder and slot.
+
+    For k below the number of slots, row k becomes  k·t_k + Σ_i u_ki ≤ R_k,  with  u_ki ≥ a_i − t_k
+    and  u_ki ≥ 0.
+    """
+    n, tops, (name,) = form.n, len(form.b) - 1, form.named
+    if n * tops > limits.POSITION_PAIRS:
+        raise TooLargeError(
+            f"This needs the constraints of {len(form.b):,} positions among {n:,} bidders "
+            f"written out, and the limit is {limits.POSITION_PAIRS:,} pairs of the two. "
+            "Leave out bidders or slots."
+        )
+    each_bidder = sp.kron(np.ones((tops, 1)), sp.eye_array(n))
+    each_top = sp.kron(sp.eye_array(tops), np.ones((n, 1)))
+    excess, zeros = sp.eye_array(tops * n), np.zeros(tops * n)
+    sums = [
+        [sp.csr_array((tops, n)), sp.diags_array(np.arange(1.0, tops + 1)), each_top.T],
+        [np.ones((1, n)), None, None],
+    ]
+    rows = [
+        (name, sp.block_array(sums), form.b),
+        (None, sp.hstack([each_bidder, -each_top, -excess]), zeros),
+        (None, sp.hstack([sp.csr_array((tops * n, n + tops)), -excess]), zeros),
+    ]
+    full = linear_form(n, rows)
+    return full.with_whole_allocation() if form.integer.any() else full
 
 
 class TopSumChecker(Checker):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.domains.domain import Domain, built, labelled, with_entry_names
-from kkt_auction.solvers.closed_form import Positions, PublicProject, SingleItem, Tender, Units
+from kkt_auction.solvers.catalogue import CatalogueRanking, PublicProject, RankedRows
 from kkt_auction.support.arrays import Floats, Sparse, as_count, as_floats, counted
 from kkt_auction.support.errors import InfeasibleError, InputError, warn
 from kkt_auction.support.labels import labels_of, name_of, records, without_labels
@@ -44,7 +44,7 @@ def single_item(n: int) -> Domain:
     >>> ka.Problem([prior] * 2, ka.domains.single_item(2)).solve().run([3, 4]).allocation
     array([0., 1.])
     """
-    return built(SingleItem(as_count(n, "n")), "one item")
+    return _ranking(RankedRows(as_count(n, "n"), "supply", np.array(1.0)), "one item")
 
 
 def k_unit(n: int, units: float) -> Domain:
@@ -75,7 +75,9 @@ def k_unit(n: int, units: float) -> Domain:
     array([1., 0., 1.])
     """
     units = float(_amounts(units, "units", ndim=0))
-    return built(Units(as_count(n, "n"), units), _units_text(units))
+    return _ranking(
+        RankedRows(as_count(n, "n"), "supply", np.array(units), "demand"), _units_text(units)
+    )
 
 
 def digital_good(n: int) -> Domain:
@@ -103,7 +105,9 @@ def digital_good(n: int) -> Domain:
     >>> ka.Problem([prior] * 3, ka.domains.digital_good(3)).solve().run([4, 3, 1]).allocation
     array([1., 1., 0.])
     """
-    return built(Units(as_count(n, "n"), None), "a digital good")
+    return _ranking(
+        RankedRows(as_count(n, "n"), None, np.array(np.inf), "demand"), "a digital good"
+    )
 
 
 def tender(n: int, units: float = 1) -> Domain:
@@ -141,7 +145,8 @@ def tender(n: int, units: float = 1) -> Domain:
             f"{units:g} units are needed from {counted(n, 'bidder')} with one each. "
             "Ask for fewer, or add bidders."
         )
-    return built(Tender(n, units), f"a tender for {_units_text(units)}")
+    rows = RankedRows(n, "need", np.array(units), "offer", required=True)
+    return _ranking(rows, f"a tender for {_units_text(units)}")
 
 
 def position(n: int, rates: ArrayLike) -> Domain:
@@ -189,7 +194,7 @@ def position(n: int, rates: ArrayLike) -> Domain:
         whole = np.round(totals)  # 1.1 + … + 1.1 must be whole if it is meant to be
         totals = np.where(np.isclose(totals, whole, rtol=CANCELLED, atol=0), whole, totals)
         slots = np.trim_zeros(np.minimum.accumulate(np.diff(totals, prepend=0)), "b")
-    return built(Positions(n, slots), counted(len(slots), "position"))
+    return _ranking(RankedRows(n, "slots", slots), counted(len(slots), "position"))
 
 
 def knapsack(sizes: ArrayLike | Mapping[Any, float], capacity: float) -> Domain:
@@ -307,6 +312,10 @@ def public_project(n: int) -> Domain:
     array([1., 1.])
     """
     return built(PublicProject(as_count(n, "n")), "a public project")
+
+
+def _ranking(rows: RankedRows, description: str) -> Domain:
+    return built(CatalogueRanking(rows), description)
 
 
 def _up_to_one(name: str, G: Sparse, bound: Floats | float) -> ConeForm:

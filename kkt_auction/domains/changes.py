@@ -30,7 +30,7 @@ from kkt_auction.domains.flows import on_any_graph
 from kkt_auction.networks.graph import Network
 from kkt_auction.networks.paths import bridges
 from kkt_auction.networks.tree import is_forest
-from kkt_auction.solvers.closed_form import Ranking
+from kkt_auction.solvers.catalogue import CatalogueRanking, sorting
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.labels import name_of
 from kkt_auction.support.rationals import added
@@ -159,7 +159,9 @@ def with_parameters(domain: Domain, values: Mapping[int, Any]) -> Domain:
 
 def _shifted(amounts: Floats, domain: Domain) -> Domain:
     source = source_of(domain)
-    closed = source.loosened(amounts) if isinstance(source, Ranking) else None
+    closed = None
+    if isinstance(source, CatalogueRanking):
+        closed = sorting(source.rows.loosened(amounts), source.whole)
     cost, description = domain.cost.on(partial(_with_bounds, amounts)), _changed(domain.description)
     found = built(closed or _with_bounds(amounts, domain.form), description, cost=cost)
     return derived(partial(_shifted, amounts), [domain], found)

@@ -15,8 +15,8 @@ from kkt_auction.cones.cost import Cost, summed
 from kkt_auction.cones.form import ConeForm, Readout, intersect, linear_form
 from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.catalogue import CatalogueRanking, sorting
 from kkt_auction.solvers.choose import choose_maximiser, with_cost_units
-from kkt_auction.solvers.closed_form import Positions, Ranking, WholeRanks, full_form
 from kkt_auction.support.arrays import Floats, as_count, as_floats, counted
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.labels import Labels, labels_of, without_labels
@@ -269,7 +269,7 @@ class Domain:
             It has no shadow prices.
         """
         source, description = self._source, f"{self.description.removesuffix(_WHOLE)}{_WHOLE}"
-        twin = source.whole() if isinstance(source, Ranking) else None
+        twin = sorting(source.rows, True) if isinstance(source, CatalogueRanking) else None
         cost = self._cost.on(ConeForm.with_whole_allocation)
         whole = built(twin or self.form.with_whole_allocation(), description, cost=cost)
         return derived(Domain.indivisible, [self], whole)
@@ -284,9 +284,10 @@ class Domain:
         if not self.is_indivisible:
             return self
         cost = self._cost.on(ConeForm.relaxed)
-        source = (
-            self._source.relaxed() if isinstance(self._source, ConeForm | Ranking) else self._source
-        )
+        if isinstance(source := self._source, CatalogueRanking):
+            source = CatalogueRanking(source.rows)
+        elif isinstance(source, ConeForm):
+            source = source.relaxed()
         relaxed = built(source, self.description.removesuffix(_WHOLE), cost=cost)
         return derived(Domain.divisible, [self], relaxed)
 
@@ -296,7 +297,7 @@ class Domain:
         source = self._cost.form or self._source
         if isinstance(source, ConeForm):
             return bool(source.integer.any())
-        return isinstance(source, WholeRanks)
+        return isinstance(source, CatalogueRanking) and source.whole
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -312,7 +313,7 @@ class Domain:
 
         :meta private:
         """
-        return self._source if isinstance(self._source, ConeForm) else full_form(self._source)
+        return self._source if isinstance(self._source, ConeForm) else self._source.full_form
 
     @property
     def cost(self) -> Cost:
@@ -373,8 +374,8 @@ class Domain:
 
         :meta private:
         """
-        source = self._source.relaxed() if isinstance(self._source, Ranking) else None
-        return source.rates if isinstance(source, Positions) else None
+        rows = self._source.rows if isinstance(self._source, CatalogueRanking) else None
+        return rows.rates if rows and rows.has_slots else None
 
     def __repr__(self) -> str:
         charged = ", at a cost" if self._cost else ""

@@ -19,7 +19,7 @@ from kkt_auction.domains.flow_forms import commodity_form
 from kkt_auction.networks.commodities import Commodity, commodities
 from kkt_auction.networks.graph import Network
 from kkt_auction.solvers.base import OUR_LIMIT
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import SolverError, TooLargeError

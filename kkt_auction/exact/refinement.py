@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from kkt_auction.cones.rows import entry_rows, with_entries
 from kkt_auction.exact.simplex import Basis, Polyhedron
-from kkt_auction.solvers.linear.highs_model import maximising_highs
+from kkt_auction.solvers.libraries.highs import maximising_highs
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Sparse
 from kkt_auction.support.elimination import ONE, ZERO, Rational, Row

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kkt_auction.api.backtest import Backtest, common_floor, parts_of_backtest
-from kkt_auction.studies.baselines.formats import POSTED
+from kkt_auction.mechanism.baselines import POSTED
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import printable

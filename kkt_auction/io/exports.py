@@ -29,8 +29,8 @@ from kkt_auction.checks.certificate import Certificate
 from kkt_auction.integrality import Integrality
 from kkt_auction.io.advice_files import problem_file
 from kkt_auction.io.proofs import claims_of, proof_text
+from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.mechanism.prices import ExpectedPrices
-from kkt_auction.mechanism.sampling import Estimate
 from kkt_auction.studies.explanation import Explanation
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support.atomic import require_suffix, write_atomically

@@ -16,7 +16,7 @@ from kkt_auction.bidders.levels import concatenated
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.steps import Spans, find_steps, spans_below
-from kkt_auction.solvers.shares import ShareCurves, Sorts, penalty_rounds, shares_at
+from kkt_auction.solvers.shares import ShareCurves, penalty_rounds, shares_at, sorter
 from kkt_auction.support.arrays import Floats, Ints
 
 
@@ -75,7 +75,7 @@ def reserve_values(rule: Rule) -> Floats:
 def reserve_solves(rule: Rule) -> int:
     """About the most that `reserve_values` costs, in solves."""
     maximiser, steps = rule.maximiser, [len(bidder).bit_length() for bidder in rule.bidders]
-    if isinstance(maximiser, Sorts):  # one sort answers for all, but each has some overhead
+    if sorter(maximiser):  # one sort answers for all, but each has some overhead
         return 100 * max(steps)
     # To leave the others out, a penalty may have to be raised round after round.
     return sum(steps) * (1 if maximiser.downward_closed else 1 + penalty_rounds(maximiser))

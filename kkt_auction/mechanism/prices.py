@@ -6,26 +6,20 @@ lowest optimal price, and tightening it costs the mean of its highest.
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.mechanism.grid import Grid
-from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
-from kkt_auction.mechanism.ranked_values import gains_by_ranks, gains_seconds
-from kkt_auction.mechanism.rule import Part, Rule, for_other_bounds, parts_of, priced
-from kkt_auction.mechanism.sampling import affordable_samples
-from kkt_auction.solvers.base import Maximiser, batches
-from kkt_auction.solvers.duals.ranges import Ranger
-from kkt_auction.support import limits
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
+from kkt_auction.mechanism.expectations.gains import price_means
+from kkt_auction.mechanism.rule import Rule, priced
+from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support.arrays import Bools, Floats, Immutable, Ints
 from kkt_auction.support.rendering import Summarised, Summary, Table
 from kkt_auction.support.tolerances import SOLVER_ZERO
-from kkt_auction.support.work import track
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,8 +31,6 @@ _NOT_UNIQUE = (
 _ONE_AT_A_TIME = (
     "Each is a slope for that row alone. Gains do not add; `plan` weighs rows together."
 )
-_TRIAL_PROFILES = 8  # tell what the ranges will cost
-_FEWEST_SAMPLES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,72 +150,7 @@ def gain_columns(gain: Floats, loss: Floats) -> tuple[dict[str, Any], list[str]]
 
 def expected_prices(rule: Rule, labels: Mapping[str, str], max_seconds: float) -> ExpectedPrices:
     """Over all profiles if that takes at most `max_seconds`, and else over a sample."""
-    if parts := parts_of(rule):
-        arrays, samples = _by_blocks(parts, rule.maximiser.form, max_seconds)
-    else:
-        arrays, samples = _means(rule, max_seconds)
-    return by_rent(rule.maximiser.form, labels, arrays, samples)
-
-
-def _by_blocks(
-    parts: list[Part], form: ConeForm, max_seconds: float
-) -> tuple[dict[str, Floats], int | None]:
-    """The error of an entry is 0 if its own block is exact. The samples are the fewest of any."""
-    arrays: dict[str, Floats] = defaultdict(lambda: np.zeros(form.price_map.shape[0]))
-    counts = []
-    for part in track(parts, len(parts), "Pricing"):
-        own, samples = _means(part.rule, max_seconds / len(parts), len(parts))
-        counts += [samples] if samples else []
-        for name, array in own.items():
-            arrays[name][part.entries] = array
-    return arrays, min(counts, default=None)
-
-
-def _means(rule: Rule, max_seconds: float, among: int = 1) -> tuple[dict[str, Floats], int | None]:
-    """The arrays by entry, and any samples. So many rules share the time for sampling."""
-    ranked, rule = rule, for_other_bounds(rule)
-    maximiser, form = rule.maximiser, rule.maximiser.form
-    ranger, reading = Ranger(maximiser, among * rule.weight_vectors), 5e-8 * sum(form.A.shape)
-    ranging = ranger.seconds(next(weighted_profiles(rule, _TRIAL_PROFILES))[0])
-    by_ranks = gains_seconds(ranked) <= max_seconds
-    if by_ranks:  # then only the price, which nobody acts on, would gain by a long sweep
-        max_seconds = min(max_seconds, limits.EXACT_PRICES_SECONDS)
-    samples = ranged = None
-    if rule.weight_vectors > float(
-        max_seconds / (maximiser.effort.sweep_seconds + reading + ranging)
-    ):
-        samples = affordable_samples(maximiser, limits.SAMPLED_PRICES_SECONDS / among, reading)
-        most = max(int(limits.SAMPLED_GAINS_SECONDS / among / ranging), _FEWEST_SAMPLES)
-        ranged = 0 if by_ranks else min(samples, most)
-
-    rows, count = (form.price_map != 0).astype(float), form.price_map.shape[0]
-    sums, (rent, binding), done = np.zeros((3, 5, count)), np.zeros((2, count)), 0
-    infinite = np.zeros((2, count))  # whether a row can move does not depend on the profile
-    for weights, f in weighted_profiles(rule, samples):
-        x, z = maximiser.solve(weights)
-        shares = maximiser.checker.price_shares(weights, x, z)
-        sums[0] += moments(f, form.price_map @ z.T)
-        rent += rows @ (form.b * (f @ z))
-        binding += (rows @ shares.T > 10 * maximiser.tolerance) @ f
-        if (part := slice(len(f) if ranged is None else max(ranged - done, 0))).stop:
-            for side, ends in enumerate(ranger.ranges(weights[part], x[part], z[part])):
-                if (endless := np.isinf(ends)).any():
-                    infinite[side] += np.where(endless, ends, 0).sum(axis=0)
-                    ends[endless] = 0
-                sums[1 + side] += moments(f[part], ends.T)
-        done += len(f)
-    price, stderr = mean_and_stderr(sums[0], samples or 2)
-    arrays = {"price": price, "rent": rent / sums[0, 0], "binding": binding / sums[0, 0]}
-    arrays |= {"stderr": stderr} if samples else {}
-    if ranged == 0:
-        return arrays | _named(gains_by_ranks(ranked)), samples
-    means, errors = np.swapaxes([mean_and_stderr(side, ranged or 2) for side in sums[1:]], 0, 1)
-    arrays |= {"gain_stderr": errors[0], "loss_stderr": errors[1]} if samples else {}
-    return arrays | _named(means + infinite), samples
-
-
-def _named(ends: Floats) -> dict[str, Floats]:
-    return {"gain": ends[0], "loss": ends[1]}
+    return by_rent(rule.maximiser.form, labels, *price_means(rule, max_seconds))
 
 
 def summed_prices(
@@ -233,7 +160,7 @@ def summed_prices(
     rows, total = (form.price_map != 0).astype(float), z.sum(axis=0)
     arrays = {"price": form.price_map @ total, "rent": rows @ (form.b * total)}
     arrays |= {"binding": (rows @ nonzero.T > 0) @ f}
-    return by_rent(form, labels, arrays | _named(ends), None)
+    return by_rent(form, labels, arrays | {"gain": ends[0], "loss": ends[1]}, None)
 
 
 def by_rent(
@@ -249,30 +176,11 @@ def by_rent(
     return ExpectedPrices(names, tuple(labels.get(n, n) for n in names), samples=samples, **ordered)  # type: ignore[arg-type]
 
 
-def weighted_profiles(
-    rule: Rule, samples: int | None, seed: int = 0, label: str = "Pricing"
-) -> Iterator[tuple[Floats, Floats]]:
-    """Batches of all weights with their probabilities, or of a sample with its own weights."""
-    maximiser = rule.maximiser
-    if samples is None:
-        grid = Grid(rule)
-        for chunk in track(grid.chunks, len(grid.chunks), label):
-            weights, f = grid.chunk_weights(chunk), np.outer(*grid.chunk_probabilities(chunk))
-            for part in batches(maximiser, f.size, with_rows=True):
-                yield weights[part], f.ravel()[part]
-        return
-    mixture, random = Mixture(rule.bidders, maximiser.downward_closed), np.random.default_rng(seed)
-    parts = list(batches(maximiser, samples, with_rows=True))
-    for part in track(parts, len(parts), label):
-        levels, weight = mixture.draw(random, len(range(samples)[part]))
-        yield mixture.weights[levels], weight
-
-
 def mean_prices(rule: Rule) -> Floats:
     """Of one optimal dual at each profile, exactly. A supergradient of the objective."""
     rule = priced(rule)
     maximiser = rule.maximiser
-    z = sum(f @ maximiser.solve(weights)[1] for weights, f in weighted_profiles(rule, None))
+    z = sum(f @ maximiser.solve(weights)[1] for weights, f in AllProfiles(rule).batches("Pricing"))
     return np.asarray(maximiser.form.price_map @ z)
 
 

@@ -48,9 +48,9 @@ class Rule:
         return product_of_lengths(self.bidders)
 
     @property
-    def sweep_seconds(self) -> float:
+    def enumeration_seconds(self) -> float:
         """The rough cost of asking them all, on one core."""
-        return min(self.weight_vectors, _COUNTLESS) * self.maximiser.effort.sweep_seconds
+        return min(self.weight_vectors, _COUNTLESS) * self.maximiser.effort.warm_seconds
 
 
 def optimal_rule(
@@ -117,8 +117,8 @@ def gathered(parts: Sequence[Part], found: Sequence[Sequence[T]]) -> list[T]:
     return [by_bidder[i] for i in range(len(by_bidder))]
 
 
-def require_sweep(rule: Rule, way_out: str) -> None:
-    if rule.sweep_seconds > limits.EXACT_SECONDS:
+def require_enumeration(rule: Rule, way_out: str) -> None:
+    if rule.enumeration_seconds > limits.EXACT_SECONDS:
         raise TooLargeError(
             f"Solving {count_text(rule.weight_vectors)} distinct weight vectors would take "
             f"longer than the limit of {limits.EXACT_SECONDS:g} s. {way_out}"

@@ -10,9 +10,12 @@ import numpy as np
 
 from kkt_auction.bidders.levels import Levels, level_rows
 from kkt_auction.bidders.profiles import profile_values, require_fit, times_probability
-from kkt_auction.mechanism.grid import Grid, Interim, interim_by_sweep
+from kkt_auction.mechanism.expectations import quickest_way
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles, Grid
+from kkt_auction.mechanism.expectations.way import Interim
 from kkt_auction.mechanism.payments import payments_along
-from kkt_auction.mechanism.rule import Rule, priced, require_sweep
+from kkt_auction.mechanism.rule import Rule, priced, require_enumeration
+from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, frozen
 from kkt_auction.support.errors import advice
 from kkt_auction.support.work import run_chunks
@@ -34,7 +37,7 @@ def _spread(bidders: Sequence[Levels], by_level: Floats) -> Floats:
 
 def require_table(rule: Rule, per_profile: int) -> None:
     require_fit(rule.priors, per_profile)
-    require_sweep(
+    require_enumeration(
         rule,
         advice(
             python="Use run(bids) for the profiles you need, and estimate().",
@@ -43,22 +46,30 @@ def require_table(rule: Rule, per_profile: int) -> None:
     )
 
 
-class Sweep(NamedTuple):
+class Solved(NamedTuple):
+    """The allocation at every distinct weight vector, and the interim rules that follow."""
+
     interim: Interim
-    shares: Floats  # (n, weight vectors): the allocations that those came from
+    shares: Floats  # (n, weight vectors)
 
 
-def sweep(rule: Rule) -> Sweep:
+def solve_all(rule: Rule) -> Solved:
     shares = np.empty((len(rule.bidders), rule.weight_vectors))
-    return Sweep(interim_by_sweep(Grid(rule), table=shares), shares)
+    return Solved(AllProfiles(rule).interim(table=shares), shares)
 
 
-def allocations(rule: Rule, swept: Sweep) -> Floats:
-    return _spread(rule.bidders, swept.shares)
+def serves_expectations(rule: Rule) -> bool:
+    """Would the exact expectations solve every weight vector too, and is the result small?"""
+    small = rule.weight_vectors * len(rule.bidders) <= limits.KEPT_ENTRIES
+    return small and isinstance(quickest_way(rule), AllProfiles)
 
 
-def payments(rule: Rule, swept: Sweep) -> Floats:
-    shares, paid = swept.shares.reshape(-1, *map(len, rule.bidders)), np.empty(swept.shares.shape)
+def allocations(rule: Rule, solved: Solved) -> Floats:
+    return _spread(rule.bidders, solved.shares)
+
+
+def payments(rule: Rule, solved: Solved) -> Floats:
+    shares, paid = solved.shares.reshape(-1, *map(len, rule.bidders)), np.empty(solved.shares.shape)
 
     def fill(i: int) -> None:
         paid[i] = payments_along(rule.bidders[i].entry_values, shares[i], i).ravel()

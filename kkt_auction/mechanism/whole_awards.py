@@ -14,11 +14,10 @@ from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.levels import Levels, weights_at
 from kkt_auction.bidders.priors import draw_bids
 from kkt_auction.cones.cost import Cost
-from kkt_auction.mechanism.grid import Grid
-from kkt_auction.mechanism.rule import Rule, require_sweep
+from kkt_auction.mechanism.expectations.all_profiles import Grid
+from kkt_auction.mechanism.rule import Rule, require_enumeration
 from kkt_auction.mechanism.running import Awards
-from kkt_auction.solvers.base import Draws, Maximiser, batches, lowest_served
-from kkt_auction.solvers.closed_form import Ranking
+from kkt_auction.solvers.base import Draws, Maximiser, batches
 from kkt_auction.solvers.shares import penalised
 from kkt_auction.support.arrays import Floats, generator
 from kkt_auction.support.errors import InputError, advice, warn
@@ -62,19 +61,17 @@ def drawn(
 def is_integral(rule: Rule) -> bool:
     maximiser, bidders = rule.maximiser, rule.bidders
     # At the top values, every rank that can be is filled.
-    if isinstance(maximiser, Ranking) and (maximiser.rates[0] <= 1 or not maximiser.shares_ties):
-        lowest = lowest_served(maximiser)
-        rates = maximiser.rates[: sum(b.weights[-1] >= lowest for b in bidders)]
-        return _is_whole(rates, 0) and not (
-            maximiser.shares_ties and _can_share(bidders, int(rates.sum()), lowest)
-        )
+    if (ranks := maximiser.ranks) and (ranks.rates[0] <= 1 or not ranks.shared):
+        rates = ranks.rates[: sum(b.weights[-1] >= ranks.lowest for b in bidders)]
+        splits = ranks.shared and _can_share(bidders, int(rates.sum()), ranks.lowest)
+        return _is_whole(rates, 0) and not splits
     if maximiser.form.integer[: maximiser.n].all():
         return True
     size = min(maximiser.effort.batch, _PROBES, rule.weight_vectors)
     probe = value_indices(bidders, draw_bids(rule.priors, size, 0, evenly=True))
     if not _is_whole(maximiser.allocate(weights_at(bidders, probe)), maximiser.tolerance):
         return False
-    require_sweep(
+    require_enumeration(
         rule,
         advice(
             python="Use check_integrality(domain), which needs no profiles.",

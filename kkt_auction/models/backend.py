@@ -15,8 +15,8 @@ from kkt_auction.cones.kinds import Cone
 from kkt_auction.cones.kinds.means import SecondOrder
 from kkt_auction.models.answer import Extra
 from kkt_auction.models.program import FullProgram
-from kkt_auction.solvers.conic.clarabel import ConeProgram
-from kkt_auction.solvers.linear.highs_model import forget_inherited_threads, maximising_highs
+from kkt_auction.solvers.libraries.clarabel import ConeProgram
+from kkt_auction.solvers.libraries.highs import forget_inherited_threads, maximising_highs
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import InputError, SolverError, advice, expect, suggestion

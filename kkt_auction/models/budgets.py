@@ -14,7 +14,6 @@ from kkt_auction.bidders.profiles import profile_values
 from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import batches, lowest_served
-from kkt_auction.solvers.closed_form import Ranking
 from kkt_auction.solvers.shares import penalised
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
@@ -50,8 +49,8 @@ def checked_budgets(given: Any, priors: Sequence[Prior], names: Sequence[str]) -
 def largest_shares(rule: Rule) -> Floats:
     """By bidder, a proved bound on its allocation, which may be infinite."""
     maximiser, n = rule.maximiser, len(rule.bidders)
-    if isinstance(maximiser, Ranking):
-        return np.full(n, maximiser.rates[0])
+    if ranks := maximiser.ranks:
+        return np.full(n, ranks.rates[0])
     return np.asarray(maximiser.checker.scales.extent[0, :n])
 
 
@@ -79,8 +78,8 @@ def award_bounds(rule: Rule) -> AwardBounds:
     maximiser, bidders = rule.maximiser, rule.bidders
     tops = np.array([bidder.weights[-1] for bidder in bidders])
     served, rivals = lowest_served(maximiser), np.full(len(tops), np.inf)
-    if isinstance(maximiser, Ranking):  # to beat this rival's highest weight earns the best rate
-        best = np.count_nonzero(maximiser.rates == maximiser.rates[0])
+    if ranks := maximiser.ranks:  # to beat this rival's highest weight earns the best rate
+        best = np.count_nonzero(ranks.rates == ranks.rates[0])
         falling = np.append(np.sort(tops)[::-1], -np.inf)
         rivals[:] = np.where(tops >= falling[best - 1], falling[best], falling[best - 1])
     prices = [
@@ -102,7 +101,7 @@ def exact_award_bounds(rule: Rule) -> AwardBounds:
     count = math.prod(map(len, levels))
     if (
         count * len(bidders) > limits.BUDGET_ENTRIES
-        or count * maximiser.effort.sweep_seconds > limits.BUDGET_SECONDS
+        or count * maximiser.effort.warm_seconds > limits.BUDGET_SECONDS
         or len(bidders) > limits.TABLE_AXES
     ):
         return award_bounds(rule)

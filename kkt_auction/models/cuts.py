@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 

@@ -20,7 +20,6 @@ from kkt_auction.models.incentives import Family
 from kkt_auction.models.program import FullProgram
 from kkt_auction.solvers.base import batches
 from kkt_auction.solvers.choose import general_maximiser
-from kkt_auction.solvers.closed_form import full_form
 from kkt_auction.support.arrays import Floats, Ints
 
 
@@ -45,8 +44,8 @@ def solve_by_profile(program: FullProgram) -> Answer:
     """Solve each profile with the domain's own method."""
     bidders, weights, cell = _distinct_weights(program)
     maximiser = program.rule.maximiser
-    if full_form(maximiser).A.shape != maximiser.form.A.shape:
-        maximiser = general_maximiser(full_form(maximiser))
+    if maximiser.full_form.A.shape != maximiser.form.A.shape:
+        maximiser = general_maximiser(maximiser.full_form)
     parts = [maximiser.solve(weights[part]) for part in batches(maximiser, len(weights), True)]
     x, z = program.epigraphs.lift(*map(np.vstack, zip(*parts, strict=True)))
     return _answer(program, bidders, x[cell], z[cell])

@@ -29,8 +29,6 @@ from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.incentives import Incentives
 from kkt_auction.models.matrices import Matrices
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.solvers.closed_form import full_form
-from kkt_auction.solvers.conic.maximiser import Conic
 from kkt_auction.solvers.implied_equalities import ImpliedEqualities, implied_equalities
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, count_text, product_of_lengths
@@ -90,9 +88,9 @@ def _too_large(profiles: int, limit: str, correlated: bool) -> TooLargeError:
 def conic_form(maximiser: Maximiser) -> Epigraphs:
     """All of a domain's constraints, with any cost as a linear objective."""
     units = maximiser.scaling.units
-    typical = maximiser.typical if isinstance(maximiser, Conic) else units
+    typical = units if maximiser.typical is None else maximiser.typical
     costs = maximiser.costs or CostTerms.of_linear(0 * units)
-    return epigraphs(full_form(maximiser), costs, units, typical)
+    return epigraphs(maximiser.full_form, costs, units, typical)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,11 @@ from kkt_auction.api.summaries import sample_notes
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.priors import sells
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds, expectations
-from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report.canvas import side_of
 from kkt_auction.report.parts import Panel
 from kkt_auction.report.scales import short
-from kkt_auction.solvers.closed_form import Positions, PublicProject, Ranking, SingleItem
+from kkt_auction.solvers.ranking import Ranks
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, counted
 from kkt_auction.support.money import fact
@@ -39,12 +39,9 @@ def auction_instructions(auction: Auction) -> Panel:
     if reserves is not None and np.isnan(reserves).all():
         reason = "No bid or ask that the priors allow is worth taking."
         return Panel(_HEADING, "Award nothing.", [reason])
-    ranked = isinstance(maximiser, Ranking) and len(set(map(sells, problem.priors))) == 1
-    by_bid = ranked and _alike(rule.bidders)
-    if ranked and isinstance(maximiser, Ranking):
-        statement = _by_rank(problem, maximiser, by_bid)
-    else:
-        statement = _by_total(problem)
+    ranks = maximiser.ranks if len(set(map(sells, problem.priors))) == 1 else None
+    by_bid = bool(ranks) and _alike(rule.bidders)
+    statement = _by_rank(problem, ranks, by_bid) if ranks else _by_total(problem)
     sentences = []
     if reserves is not None and len(set(reserves)) == 1:
         selling = sells(problem.priors[0])
@@ -55,14 +52,12 @@ def auction_instructions(auction: Auction) -> Panel:
         sentences += _own_reserves(problem, reserves)
     sentences += [_rounding(problem)]
     sentences += _pools(rule.bidders[0], reserves) if by_bid else [_score(problem)]
-    if ranked and len(problem.priors) > 1:
+    if ranks and len(problem.priors) > 1:
         sentences[-1] += f" {_TIES[problem.ties]}"
-    whole = problem.domain.is_indivisible or (
-        isinstance(maximiser, Ranking)
-        and problem.ties == "first"
-        and bool(np.isin(maximiser.rates, (0, 1)).all())
-    )
-    return Panel(_HEADING, statement, [*sentences, _payment(problem, whole and ranked)])
+    # A winner's payment is one threshold only if its award has one size.
+    undivided = problem.ties == "first" or problem.domain.is_indivisible
+    whole = ranks is not None and undivided and bool(np.isin(ranks.rates, (0, 1)).all())
+    return Panel(_HEADING, statement, [*sentences, _payment(problem, whole)])
 
 
 def lottery_instructions(lottery: Lottery) -> list[Panel]:
@@ -131,23 +126,36 @@ def _alike(bidders: Sequence[Levels]) -> bool:
     )
 
 
-def _by_rank(problem: Problem, maximiser: Ranking, by_bid: bool) -> str:
-    ranking, selling = maximiser.relaxed(), sells(problem.priors[0])
+def _by_rank(problem: Problem, ranks: Ranks, by_bid: bool) -> str:
+    """Who gets what, from the rates alone, so that it is true however the domain was written."""
+    selling, rates = sells(problem.priors[0]), ranks.rates[ranks.rates > 0]
     verb, to, who = ("Buy", "from", "seller") if selling else ("Sell", "to", "bidder")
     end = "lowest" if selling else "highest"
     best = f"{end} {('ask' if selling else 'bid') if by_bid else 'score'}"
-    units = float(maximiser.rates.sum())
-    if isinstance(ranking, Positions):
-        return f"Give the best position to the {best}, and so on down."
-    if isinstance(ranking, SingleItem):
-        what = "the item" if units == 1 else f"all {grouped(units)} units"
-        return f"{verb} {what} {to} the {who} with the {best}."
-    if ranking.downward_closed and units == ranking.n:
-        return f"{verb} one unit {to} everyone who meets the {'limit' if selling else 'reserve'}."
-    many = "up to" if ranking.downward_closed else "exactly"
-    if units == 1:
-        return f"{verb} one unit {to} the {who} with the {best}."
-    return f"{verb} {many} {grouped(units)} units, one each, {to} the {who}s with the {best}s."
+    if not len(rates):
+        return "Award nothing."
+    each, total = float(rates[0]), float(rates.sum())
+    if len(rates) == 1:
+        lot = "the item" if ranks.optional else "one unit"
+        lot = lot if each == 1 else f"all {grouped(each)} units"
+        return f"{verb} {lot} {to} the {who} with the {best}."
+    if rates[-2] < each or (len(rates) == 2 and rates[-1] < each):
+        amounts = [grouped(rate) for rate in rates.tolist()]
+        if len(amounts) > _LISTED:
+            amounts[_LISTED - 2 : -1] = ["…"]
+        listed = f"{', '.join(amounts[:-1])} and {amounts[-1]}"
+        return f"Give the best position to the {best}, and so on down. They hold {listed}."
+    if ranks.optional and rates[-1] == each and len(rates) == len(ranks.rates):
+        amount = "one unit" if each == 1 else f"{grouped(each)} units"
+        return f"{verb} {amount} {to} everyone who meets the {'limit' if selling else 'reserve'}."
+    many = f"{'up to' if ranks.optional else 'exactly'} {grouped(total)} units"
+    share = "one each" if each == 1 else f"{grouped(each)} each"
+    rest = (
+        f" The last of them gets the remaining {grouped(float(rates[-1]))}."
+        if rates[-1] < each
+        else ""
+    )
+    return f"{verb} {many}, {share}, {to} the {who}s with the {best}s.{rest}"
 
 
 def _by_total(problem: Problem) -> str:
@@ -158,7 +166,7 @@ def _by_total(problem: Problem) -> str:
     if True in selling:
         net = ", counting your own cost or benefit" if domain.cost else ""
         return f"Buy the feasible mix of offers with the lowest total score{net}."
-    if isinstance(domain.maximiser, PublicProject):
+    if domain.maximiser.method == "sum":
         bar = "the cost" if domain.cost else "0"
         return f"Serve everyone if the scores add up to more than {bar}, and nobody if to less."
     if domain.network is not None:
@@ -206,7 +214,7 @@ def _rounding(problem: Problem) -> str:
 def _score(problem: Problem) -> str:
     selling = sorted(set(map(sells, problem.priors)))
     what = " or ".join("cost" if side else "value" for side in selling)
-    ranked = isinstance(problem.domain.maximiser, Ranking) and len(selling) == 1
+    ranked = problem.domain.maximiser.ranks and len(selling) == 1
     net = ", net of your own cost or benefit" if ranked and problem.domain.cost else ""
     each = "" if ranked else " It counts in proportion to the award."
     if not problem.alpha:

@@ -23,7 +23,7 @@ from kkt_auction.api.result import Result, rule_of, why_incomparable
 from kkt_auction.api.summaries import auction_summary, integrality_summary
 from kkt_auction.bidders.priors import draw_bids, sells
 from kkt_auction.integrality import check_integrality
-from kkt_auction.mechanism.sampling import Estimate
+from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report import opening, plots
 from kkt_auction.report.canvas import side_of
 from kkt_auction.report.network_plot import NAMED_NODES

@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import Scaling, scaled, unscaled
 from kkt_auction.cones.symmetry import Symmetry
 from kkt_auction.cones.terms import CostTerms
+from kkt_auction.solvers.ranking import Margins, Ranks
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import NoMultipliersError, SolverError
@@ -40,7 +42,7 @@ class Effort:
     """Rough costs. They come from formulas and not from a clock, so that limits are repeatable."""
 
     seconds: float  # of one solve
-    sweep_seconds: float  # the same, where each profile differs little from the one before
+    warm_seconds: float  # the same, where each profile differs little from the one before
     search_seconds: float  # of finding the steps of one bidder's share
     batch: int  # how many profiles to solve at a time
     threaded: bool  # does it release the interpreter's lock, so that threads help?
@@ -49,13 +51,13 @@ class Effort:
     def of(
         n: int,
         seconds: float,
-        sweep: float | None = None,
+        warm: float | None = None,
         search: float | None = None,
         threaded: bool = True,
     ) -> Effort:
-        sweep = seconds if sweep is None else sweep
+        warm = seconds if warm is None else warm
         batch = max(1, min(int(limits.BATCH_SECONDS / seconds), limits.BATCH_ENTRIES // n))
-        return Effort(seconds, sweep, search or SOLVES_PER_SEARCH * sweep, batch, threaded)
+        return Effort(seconds, warm, search or SOLVES_PER_SEARCH * warm, batch, threaded)
 
 
 class Maximiser(ABC):
@@ -82,8 +84,12 @@ class Maximiser(ABC):
     library_only: bool = False
     #: Why there are no multipliers, if there are none.
     no_multipliers: str | None = None
-    #: Is a weight of exactly 0 served, where lower ones are not?
-    serves_zero: bool = True
+    #: If the domain is a ranking, what each rank gets.
+    ranks: Ranks | None = None
+    #: Under a smooth cost, a point that is typical of the optima.
+    typical: Floats | None = None
+    #: Does it search by branch and bound, whose time no formula foretells?
+    searches: bool = False
 
     @abstractmethod
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -97,6 +103,38 @@ class Maximiser(ABC):
         """x without z."""
         parts = batches(self, max(len(weights), 1), with_rows=True)
         return np.vstack([self.solve(weights[part])[0] for part in parts])
+
+    def warm_solver(self) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """Like `solve`, but free to return any optimal multipliers if a warm start is quicker."""
+        return self.solve
+
+    def price_ranges(self, weights: Floats) -> Floats | None:
+        """The lowest and highest optimal prices, as (2, profiles, prices), if a formula gives them.
+
+        The weight of a bidder who abstains is −∞.
+        """
+        return None
+
+    def with_ranks(self, ranks: Ranks) -> Self:
+        """The same ranking domain under another tie rule."""
+        twin = copy(self)
+        twin.rank_by(ranks)
+        return twin
+
+    def rank_by(self, ranks: Ranks) -> None:
+        """Set the ranks of a maximiser that is being built, and all that follows from them."""
+        self.ranks, self.downward_closed, self.shares_ties = ranks, ranks.optional, ranks.shared
+        self.effort = Effort.of(self.n, (1e-7 + 5e-8 * self.n) * (1 + ranks.shared))
+
+    @cached_property
+    def margins(self) -> Margins | None:
+        """On a ranking domain, how its prices follow from the sorted weights, if that is known."""
+        return None
+
+    @cached_property
+    def full_form(self) -> ConeForm:
+        """All the constraints written out, of which `form` may hold only those with a price."""
+        return self.form
 
     @cached_property
     def checker(self) -> Checker:
@@ -179,8 +217,9 @@ def linear_objective(maximiser: Maximiser, weights: Floats) -> Floats:
 
 def lowest_served(maximiser: Maximiser) -> float:
     """No lower weight wins anything."""
-    lowest = 0 if maximiser.serves_zero else float(np.finfo(float).tiny)
-    return lowest if maximiser.downward_closed else -np.inf
+    if maximiser.ranks:
+        return maximiser.ranks.lowest
+    return 0 if maximiser.downward_closed else -np.inf
 
 
 def batches(maximiser: Maximiser, count: int, with_rows: bool = False) -> Iterator[slice]:

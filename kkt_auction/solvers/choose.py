@@ -15,7 +15,6 @@ from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import LOOSE, scaled
 from kkt_auction.cones.terms import CostTerms
 from kkt_auction.solvers.base import Maximiser, ScaledMaximiser, linear_objective
-from kkt_auction.solvers.closed_form import PublicProject, Ranking, full_form
 from kkt_auction.solvers.conic.convex_cost import ConvexCost
 from kkt_auction.solvers.conic.maximiser import Conic
 from kkt_auction.solvers.integer.branch_and_bound import BranchAndBound
@@ -71,10 +70,9 @@ def _block(form: ConeForm, costs: CostTerms | None, curved: bool) -> Maximiser:
     own = choose_maximiser(form, costs)
     if own.curved or not curved:
         return own
-    if isinstance(own, Ranking):
-        shared = with_fair_ties(own)
-        shared.serves_zero = False
-        return shared
+    if ranks := own.ranks:  # a curved method does not serve a weight of 0
+        lowest = float(np.finfo(float).tiny) if ranks.optional else ranks.lowest
+        return with_fair_ties(own.with_ranks(replace(ranks, lowest=lowest)))
     return _built(form, costs, own.general.column_units, method="interior_point")
 
 
@@ -115,7 +113,7 @@ def by_method(default: Maximiser, method: object) -> Maximiser:
     if name == default.method and name != "highs":
         return default
     if not isinstance(default, ScaledMaximiser):
-        return _built(full_form(default), default.costs, method=name)
+        return _built(default.full_form, default.costs, method=name)
     return _rebuilt(default, default.scaling.units, default.checker.given, name)
 
 
@@ -135,14 +133,13 @@ def with_fair_ties(maximiser: Maximiser) -> Maximiser:
         own = maximiser.supply.maximiser  # if it is linear, it makes trades that break even anyway
         supply = replace(maximiser.supply, maximiser=with_fair_ties(own) if own.curved else own)
         return maximiser.changed(with_fair_ties, supply=supply, shares_ties=True)
+    if maximiser.ranks:
+        maximiser = maximiser.with_ranks(replace(maximiser.ranks, shared=True))
     if isinstance(maximiser, Structured):
         return maximiser.changed(with_fair_ties, shares_ties=True)
-    if isinstance(maximiser, Ranking):
-        return maximiser.sharing()
     if isinstance(maximiser, ConvexCost):
         return maximiser.with_least_norm()
-    plain = maximiser.curved or isinstance(maximiser, PublicProject)
-    return maximiser if plain else FairTies(maximiser)
+    return maximiser if maximiser.curved or maximiser.shares_ties else FairTies(maximiser)
 
 
 def method_title(maximiser: Maximiser) -> str:
@@ -156,7 +153,7 @@ def method_title(maximiser: Maximiser) -> str:
 
 
 def _fitting_methods(default: Maximiser) -> list[str]:
-    form = full_form(default)
+    form = default.full_form
     if isinstance(default, Structured):
         others = _fitting_methods(default.general)
     elif form.integer.any():

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.rows import row_maxima
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SCALE_FLOOR
 

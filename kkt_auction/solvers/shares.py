@@ -15,7 +15,6 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from kkt_auction.solvers.base import SOLVES_PER_SEARCH, Maximiser
-from kkt_auction.solvers.closed_form import Ranking
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import SOLVER_ZERO
@@ -60,6 +59,8 @@ class Parametric(Protocol):
 
 @runtime_checkable
 class Sorts(Protocol):
+    """The ranks of a ranking domain, or a merit order."""
+
     def shares_at(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
         """As the function of this name, by one sort of each profile."""
 
@@ -70,14 +71,18 @@ class WarmStarted(Protocol):
         """Like `allocate`, but free to start each batch where the last one ended."""
 
 
+def sorter(maximiser: Maximiser) -> Sorts | None:
+    """What finds the maximiser's shares by sorting, if anything does."""
+    return maximiser if isinstance(maximiser, Sorts) else maximiser.ranks
+
+
 def share_curves(maximiser: Maximiser, weights: Floats, finite: Floats) -> ShareCurves:
     """The allocation at a batch of weights, made `finite` by `penalised`, and more on demand."""
     if isinstance(maximiser, Parametric) and (curves := maximiser.curves(weights, finite)):
         return curves
     here, query = Ranging(maximiser.allocate(finite)), partial(shares_at, maximiser, weights)
     # Each round of a search among ranks sorts all the weights, however few bids it asks about.
-    sorts = isinstance(maximiser, Sorts)
-    group = weights.size if sorts else maximiser.effort.batch // SOLVES_PER_SEARCH
+    group = weights.size if sorter(maximiser) else maximiser.effort.batch // SOLVES_PER_SEARCH
     return ShareCurves(here, lambda: query, group=group)
 
 
@@ -90,8 +95,8 @@ def shares_at(
     """
     if not len(own):
         return np.zeros(0)
-    if isinstance(maximiser, Sorts):
-        return maximiser.shares_at(weights, profiles, bidders, own)
+    if sorts := sorter(maximiser):
+        return sorts.shares_at(weights, profiles, bidders, own)
     if isinstance(maximiser, WarmStarted):
         return shares_by(maximiser, maximiser.warm_allocator(), weights, profiles, bidders, own)
     solve = partial(shares_by, maximiser, maximiser.allocate, weights)
@@ -149,10 +154,10 @@ def penalised(maximiser: Maximiser, weights: Floats) -> Floats:
         return weights
     unit = maximiser.unit
     present = np.where(absent, 0, weights) * unit
-    if isinstance(maximiser, Ranking) and not maximiser.downward_closed:
+    if maximiser.ranks and not maximiser.ranks.optional:
         size = np.abs(present).max(axis=1, keepdims=True)
         finite = np.where(absent, -2 * np.where(size > 0, size, 1), weights)
-        finite[(~absent).sum(axis=1) < np.count_nonzero(maximiser.rates)] = np.nan
+        finite[(~absent).sum(axis=1) < np.count_nonzero(maximiser.ranks.rates)] = np.nan
         return finite
     penalty = present.max(axis=1, keepdims=True)
     if costs := maximiser.costs:  # a benefit draws on an abstainer as a weight does

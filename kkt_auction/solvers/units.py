@@ -18,8 +18,8 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.rows import entry_rows
 from kkt_auction.cones.scaling import LOOSE, is_loose, scaled
 from kkt_auction.solvers.base import is_packing
-from kkt_auction.solvers.conic.clarabel import ConeProgram
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.clarabel import ConeProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import UnboundedError
 

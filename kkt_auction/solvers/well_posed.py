@@ -14,8 +14,8 @@ from kkt_auction.cones.rows import row_maxima
 from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.cones.terms import CostTerms
 from kkt_auction.solvers.base import OUR_LIMIT, fallback_scalings
-from kkt_auction.solvers.conic.clarabel import ConeProgram, deepest_point
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.clarabel import ConeProgram, deepest_point
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError, InputError, SolverError
 

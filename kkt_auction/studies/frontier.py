@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from kkt_auction.mechanism.expectations import exact_seconds, expectations
+from kkt_auction.mechanism.expectations.estimates import estimate
+from kkt_auction.mechanism.expectations.sample import affordable_samples
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.sampling import affordable_samples, estimate
 from kkt_auction.support.arrays import Floats, Immutable, counted, frozen
 from kkt_auction.support.errors import InfeasibleError
 from kkt_auction.support.money import worded_columns

@@ -19,9 +19,7 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.scaling import scaled
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, batches
-from kkt_auction.solvers.closed_form import full_form
-from kkt_auction.solvers.linear.highs import Highs
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, Sparse
 from kkt_auction.support.errors import SolverError, UnboundedError
@@ -174,7 +172,7 @@ class _Master:
 
 def feasibility_rows(maximiser: Maximiser, items: Ints) -> tuple[ConeForm, Sparse]:
     """For `Offer.feasible`, on a linear domain."""
-    form = full_form(maximiser)
+    form = maximiser.full_form
     form = form.with_rows(-sp.eye_array(form.n, form.width), np.zeros(form.n))
     scaling = scaled(form, maximiser.scaling.units, trim=False)
     return replace(scaling.form, n=0), sp.csr_array(scaling.rows @ form.price_map[items].T)
@@ -183,7 +181,7 @@ def feasibility_rows(maximiser: Maximiser, items: Ints) -> tuple[ConeForm, Spars
 def solved(rule: Rule, profiles: Iterable[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, ...]]:
     """For batches of weights and their probabilities: those, the optimal values, and the duals."""
     maximiser = rule.maximiser
-    solve = maximiser.warm_solver() if isinstance(maximiser, Highs) else maximiser.solve
+    solve = maximiser.warm_solver()
     for weights, f in profiles:
         for part in batches(maximiser, len(f), with_rows=True):
             x, z = solve(weights[part])

@@ -18,15 +18,10 @@ import numpy as np
 
 from kkt_auction.bidders.ironing import survival
 from kkt_auction.bidders.priors import Prior, sells
-from kkt_auction.mechanism.expectations import Expectations
-from kkt_auction.mechanism.grid import Grid, mean_values
-from kkt_auction.mechanism.ranked_values import lowest_weight, surplus_seconds, surpluses
-from kkt_auction.mechanism.rule import Rule, gathered, parts_of, require_sweep
-from kkt_auction.mechanism.summation import multisets_of
-from kkt_auction.solvers.closed_form import Ranking
+from kkt_auction.mechanism.expectations import Expectations, Question, exact_way
+from kkt_auction.mechanism.rule import Rule
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import ByBidder, Floats, Immutable
-from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.rendering import Summarised, Summary, Table
 from kkt_auction.support.tolerances import ROUNDING
 
@@ -106,7 +101,8 @@ class Sensitivity(Immutable, Summarised):
 
 def sensitivity(rule: Rule, totals: Expectations) -> Sensitivity:
     alpha, by_value, by_probability = rule.alpha, [], []
-    rules = (rule.bidders, totals.interim_allocation, totals.interim_payments, _optima(rule))
+    way = exact_way(rule, Question.MEAN_VALUES, limits.EXACT_SECONDS, _COARSER)
+    rules = (rule.bidders, totals.interim_allocation, totals.interim_payments, way.mean_values())
     for bidder, x, p, optima in zip(*rules, strict=True):
         f, v = bidder.prior.probabilities, bidder.values
         rent = alpha * survival(f) * x
@@ -121,23 +117,3 @@ def _sum(*terms: Floats) -> Floats:
     """With exact zeros where they cancel."""
     total = np.sum(terms, axis=0)
     return np.where(np.abs(total) > ROUNDING * np.abs(terms).sum(axis=0), total, 0.0)
-
-
-def _optima(rule: Rule) -> list[Floats]:
-    """By bidder and level, E[V | that level], up to a constant for each bidder."""
-    maximiser, bidders = rule.maximiser, rule.bidders
-    if parts := parts_of(rule):
-        return gathered(parts, [_optima(part.rule) for part in parts])
-    if not isinstance(maximiser, Ranking):
-        sets = multisets_of(rule, rule.sweep_seconds)
-        if sets and sets.seconds <= limits.EXACT_SECONDS:
-            return sets.mean_values()
-        require_sweep(rule, _COARSER)
-        return mean_values(Grid(rule))
-    rates = np.trim_zeros(maximiser.rates, "b")
-    if surplus_seconds(len(rates), bidders) > limits.EXACT_SECONDS:
-        raise TooLargeError(
-            f"The slopes of {len(set(bidders)):,} distinct priors would take longer than the "
-            f"limit of {limits.EXACT_SECONDS:g} s. {_COARSER}"
-        )
-    return surpluses(rates, bidders, lowest_weight(maximiser, bidders))

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.top_sums import TopSumChecker
 from kkt_auction.domains.routing import Routed
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.solvers.closed_form import Positions
 from kkt_auction.solvers.shares import penalised
 from kkt_auction.support.arrays import Floats
 
@@ -23,7 +23,7 @@ def split_weights(maximiser: Maximiser, given: Floats) -> tuple[Floats, Floats]:
     weights, maximiser = penalised(maximiser, given[None]), maximiser.general
     x, z = maximiser.solve(weights)
     kappa = maximiser.checker.kappa(weights, x, z)[0]
-    if isinstance(maximiser, Positions):  # its one constraint has no rows written out
+    if isinstance(maximiser.checker, TopSumChecker):  # its one constraint has no rows written out
         return np.pad(weights + kappa, ((0, 2), (0, 0))), kappa
     marginal = maximiser.costs.gradient(x)[0][0] if maximiser.costs else 0 * x[0]
     return weight_terms(maximiser.form, z[0], marginal), kappa

@@ -154,10 +154,10 @@ def draw(seed):
 @contextmanager
 def every_shortcut():
     """On so few profiles, solving them all would be quickest, and would hide the other ways."""
-    seconds = rule.Rule.sweep_seconds.fget
+    seconds = rule.Rule.enumeration_seconds.fget
     slow = property(lambda own: max(seconds(own), 2 * limits.SYMMETRY_SECONDS))
     with (
-        patch.object(rule.Rule, "sweep_seconds", slow),
+        patch.object(rule.Rule, "enumeration_seconds", slow),
         patch.object(limits, "EXACT_PRICES_SECONDS", 0),
         patch.object(limits, "SAMPLED_PRICES_SECONDS", 0),
         patch.object(limits, "WALK_SECONDS", 0),

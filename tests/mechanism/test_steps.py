@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from oracles import lexicographic_best, random_priors, random_rows, randoms, vertices
 
 import kkt_auction as ka
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.solvers.linear import parametric, parametric_kernel
-from kkt_auction.solvers.linear.highs_model import LinearProgram
 from kkt_auction.solvers.shares import penalised
 from kkt_auction.support import limits
 

@@ -9,7 +9,7 @@ from corpus.judge import draw, solve
 from numpy.testing import assert_allclose
 
 import kkt_auction as ka
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 
 
 def with_rare(high):

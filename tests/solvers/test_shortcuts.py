@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import kkt_auction as ka
 from kkt_auction.api import plan
-from kkt_auction.mechanism import prices
+from kkt_auction.mechanism.expectations import gains
 from kkt_auction.mechanism.rule import priced
 from kkt_auction.solvers.conic.twins import Twins
 
@@ -28,7 +28,7 @@ KINKED = [
 @pytest.fixture
 def merged_weights(monkeypatch):
     """Gains and plans as they would be if merged negative weights stayed merged."""
-    for module in (prices, plan):
+    for module in (gains, plan):
         monkeypatch.setattr(module, "for_other_bounds", priced)
 
 

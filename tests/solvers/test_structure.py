@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +15,8 @@ import kkt_auction as ka
 from kkt_auction import domains
 from kkt_auction.api.result import rule_of
 from kkt_auction.checks.optimality import certify
+from kkt_auction.mechanism.expectations import quickest_way
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.summation import summation
 from kkt_auction.support import limits
 
 T, SIZES = cp.sum, np.array([1, 2, 3, 0.5])
@@ -80,16 +81,16 @@ def assert_same(ours, plain, prices=True):
 
 
 @pytest.fixture
-def never_by_sweep(monkeypatch):
+def never_by_all_profiles(monkeypatch):
     """On few profiles a sweep would be quickest. A named method still takes it."""
-    seconds = Rule.sweep_seconds.fget
+    seconds = Rule.enumeration_seconds.fget
     slow = property(lambda rule: max(seconds(rule), limits.SYMMETRY_SECONDS / 2))
-    monkeypatch.setattr(Rule, "sweep_seconds", slow)
+    monkeypatch.setattr(Rule, "enumeration_seconds", slow)
 
 
 @pytest.mark.parametrize("ties", ["first", "fair"])
 @pytest.mark.parametrize("name", CASES)
-def test_it_agrees_with_plain_enumeration(name, ties, never_by_sweep):
+def test_it_agrees_with_plain_enumeration(name, ties, never_by_all_profiles):
     method, constraints = CASES[name]
     priors = [U, SELLER, U, ka.Prior([2, 4], [0.5, 0.5])]
     problem = ka.Problem(priors, ka.Domain(4, constraints), 0.5 * (ties == "first"), ties)
@@ -189,7 +190,7 @@ def test_a_wrong_block_fails_the_certificate_under_its_own_name(monkeypatch):
     domain = ka.Domain(4, lambda a: {"regions": cp.hstack([T(a[:2]), T(a[2:])]) <= [1, 2]})
     rule = rule_of(ka.Problem([U] * 4, domain).solve())
     block = rule.maximiser.kinds[1].maximiser
-    block.rates = 1.5 * block.rates
+    block.rank_by(replace(block.ranks, rates=1.5 * block.ranks.rates))
     assert "regions[1]" in certify(rule).residuals["primal feasibility"].where
 
 
@@ -205,13 +206,13 @@ def test_two_hundred_sellers_under_a_demand_curve():
     assert auction.welfare == pytest.approx(binom.pmf(cheap, 200, 0.45) @ welfare, rel=1e-12)
 
 
-def test_unequal_whole_blocks_by_order_statistics(never_by_sweep):
+def test_unequal_whole_blocks_by_order_statistics(never_by_all_profiles):
     random, blocks = np.random.default_rng(0), np.array([20, 35, 0, 50, 15])
     priors = [ka.Costs(random.uniform(5, 90, 3), [1 / 3] * 3) for _ in blocks]
     problem = ka.Problem(
         priors, ka.Domain(5, lambda a: [a <= blocks, cp.Minimize(-4e3 * cp.log1p(T(a)))])
     )
-    assert summation(rule_of(problem.solve())).name == "order statistics"
+    assert quickest_way(rule_of(problem.solve())).name == "order statistics"
     assert_same(problem.solve(), problem.solve("interior_point"), prices=False)
 
 

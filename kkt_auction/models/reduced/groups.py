@@ -15,9 +15,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from kkt_auction.bidders.priors import Prior, largest_value_scales
+from kkt_auction.mechanism.expectations.tied_ranks import standings
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.tied_ranks import standings
-from kkt_auction.solvers.closed_form import Ranking
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 
@@ -130,7 +129,7 @@ def with_twins_merged(rule: Rule, caps: Sequence[Floats]) -> BidderGroups:
     """
     maximiser = rule.maximiser
     seen: dict[tuple[object, ...], int] = {}
-    if not isinstance(maximiser, Ranking) or maximiser.no_multipliers:
+    if not maximiser.ranks or maximiser.no_multipliers:
         return singleton_groups(rule)
     marks = np.column_stack([rule.cost.per_unit, *caps]).tolist()
     contents = {b: (b.values.tobytes(), b.prior.probabilities.tobytes()) for b in set(rule.bidders)}
@@ -141,4 +140,5 @@ def with_twins_merged(rule: Rule, caps: Sequence[Floats]) -> BidderGroups:
     draws = not maximiser.shares_ties
     if draws and len(of_bidder) - len(seen) <= limits.UNMERGED_TWINS:
         return singleton_groups(rule)
-    return BidderGroups(replace(rule, maximiser=maximiser.sharing()), np.array(of_bidder), draws)
+    sharing = maximiser.with_ranks(replace(maximiser.ranks, shared=True))
+    return BidderGroups(replace(rule, maximiser=sharing), np.array(of_bidder), draws)

@@ -20,8 +20,8 @@ from kkt_auction.cones.scaling import scaled
 from kkt_auction.models.backend import allow_threads
 from kkt_auction.models.reduced.program import ReducedProgram
 from kkt_auction.solvers.base import OUR_LIMIT
-from kkt_auction.solvers.conic.clarabel import ATTEMPTS, ConeProgram
-from kkt_auction.solvers.linear.highs_model import LinearProgram, maximising_highs
+from kkt_auction.solvers.libraries.clarabel import ATTEMPTS, ConeProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram, maximising_highs
 from kkt_auction.support.arrays import Floats, Ints, Sparse
 from kkt_auction.support.errors import AuctionError, SolverError, UnboundedError, advice
 from kkt_auction.support.tolerances import SOLVER_ZERO, SUM_ERROR

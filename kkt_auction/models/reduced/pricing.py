@@ -19,13 +19,12 @@ import numpy as np
 
 from kkt_auction.bidders.ironing import merge_near_ties, pooled_means, tau_of
 from kkt_auction.bidders.levels import levels_of
-from kkt_auction.mechanism.expectations import interim_of
-from kkt_auction.mechanism.order_statistics import shares_in_order
+from kkt_auction.mechanism.expectations import quickest_way
+from kkt_auction.mechanism.expectations.order_statistics import shares_in_order
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.reduced.groups import BidderGroups
 from kkt_auction.models.reduced.program import ReducedProgram
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.solvers.closed_form import Ranking
 from kkt_auction.support.arrays import Floats, dot
 from kkt_auction.support.tolerances import LAST_BITS
 
@@ -55,8 +54,8 @@ class Weights:
 
     def point(self, charges: Floats) -> Floats:
         """u, if each step of x is paid for at its entry of `charges`."""
-        groups, maximiser = self.groups, self.maximiser
-        if not isinstance(maximiser, Ranking) or maximiser.shares_ties:
+        groups, ranks = self.groups, self.maximiser.ranks
+        if not ranks or ranks.shared:
             return point_of(groups, self.rule, charges)
         new = np.diff(self.ironed, prepend=-np.inf) > 0
         new[groups.starts] = True
@@ -64,7 +63,7 @@ class Weights:
         highest = np.append(lowest[1:], len(new)) - 1
         chances = np.hstack([groups.standings[highest, :2], groups.standings[lowest, 2:]])
         ends = np.append(level[groups.starts[1:]], len(lowest))
-        x = shares_in_order(maximiser, self.ironed[lowest], chances, ends)[level]
+        x = shares_in_order(ranks, self.ironed[lowest], chances, ends)[level]
         return np.concatenate([x, groups.payments(charges, x), [0]])
 
 
@@ -100,7 +99,7 @@ def best_column(program: ReducedProgram, coefficients: Floats) -> Column:
 
 
 def point_of(groups: BidderGroups, rule: Rule, charges: Floats) -> Floats:
-    interim = interim_of(rule)
+    interim = quickest_way(rule).interim()
     x = np.concatenate([interim.shares[i][rule.bidders[i].of_value] for i in groups.first])
     return np.concatenate([x, groups.payments(charges, x), [interim.cost]])
 

@@ -17,10 +17,10 @@ from kkt_auction.cones.epigraphs import epigraphs
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import Scaling, scaled
 from kkt_auction.cones.terms import SQUARE, CostTerms
-from kkt_auction.solvers.conic.clarabel import ConeProgram
 from kkt_auction.solvers.conic.kernel import normalised
 from kkt_auction.solvers.conic.maximiser import Conic
 from kkt_auction.solvers.conic.optimal_faces import OptimalFaces
+from kkt_auction.solvers.libraries.clarabel import ConeProgram
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError
 from kkt_auction.support.tolerances import ROUNDING

@@ -22,13 +22,13 @@ from kkt_auction.cones.symmetry import Symmetry
 from kkt_auction.cones.terms import SQUARE
 from kkt_auction.solvers.base import Effort, ScaledMaximiser, failure, fallback_scalings, fell_back
 from kkt_auction.solvers.conic.active_set import ActiveSet
-from kkt_auction.solvers.conic.clarabel import ATTEMPTS, ConeProgram
 from kkt_auction.solvers.conic.curves import curved_curves
 from kkt_auction.solvers.conic.kernel import ConeKernel, cone_kernel, tidied
 from kkt_auction.solvers.conic.parametric import QuadraticProgram
 from kkt_auction.solvers.conic.separable import Separable, separable
 from kkt_auction.solvers.conic.twins import Twins, distinct_rows
 from kkt_auction.solvers.implied_equalities import ImpliedEqualities, implied_equalities
+from kkt_auction.solvers.libraries.clarabel import ATTEMPTS, ConeProgram
 from kkt_auction.solvers.shares import ShareCurves
 from kkt_auction.solvers.weight_splitting import solve_wide
 from kkt_auction.support import limits
@@ -49,6 +49,7 @@ _TRIAL_WEIGHTS = (-0.25, 1.0)  # so that a fifth of the bidders have a negative 
 
 class Conic(ScaledMaximiser):
     curved = True
+    typical: Floats
 
     def __init__(
         self, checker: Checker, scaling: Scaling, has_interior: bool, typical: Floats | None = None
@@ -59,7 +60,7 @@ class Conic(ScaledMaximiser):
         # `_checker` has the problem that is solved, which may leave out part of the cost.
         self._checker, self._has_interior = checker, has_interior
         #: A feasible point, at best an optimum for typical weights. Only a cost needs one.
-        self.typical: Floats = np.zeros(self.form.width) if typical is None else typical
+        self.typical = np.zeros(self.form.width) if typical is None else typical
         #: The weights at which that point is optimal, or zeros if they are not known.
         self.typical_weights: Floats = np.zeros(self.n)
 
@@ -103,7 +104,7 @@ class Conic(ScaledMaximiser):
         return Twins(Symmetry(self.form, self._checker.costs), self.typical_weights)
 
     @property
-    def interchangeable(self) -> list[Ints]:  # type: ignore[override]
+    def interchangeable(self) -> list[Ints]:
         return self._twins.symmetry.classes
 
     def allocate(self, weights: Floats) -> Floats:

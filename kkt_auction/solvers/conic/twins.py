@@ -39,10 +39,8 @@ class Twins:
         order, tags, ordered = self._sorted(weights)
         first, place = distinct_rows(ordered)
         shares = solve(ordered[first])[0][:, : weights.shape[1]]
-        for group in self._groups:
-            shares[:, group.ravel()] = run_means(
-                *(a[:, group.ravel()] for a in (shares, tags[first]))
-            )
+        for places in map(np.ravel, self._groups):
+            shares[:, places] = run_means(shares[:, places], tags[first][:, places])
         allocation = np.empty(weights.shape)
         np.put_along_axis(allocation, order, shares[place], 1)
         return allocation

@@ -12,9 +12,9 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.rows import row_maxima
 from kkt_auction.cones.scaling import scaled
 from kkt_auction.solvers.base import OUR_LIMIT
-from kkt_auction.solvers.conic.clarabel import ATTEMPTS, ConeProgram
 from kkt_auction.solvers.duals.normals import Generators
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.clarabel import ATTEMPTS, ConeProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Sparse
 from kkt_auction.support.errors import SolverError

@@ -11,8 +11,6 @@ import scipy.sparse as sp
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.rows import with_bounds
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.solvers.closed_form import Positions
-from kkt_auction.solvers.duals.closed_form import closed_ranges, in_rank_order
 from kkt_auction.solvers.duals.library import farthest_moves
 from kkt_auction.solvers.duals.normals import (
     CORNER,
@@ -21,6 +19,7 @@ from kkt_auction.solvers.duals.normals import (
     normal_cones,
     row_units,
 )
+from kkt_auction.solvers.duals.positions import in_rank_order
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ERROR, SOLVER_ZERO
@@ -115,7 +114,7 @@ class Ranger:
         """(2, profiles, prices). The weights of those who are `absent` are only penalties."""
         maximiser = self._maximiser
         given = weights if absent is None else np.where(absent, -np.inf, weights)
-        if (closed := closed_ranges(maximiser, given, z)) is not None:
+        if (closed := maximiser.price_ranges(given)) is not None:
             return closed
         system, normals = self._normals(weights, x, z, np.isneginf(given))
         moves, left = self._moves(system, normals)
@@ -129,7 +128,7 @@ class Ranger:
         maximiser = self._maximiser
         x, z = maximiser.solve(weights)
         size = sum(maximiser.form.A.shape)
-        if closed_ranges(maximiser, weights, z) is not None:
+        if maximiser.price_ranges(weights) is not None:
             return 5e-8 * size
         system, normals = self._normals(weights, x, z, np.zeros(weights.shape, bool))
         moves, left = self._moves(system, normals)
@@ -157,8 +156,8 @@ class Ranger:
         self, weights: Floats, x: Floats, z: Floats, absent: Bools
     ) -> tuple[_System, NormalCones]:
         maximiser, checker = self._maximiser, self._maximiser.checker
-        if isinstance(maximiser, Positions):
-            form, x, z = in_rank_order(maximiser, weights, z)
+        if maximiser.ranks:  # only slots with equal rates come this far
+            form, x, z = in_rank_order(maximiser.ranks.rates, weights, z)
             system = _System.of(form, form.A, np.ones(form.n))
             slack, size = np.hstack([form.b - x @ form.A.T, x]), np.full(z.shape, form.b[-1] or 1)
             optima = Optima(slack, size, z, 0 * z, np.zeros(z.shape, bool))

@@ -25,7 +25,7 @@ from kkt_auction.solvers.base import (
     linear_objective,
 )
 from kkt_auction.solvers.integer.exact_rows import Row, whole_rows
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.solvers.linear.lexicographic import Face
 from kkt_auction.solvers.shares import Ranging, ShareCurves, shares_at
 from kkt_auction.solvers.weight_splitting import solve_wide
@@ -63,6 +63,7 @@ class _Failed(Exception):
 
 class BranchAndBound(Maximiser):
     method = "highs"
+    searches = True
     no_multipliers = WHOLE_VARIABLES
     tolerance = 1e-7
 

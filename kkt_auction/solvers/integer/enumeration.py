@@ -23,11 +23,11 @@ from kkt_auction.solvers.base import (
     ScaledMaximiser,
     is_packing,
 )
-from kkt_auction.solvers.conic.clarabel import deepest_point
 from kkt_auction.solvers.conic.convex_cost import ConvexCost
 from kkt_auction.solvers.integer.branch_and_bound import NO_POINT, BranchAndBound
 from kkt_auction.solvers.integer.exact_rows import whole_rows
 from kkt_auction.solvers.integer.outer_approximation import OuterApproximation
+from kkt_auction.solvers.libraries.clarabel import deepest_point
 from kkt_auction.solvers.linear.highs import Highs
 from kkt_auction.solvers.units import prober
 from kkt_auction.support import limits

@@ -46,6 +46,7 @@ class OuterApproximation(Maximiser):
     """`convex` builds the method for a form with no whole variables."""
 
     method = "highs"
+    searches = True
     no_multipliers = WHOLE_VARIABLES
     tolerance = 1e-7
     shares_ties = False

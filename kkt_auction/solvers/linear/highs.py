@@ -57,7 +57,6 @@ class Highs(ScaledMaximiser):
         return Face(scaling.form, **options)
 
     def warm_solver(self) -> Callable[[Floats], tuple[Floats, Floats]]:
-        """Like `solve`, for those whom any optimal multipliers will do."""
         return partial(self._checked, warm=self._face(self.scaling))
 
     def warm_allocator(self) -> Callable[[Floats], Floats]:

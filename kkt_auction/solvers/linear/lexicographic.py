@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.solvers.linear.highs_model import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import CANCELLED, SUM_ERROR, TIE
 

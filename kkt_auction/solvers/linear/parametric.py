@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.solvers.base import ScaledMaximiser, fitting_profiles, linear_objective
-from kkt_auction.solvers.linear.highs_model import BoundedForm
+from kkt_auction.solvers.libraries.highs import BoundedForm
 from kkt_auction.solvers.linear.lexicographic import Face
 from kkt_auction.solvers.shares import Ranging
 from kkt_auction.support import limits

@@ -32,11 +32,11 @@ class Simplex(ScaledMaximiser):
         form, self._fallback = self.scaling.form, fallback
         feasible_point = feasible_point / self.scaling.units
         seconds = 1e-7 + 2.5e-9 * form.width * (form.width**2 + 3 * form.A.nnz)
-        sweep = 3e-9 * form.width**2 + 2e-12 * form.width**4 + 1e-9 * self.form.A.nnz
+        warm = 3e-9 * form.width**2 + 2e-12 * form.width**4 + 1e-9 * self.form.A.nnz
         # Each new basis costs the kernel a dense factorisation, and a walk a sparse update.
         self.is_large = seconds > limits.SIMPLEX_PAYMENTS_SECONDS
         search = fallback.effort.search_seconds if self.is_large else None
-        self.effort = Effort.of(self.n, seconds, sweep, search)
+        self.effort = Effort.of(self.n, seconds, warm, search)
 
         # Every constraint becomes a row of R x ≤ h: an equality two, and a ≥ 0 one per bidder.
         size = len(form.b)

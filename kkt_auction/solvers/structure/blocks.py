@@ -62,9 +62,9 @@ class Blocks(Structured):
     def effort(self) -> Effort:  # type: ignore[override]
         copies = [len(kind.columns) for kind in self.kinds]
         efforts = [kind.maximiser.effort for kind in self.kinds]
-        seconds, sweep = np.dot(copies, [(e.seconds, e.sweep_seconds) for e in efforts])
+        seconds, warm = np.dot(copies, [(e.seconds, e.warm_seconds) for e in efforts])
         search = max(effort.search_seconds for effort in efforts)
-        return Effort.of(self.n, seconds, sweep, search, all(e.threaded for e in efforts))
+        return Effort.of(self.n, seconds, warm, search, all(e.threaded for e in efforts))
 
     @property
     def column_units(self) -> Floats:

@@ -11,18 +11,19 @@ from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.terms import CostTerms
 from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.ranking import Ranks
 from kkt_auction.solvers.structure.base import Build, Structured
 from kkt_auction.solvers.structure.blocks import Blocks, kinds_of
-from kkt_auction.solvers.structure.closed_forms import (
+from kkt_auction.solvers.structure.merit_order import MeritOrder
+from kkt_auction.solvers.structure.supply import SolvedSupply, supply_of
+from kkt_auction.solvers.structure.totals import is_uniform, total_of
+from kkt_auction.solvers.structure.written import (
     WrittenProject,
     WrittenRanking,
     position_rates,
     project_size,
     units_rates,
 )
-from kkt_auction.solvers.structure.merit_order import MeritOrder
-from kkt_auction.solvers.structure.supply import SolvedSupply, supply_of
-from kkt_auction.solvers.structure.totals import is_uniform, total_of
 
 
 def recognised(
@@ -51,7 +52,7 @@ def as_positions(general: Maximiser) -> Structured | None:
         return None
     if (rates := position_rates(general)) is None:
         return None
-    return WrittenRanking(form, partial(_known, general), rates, optional=True)
+    return WrittenRanking(form, partial(_known, general), Ranks(rates))
 
 
 def _known(general: Maximiser, *_: object) -> Maximiser:
@@ -78,7 +79,7 @@ def _by_total(form: ConeForm, costs: CostTerms | None, general: Build) -> Struct
     if total.sizes.min() == 1 and least in (0, most):
         rates = units_rates(form.n, blocks.min(), most)
         if not whole or not (rates % 1).any():
-            return WrittenRanking(form, general, rates, optional=not least)
+            return WrittenRanking(form, general, Ranks(rates, -np.inf if least else 0))
     return None if whole else MeritOrder(form, costs, general, total, supply)
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from kkt_auction.bidders.ironing import survival
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.bidders.priors import Prior
+from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
 from kkt_auction.studies.backtests.sales import Sales
-from kkt_auction.studies.baselines.formats import POSTED, RESERVE, VCG
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import SUM_ERROR, TIE
 

@@ -7,17 +7,16 @@ generating function Π_j (1 − q_j + q_j x^block_j). The cost is the sum of wha
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from kkt_auction.bidders.levels import Levels
-from kkt_auction.mechanism.grid import Interim
-from kkt_auction.mechanism.lattices import common_step
-from kkt_auction.mechanism.order_statistics import end_to_end, merit_sums, rank_seconds
-from kkt_auction.mechanism.tied_ranks import shared, sharing_seconds
+from kkt_auction.mechanism.expectations.lattices import common_step
+from kkt_auction.mechanism.expectations.order_statistics import end_to_end, merit_sums, rank_seconds
+from kkt_auction.mechanism.expectations.tied_ranks import shared, sharing_seconds
+from kkt_auction.mechanism.expectations.way import Interim, Question, Way
 from kkt_auction.solvers.structure.merit_order import MeritOrder
 from kkt_auction.solvers.structure.totals import in_steps, is_uniform
 from kkt_auction.support import limits
@@ -25,14 +24,14 @@ from kkt_auction.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class MeritSums:
+class ByMeritOrder(Way):
     merit: MeritOrder
-    bidders: Sequence[Levels]
+    name = "order statistics"
 
-    @property
-    def seconds(self) -> float:
-        """The rough cost, on one core. Infinite if the method does not apply."""
-        merit, bidders = self.merit, self.bidders
+    def seconds(self, question: Question) -> float:
+        if question is not Question.INTERIM:
+            return math.inf
+        merit, bidders = self.merit, self.rule.bidders
         alike = merit.sizes.min() == 1 and is_uniform(self._blocks)
         if self._step is None or (self._must_share and not alike):
             return math.inf
@@ -41,10 +40,10 @@ class MeritSums:
         seconds += (levels + 50 * loads) * merit.supply.seconds
         return seconds + (sharing_seconds(loads, bidders) if self._must_share else 0)
 
-    def interim(self) -> Interim:
+    def interim(self, executor: Executor | None = None) -> Interim:
         merit, step, owners, prices = self.merit, self._step, self._owners, self._prices
         assert step
-        _, chances, ends = end_to_end(self.bidders)
+        _, chances, ends = end_to_end(self.rule.bidders)
         supply, loads = merit.supply.quantities(prices), step * np.arange(self._load_count)
         at_load, at_supply = np.split(self._costs(np.append(loads, supply), supply), [len(loads)])
         blocks = np.ceil(in_steps(self._blocks, step)).astype(np.int64)
@@ -58,8 +57,8 @@ class MeritSums:
             def rates(weight: float) -> Floats:
                 return np.asarray(step * np.clip(known[weight] - np.arange(len(loads)), 0, 1))
 
-            by_bidder = shared(by_bidder, rates, 0, -np.inf, self.bidders)
-        f = np.concatenate([bidder.probabilities for bidder in self.bidders])
+            by_bidder = shared(by_bidder, rates, 0, -np.inf, self.rule.bidders)
+        f = np.concatenate([bidder.probabilities for bidder in self.rule.bidders])
         return Interim(by_bidder, float(at_load[0] + f @ raised))
 
     def _costs(self, totals: Floats, supply: Floats) -> Floats:
@@ -72,11 +71,11 @@ class MeritSums:
     @cached_property
     def _owners(self) -> Ints:
         """By level, with all bidders' end to end."""
-        return np.repeat(np.arange(len(self.bidders)), list(map(len, self.bidders)))
+        return np.repeat(np.arange(len(self.rule.bidders)), list(map(len, self.rule.bidders)))
 
     @cached_property
     def _weights(self) -> Floats:
-        return np.concatenate([bidder.weights for bidder in self.bidders])
+        return np.concatenate([bidder.weights for bidder in self.rule.bidders])
 
     @cached_property
     def _prices(self) -> Floats:

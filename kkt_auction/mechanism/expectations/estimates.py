@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from kkt_auction.cones.cost import Cost
-from kkt_auction.mechanism.mixture import Mixture, mean_and_stderr, moments
+from kkt_auction.mechanism.expectations.sample import Proposal, mean_and_stderr, moments
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import Maximiser, allocation_and_cost
 from kkt_auction.support import limits
@@ -94,7 +94,7 @@ def worded_estimate(estimate: Estimate, name: str) -> tuple[str, Estimated]:
 
 def _chunk_moments(
     maximiser: Maximiser,
-    mixture: Mixture,
+    proposal: Proposal,
     cost: Cost,
     alpha: float,
     seed: int,
@@ -103,14 +103,14 @@ def _chunk_moments(
     chunk: int,
 ) -> Floats:
     random = np.random.default_rng([seed, chunk])
-    levels, weight = mixture.draw(random, min(size, samples - chunk * size))
+    levels, weight = proposal.draw(random, min(size, samples - chunk * size))
     if maximiser.effort.seconds < _SORTING_SECONDS * maximiser.n:
-        allocation, own = allocation_and_cost(maximiser, mixture.weights[levels])
+        allocation, own = allocation_and_cost(maximiser, proposal.weights[levels])
     else:
         distinct, place = np.unique(levels, axis=0, return_inverse=True)
-        allocation, own = allocation_and_cost(maximiser, mixture.weights[distinct])
+        allocation, own = allocation_and_cost(maximiser, proposal.weights[distinct])
         allocation, own = allocation[place.ravel()], None if own is None else own[place.ravel()]
-    revenue, worth = (mixture.earnings[:, levels] * allocation).sum(axis=2)
+    revenue, worth = (proposal.earnings[:, levels] * allocation).sum(axis=2)
     spent = cost.linear_part(allocation) + (0 if own is None else own) if cost else 0 * worth
     profit, welfare = revenue - spent, worth - spent
     objective = alpha * profit + (1 - alpha) * welfare
@@ -121,12 +121,6 @@ def _summarise(sums: Floats, samples: int, seed: int) -> Estimate:
     mean, stderr = mean_and_stderr(sums, samples)
     objective, revenue, welfare, cost, profit = map(Estimated, mean.tolist(), stderr.tolist())
     return Estimate(objective, revenue, welfare, samples, seed, cost, profit)
-
-
-def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
-    """How many samples to draw when the user has not said."""
-    each = maximiser.effort.seconds + 6e-8 * maximiser.n + extra_each  # drawing takes time too
-    return int(np.clip(seconds / each, 100, 100_000))
 
 
 def estimate(
@@ -147,8 +141,8 @@ def estimate(
     if samples > limits.SAMPLES:
         raise TooLargeError(f"The limit is {limits.SAMPLES:,} samples. Ask for fewer.")
 
-    mixture, size = Mixture(bidders, maximiser.downward_closed), min(maximiser.effort.batch, 4096)
-    work = partial(_chunk_moments, maximiser, mixture, rule.cost, alpha, seed, size, samples)
+    proposal, size = Proposal(bidders, maximiser.downward_closed), min(maximiser.effort.batch, 4096)
+    work = partial(_chunk_moments, maximiser, proposal, rule.cost, alpha, seed, size, samples)
     sums, done, seconds = np.zeros((5, 5)), 0, size * maximiser.effort.seconds
     wanted = samples if relative_error is None else min(samples, _FIRST_ROUND)
     while True:

@@ -19,10 +19,7 @@ import numpy as np
 
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.bidders.profiles import digits
-from kkt_auction.mechanism.rule import Rule
-from kkt_auction.solvers.base import allocation_and_cost
-from kkt_auction.solvers.shares import penalised
-from kkt_auction.studies.baselines.formats import (
+from kkt_auction.mechanism.baselines import (
     POSTED,
     RESERVE,
     VCG,
@@ -30,6 +27,9 @@ from kkt_auction.studies.baselines.formats import (
     most_profitable,
     pivot,
 )
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.base import allocation_and_cost
+from kkt_auction.solvers.shares import penalised
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.work import run_chunks, track
@@ -50,19 +50,20 @@ class _IndispensableBidder(Exception):
     """The domain cannot do without a bidder."""
 
 
-def enumeration_seconds(rule: Rule, with_prices: bool) -> float:
+def baseline_seconds(rule: Rule, with_prices: bool) -> float:
+    """The rough cost of `enumerated_baselines`, on one core."""
     sizes = np.array([len(prior) for prior in rule.priors], float)
     with np.errstate(over="ignore"):
         solves = sizes.prod() * (1 + (1 / sizes).sum())
-        if solves * rule.maximiser.effort.sweep_seconds > limits.EXACT_SECONDS or not with_prices:
-            return float(solves * rule.maximiser.effort.sweep_seconds)
+        if solves * rule.maximiser.effort.warm_seconds > limits.EXACT_SECONDS or not with_prices:
+            return float(solves * rule.maximiser.effort.warm_seconds)
     prices = _prices(rule.priors)
     above = np.array([len(p) - p.values.searchsorted(prices) for p in rule.priors], float)
     options = above + (above < sizes[:, None])
     pivots = options.prod(axis=0) * ((above > 0) / options).sum(axis=0)
     solves += min((sizes + 1).prod(), options.prod(axis=0).sum()) + pivots.sum()
     solves += np.minimum(options, 2).prod(axis=0).sum()
-    each = rule.maximiser.effort.sweep_seconds * (1 if rule.maximiser.downward_closed else 2)
+    each = rule.maximiser.effort.warm_seconds * (1 if rule.maximiser.downward_closed else 2)
     return float(
         solves * (each + _SUMMING_SECONDS) + len(prices) * (len(sizes) + 2) * _BLOCK_SECONDS
     )

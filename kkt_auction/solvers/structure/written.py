@@ -8,92 +8,77 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.rows import row_maxima
 from kkt_auction.cones.terms import CostTerms
 from kkt_auction.solvers.base import Effort, Maximiser
-from kkt_auction.solvers.closed_form import PublicProject, Ranking, SingleItem, Tender, Units
+from kkt_auction.solvers.catalogue import Project
+from kkt_auction.solvers.ranking import Margins, Ranks
 from kkt_auction.solvers.structure.base import Build, Structured
-from kkt_auction.solvers.structure.totals import in_steps
+from kkt_auction.solvers.structure.margins import written_margins
 from kkt_auction.solvers.units import prober
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Bools, Floats, Sparse
-from kkt_auction.support.tolerances import CANCELLED, ROUNDING, SUM_ERROR
+from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.tolerances import CANCELLED, FEASIBLE, ROUNDING, SUM_ERROR
 
 
-class WrittenRanking(Structured, Ranking):
+class WrittenRanking(Structured):
+    """Sorts by the `ranks` that were recognised in a user's rows."""
+
+    method = "sorting"
     structure = "the rows are those of a ranking domain"
+    ranks: Ranks
 
-    def __init__(self, form: ConeForm, general: Build, rates: Floats, optional: bool) -> None:
-        Ranking.__init__(self, rates)
+    def __init__(self, form: ConeForm, general: Build, ranks: Ranks) -> None:
         self._written_as(form, None, general)
-        self.downward_closed = optional
-
-    def _rows(self) -> ConeForm:
-        return self.form
+        self.rank_by(ranks)
 
     @property
     def unit(self) -> Floats:
-        return np.full(self.n, self.rates[0] or 1)
-
-    def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        own_variables = self.form.width > self.n
-        return (Structured.draw if own_variables else Ranking.draw)(self, weights, random)
-
-    allocate = Ranking.allocate
+        return np.full(self.n, self.ranks.rates[0] or 1)
 
     @cached_property
-    def catalogue_rows(self) -> tuple[Ranking, Sparse, Bools] | None:
-        """If each row that can be tight is a positive multiple of one of a catalogue domain's:
-        that domain; the map from its prices to ours; and which of ours have a duplicate."""
-        form, n, each, total = self.form, self.n, self.rates[0], float(self.rates.sum())
-        if form.width > n or not each or (form.price_map.data != 1).any():
-            return None
-        counts, largest, sums = np.diff(form.A.indptr), row_maxima(form.A), form.A.sum(axis=1)
-        is_sum = (counts == n) & np.isclose(sums, n * largest, ROUNDING, 0) & (largest > 0)
-        supply = is_sum & np.isclose(form.b, total * largest, ROUNDING, 0)
-        demand = (counts == 1) & (largest > 0) & np.isclose(form.b, each * largest, ROUNDING, 0)
-        for row in np.flatnonzero(~supply & ~demand):
-            entries = np.sort(form.A.data[form.A.indptr[row] : form.A.indptr[row + 1]])[::-1]
-            if entries.clip(0) @ self.rates[: len(entries)] >= form.b[row] * (1 - ROUNDING):
-                return None
-        rows = np.flatnonzero(supply | demand)
-        places = np.where(supply[rows], 0, form.A.indices[form.A.indptr[rows]] + supply.any())
-        units = float(in_steps(total, each))
-        twin: Ranking = Units(n, units if supply.any() else None)
-        if not self.downward_closed:
-            twin = Tender(n, units)
-        elif not demand.any():
-            twin = SingleItem(n)
-        copies = np.bincount(places, minlength=len(twin.form.b))
-        if not copies.all() or (form.equalities and (copies[0] > 1 or not supply[0])):
-            return None
-        shape = len(form.b), len(copies)
-        prices = form.price_map @ sp.csr_array((1 / largest[rows], (rows, places)), shape)
-        return twin, sp.csr_array(prices), prices @ (copies > 1) > 0
+    def margins(self) -> Margins | None:
+        return written_margins(self.form, self.ranks)
+
+    def allocate(self, weights: Floats) -> Floats:
+        return self.ranks.allocate(weights)
+
+    def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
+        if self.form.width > self.n:  # the domain's own variables must be drawn too
+            return super().draw(weights, random)
+        return self.ranks.draw(weights, random)
 
 
-class WrittenProject(Structured, PublicProject):
+class WrittenProject(Structured):
+    """A public project that was recognised in a user's rows and cost."""
+
+    method = "sum"
+    shares_ties = True
     structure = "the rows are those of a public project"
 
     def __init__(
         self, form: ConeForm, costs: CostTerms | None, general: Build, size: float
     ) -> None:
         self._written_as(form, costs, general)
-        self.hurdle = float(costs.linear.sum()) if costs else 0.0
-        self.size, self.effort = size, Effort.of(form.n, 1e-7 + 2e-8 * form.n)
+        self.project = Project(size, float(costs.linear.sum()) if costs else 0.0)
+        self.effort = Effort.of(form.n, 1e-7 + 2e-8 * form.n)
+
+    @cached_property
+    def interchangeable(self) -> list[Ints]:
+        return [np.arange(self.n)]
 
     @property
     def unit(self) -> Floats:
-        return np.full(self.n, self.size)
+        return np.full(self.n, self.project.size)
 
     @property
     def column_units(self) -> Floats:
-        return np.full(self.form.width, self.size)
+        return np.full(self.form.width, self.project.size)
 
     def optimum(self, weights: Floats) -> Floats:
         return self.allocate(weights)[:, :1].repeat(self.form.width, axis=1)
 
-    allocate = PublicProject.allocate
+    def allocate(self, weights: Floats) -> Floats:
+        return self.project.allocate(weights)
 
 
 def units_rates(n: int, each: float, units: float) -> Floats:
@@ -116,7 +101,7 @@ def position_rates(maximiser: Maximiser) -> Floats | None:
     def best(weights: Floats) -> Floats:
         found = probe(weights * scaling.unit / scaling.unit.max())
         x, z = scaling.restore(found.x[None], found.z[None] * scaling.unit.max())
-        proved = maximiser.checker.error(weights[None], x, z)[0] <= maximiser.tolerance
+        proved = maximiser.checker.error(weights[None], x, z)[0] <= FEASIBLE  # HiGHS solved it
         return np.asarray(x[0, :n] if proved else np.full(n, np.nan))
 
     rates = best(falling)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,8 +18,9 @@ import numpy as np
 
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.profiles import digits
-from kkt_auction.mechanism.grid import Interim
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
+from kkt_auction.mechanism.expectations.way import Interim, Question, Way
+from kkt_auction.mechanism.rule import Rule, require_enumeration
 from kkt_auction.solvers.base import Maximiser, allocation_and_cost, counting_fallbacks
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.work import run_chunks
@@ -112,16 +113,40 @@ def classes_of(rule: Rule) -> list[SymmetryClass]:
 
 
 @dataclass(frozen=True, eq=False)
-class Multisets:
-    """It is what gets sent to workers."""
+class ByMultisets(Way):
+    classes: list[SymmetryClass]
+    name = "multisets"
+
+    def seconds(self, question: Question) -> float:
+        return self._sums(question).seconds
+
+    def interim(self, executor: Executor | None = None) -> Interim:
+        try:
+            return self._sums(Question.INTERIM).over_all(executor)[0]
+        except OrderMatters:
+            require_enumeration(
+                self.rule,
+                "Alike bidders need them all, since here their order settles ties between unequal "
+                "weights. With fair ties it does not, and the objective is the same.",
+            )
+        return AllProfiles(self.rule).interim(executor)
+
+    def mean_values(self) -> list[Floats]:
+        return self._sums(Question.MEAN_VALUES).over_all(None)[1]
+
+    def _sums(self, question: Question) -> _Sums:
+        """The tie rule moves the allocation, but not the optimal value."""
+        ordered = question is Question.INTERIM and not self.rule.maximiser.shares_ties
+        return _Sums(self.rule.maximiser, self.classes, ordered)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """The sums over all multisets, in chunks that can be sent to workers."""
 
     maximiser: Maximiser
     classes: list[SymmetryClass]
-    _any_order: bool = False  # will one do, whatever the tie rule?
-
-    @property
-    def _ordered(self) -> bool:
-        return not self.maximiser.shares_ties and not self._any_order
+    _ordered: bool  # do ties go by the bidders' order?
 
     @cached_property
     def count(self) -> int:
@@ -130,7 +155,7 @@ class Multisets:
     @property
     def seconds(self) -> float:
         maximiser, ordered = self.maximiser, self._ordered
-        each = maximiser.effort.sweep_seconds + 5e-8 * maximiser.n
+        each = maximiser.effort.warm_seconds + 5e-8 * maximiser.n
         seconds = min(self.count, _COUNTLESS) * each * (self._orders if ordered else 1)
         return seconds + ordered * sum(1e-6 * len(own.members) ** 3 for own in self.classes)
 
@@ -138,16 +163,10 @@ class Multisets:
     def _orders(self) -> int:
         return max(min(len(own.members), len(own.levels)) for own in self.classes)
 
-    def interim(self, executor: Executor | None = None) -> Interim:
-        return self._sums(executor)[0]
-
-    def mean_values(self) -> list[Floats]:
-        """By bidder and level, the mean optimal value given that level, which no tie rule moves."""
-        return replace(self, _any_order=True)._sums(None)[1]  # noqa: SLF001
-
-    def _sums(self, executor: Executor | None) -> tuple[Interim, list[Floats]]:
+    def over_all(self, executor: Executor | None) -> tuple[Interim, list[Floats]]:
+        """The interim allocations, and the mean optimal value by bidder and level."""
         effort, total = self.maximiser.effort, None
-        chunks, seconds = range(0, self.count, effort.batch), effort.batch * effort.sweep_seconds
+        chunks, seconds = range(0, self.count, effort.batch), effort.batch * effort.warm_seconds
         for part in run_chunks(self._chunk, chunks, "Solving", effort.threaded, executor, seconds):
             total = part if total is None else [a + b for a, b in zip(total, part, strict=True)]
         assert total

@@ -17,12 +17,7 @@ import numpy as np
 
 from kkt_auction.bidders.levels import levels_of
 from kkt_auction.bidders.priors import Prior
-from kkt_auction.mechanism.order_statistics import expected_by_rank, interim_by_ranks
-from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.tied_ranks import standings
-from kkt_auction.solvers.base import lowest_served
-from kkt_auction.solvers.closed_form import Ranking
-from kkt_auction.studies.baselines.formats import (
+from kkt_auction.mechanism.baselines import (
     POSTED,
     RESERVE,
     VCG,
@@ -30,17 +25,21 @@ from kkt_auction.studies.baselines.formats import (
     most_profitable,
     pivot,
 )
+from kkt_auction.mechanism.expectations.order_statistics import expected_by_rank, interim_by_ranks
+from kkt_auction.mechanism.expectations.tied_ranks import standings
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.ranking import Ranks
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tolerances import LAST_BITS
 
 
-def suits(rule: Rule) -> bool:
-    return isinstance(rule.maximiser, Ranking) and len(set(_floors(rule))) == 1
+def has_one_floor(rule: Rule, ranks: Ranks) -> bool:
+    """Does VCG stop charging every bidder at the same weight, as the formula needs?"""
+    return len(set(_floors(rule, ranks))) == 1
 
 
-def ranked_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
-    assert isinstance(rule.maximiser, Ranking)
-    rates, priors, floor = rule.maximiser.rates, rule.priors, _floors(rule)[0]
+def ranked_baselines(rule: Rule, ranks: Ranks, with_prices: bool) -> dict[str, Baseline]:
+    rates, priors, floor = ranks.rates, rule.priors, _floors(rule, ranks)[0]
     if np.isinf(floor) and rates[-1] > 0:  # every seller is needed, and could ask anything
         return {}
     ends, sizes = np.cumsum(list(map(len, priors))), list(map(len, priors))
@@ -51,8 +50,8 @@ def ranked_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
     net = values - costs
     floor = net.min() if np.isinf(floor) else floor
     served = net >= floor - LAST_BITS * np.abs(costs)
-    ranks = np.arange(1, len(rates))
-    steps = np.trim_zeros(np.append(0, -ranks * np.diff(rates)), "b")  # G(m) − G(m − 1)
+    ahead = np.arange(1, len(rates))
+    steps = np.trim_zeros(np.append(0, -ahead * np.diff(rates)), "b")  # G(m) − G(m − 1)
     base = rates[-1] * served
     sold = f * (
         base + expected_by_rank(np.trim_zeros(rates - rates[-1], "b"), net, chances, ends, served)
@@ -78,13 +77,13 @@ def ranked_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
     found[RESERVE] = Baseline(revenue[k], worth[k], spent[k], values[order[k]])
     k = options[most_profitable(price[options], spent[options])]
     posted = values[order[k]]
-    return found | {POSTED: Baseline(price[k], _worth_at(rule, posted), spent[k], posted)}
+    return found | {POSTED: Baseline(price[k], _worth_at(rule, ranks, posted), spent[k], posted)}
 
 
-def _floors(rule: Rule) -> list[float]:
+def _floors(rule: Rule, ranks: Ranks) -> list[float]:
     """By bidder, the weight at which VCG stops charging it."""
     pivots = np.array(list(map(pivot, rule.priors))) - rule.cost.per_unit
-    return list(np.maximum(pivots, lowest_served(rule.maximiser)))
+    return list(np.maximum(pivots, ranks.lowest))
 
 
 def _standings(priors: Sequence[Prior]) -> Floats:
@@ -92,13 +91,12 @@ def _standings(priors: Sequence[Prior]) -> Floats:
     return np.concatenate([by_prior[prior] for prior in priors])
 
 
-def _worth_at(rule: Rule, price: float) -> float:
+def _worth_at(rule: Rule, ranks: Ranks, price: float) -> float:
     """All who accept tie, so the tie rule says who is served."""
     answers = {}
     for prior in set(rule.priors):
         accepts = np.where(prior.values >= price, 1.0, -1.0)
         answers[prior] = levels_of(prior, accepts, accepts, accepts, accepts[1:] * 0, True)
     bidders = [answers[prior] for prior in rule.priors]
-    assert isinstance(rule.maximiser, Ranking)
-    pairs = zip(bidders, interim_by_ranks(rule.maximiser, bidders), strict=True)
+    pairs = zip(bidders, interim_by_ranks(ranks, bidders), strict=True)
     return math.fsum(b.prior.probabilities * b.values @ share[b.of_value] for b, share in pairs)

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kkt_auction.mechanism.grid import Interim
+from kkt_auction.mechanism.expectations.choose import quickest_way
+from kkt_auction.mechanism.expectations.way import Interim, Question
 from kkt_auction.mechanism.payments import payments_along
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.mechanism.summation import SWEEP, summation
-from kkt_auction.mechanism.tables import Sweep
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, count_text
 from kkt_auction.support.errors import TooLargeError, advice
@@ -56,7 +55,7 @@ def exact_seconds(rule: Rule) -> float:
     """The rough cost of the exact expectations, on one core. Infinite if they cannot fit."""
     if _interim_entries(rule) > limits.TOTAL_VALUES:
         return math.inf
-    return summation(rule).seconds
+    return quickest_way(rule).seconds(Question.INTERIM)
 
 
 def _interim_entries(rule: Rule) -> int:
@@ -81,22 +80,15 @@ def require_exact(rule: Rule, max_seconds: float) -> None:
         )
 
 
-def worth_keeping(rule: Rule) -> bool:
-    """Do the exact expectations take a sweep, and one small enough to keep for the tables?"""
-    small = rule.weight_vectors * len(rule.bidders) <= limits.KEPT_ENTRIES
-    return small and summation(rule).name == SWEEP
-
-
-def interim_of(rule: Rule, executor: Executor | None = None, swept: Sweep | None = None) -> Interim:
-    """A sweep that is at hand stands in for a new one, but for no other method."""
-    way = summation(rule)
-    return swept.interim if swept and way.name == SWEEP else way.interim(executor)
-
-
 def expectations(
-    rule: Rule, executor: Executor | None = None, swept: Sweep | None = None
+    rule: Rule, executor: Executor | None = None, interim: Interim | None = None
 ) -> Expectations:
-    bidders, alpha, interim = rule.bidders, rule.alpha, interim_of(rule, executor, swept)
+    """The totals and interim payments that follow from the rule's `interim` allocations.
+
+    Those are summed in the quickest way, unless they are given.
+    """
+    bidders, alpha = rule.bidders, rule.alpha
+    interim = interim or quickest_way(rule).interim(executor)
     allocation, payments = [], []
     for bidder, shares in zip(bidders, interim.shares, strict=True):
         allocation.append(shares[bidder.of_value])

@@ -5,23 +5,37 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
 
 import numpy as np
 
 from kkt_auction.bidders.levels import Levels
-from kkt_auction.mechanism.lattices import common_step
+from kkt_auction.mechanism.expectations.lattices import common_step
+from kkt_auction.mechanism.expectations.way import Interim, Question, Way
+from kkt_auction.solvers.catalogue import Project
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tolerances import TIE
 
 
-def convolution_seconds(bidders: Sequence[Levels]) -> float:
-    """The rough cost, on one core. Infinite if there is no lattice."""
-    if (step := _step(bidders)) is None:
-        return math.inf
-    length = 1 + sum(float(np.ptp(bidder.weights)) for bidder in bidders) / step
-    passes = sum(map(len, bidders)) * math.log2(2 * len(set(bidders)))
-    return passes * (2e-6 + 1e-9 * length) if length <= limits.LATTICE_POINTS else math.inf
+@dataclass(frozen=True, eq=False)
+class ByConvolution(Way):
+    project: Project
+    name = "convolution"
+
+    def seconds(self, question: Question) -> float:
+        bidders = self.rule.bidders
+        if question is not Question.INTERIM or (step := _step(bidders)) is None:
+            return math.inf
+        length = 1 + sum(float(np.ptp(bidder.weights)) for bidder in bidders) / step
+        passes = sum(map(len, bidders)) * math.log2(2 * len(set(bidders)))
+        return passes * (2e-6 + 1e-9 * length) if length <= limits.LATTICE_POINTS else math.inf
+
+    def interim(self, executor: Executor | None = None) -> Interim:
+        bidders, (size, hurdle) = self.rule.bidders, self.project
+        shares = [size * chances for chances in chances_of_building(bidders, hurdle)]
+        return Interim(shares, hurdle * float(bidders[0].probabilities @ shares[0]))
 
 
 def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats]:

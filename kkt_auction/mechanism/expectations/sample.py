@@ -3,21 +3,51 @@
 Plain sampling would seldom meet it, and report error bars far too small. So half of the samples
 come from the prior, and in the other half one bidder is given a level from a *size class* (levels
 whose |φ| or value lie within a factor of two), every class being equally likely. Each sample has
-the weight W, the ratio of the prior to this mixture, which is at most 2.
+the weight W, the ratio of the prior to this proposal, which is at most 2.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from kkt_auction.bidders.levels import Levels
+from kkt_auction.mechanism.rule import Rule
+from kkt_auction.solvers.base import Maximiser, batches
 from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.work import track
 
 
-class Mixture:
-    """All bidders' levels in flat arrays. Bidders with the same prior are of one *kind*."""
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """So many profiles of a rule's weights, drawn from its `Proposal`, each with its mass W."""
+
+    rule: Rule
+    samples: int
+    seed: int = 0
+
+    def batches(self, label: str) -> Iterator[tuple[Floats, Floats]]:
+        maximiser, random = self.rule.maximiser, np.random.default_rng(self.seed)
+        proposal = Proposal(self.rule.bidders, maximiser.downward_closed)
+        parts = list(batches(maximiser, self.samples, with_rows=True))
+        for part in track(parts, len(parts), label):
+            levels, mass = proposal.draw(random, len(range(self.samples)[part]))
+            yield proposal.weights[levels], mass
+
+
+def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
+    """How many samples fit into so many seconds, if each takes a solve and `extra_each` more."""
+    each = maximiser.effort.seconds + 6e-8 * maximiser.n + extra_each  # drawing takes time too
+    return int(np.clip(seconds / each, 100, 100_000))
+
+
+class Proposal:
+    """The distribution that samples are drawn from, with all bidders' levels in flat arrays.
+
+    Bidders who share their levels are of one *kind*.
+    """
 
     def __init__(self, bidders: Sequence[Levels], downward_closed: bool) -> None:
         distinct = list(dict.fromkeys(bidders))

@@ -1,4 +1,4 @@
-"""The definitions of the baselines, and what `ranked` and `enumerated` share.
+"""The baselines: the usual formats that an auction is compared with.
 
 VCG maximises welfare W. A buyer pays  v a − (W(v) − W(its value is 0)),  and a seller is paid its
 cost and what it adds to W. A buyer's lowest value takes the place of 0 if it is negative, so that

@@ -7,17 +7,24 @@ block, which is the same in every chunk; a chunk pairs it with a few settings of
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from kkt_auction.bidders.profiles import digits
+from kkt_auction.mechanism.baselines import Baseline
+from kkt_auction.mechanism.expectations.enumerated_baselines import (
+    baseline_seconds,
+    enumerated_baselines,
+)
+from kkt_auction.mechanism.expectations.way import Interim, Question, Way
 from kkt_auction.mechanism.rule import Rule
-from kkt_auction.solvers.base import allocation_and_cost, counting_fallbacks
+from kkt_auction.solvers.base import allocation_and_cost, batches, counting_fallbacks
 from kkt_auction.support.arrays import Floats, Ints
-from kkt_auction.support.work import run_chunks
+from kkt_auction.support.work import run_chunks, track
 
 
 class Grid:
@@ -96,33 +103,45 @@ class Grid:
         return np.bincount(levels, np.append(*masses), len(self.weights)).astype(float)
 
 
-class Interim(NamedTuple):
-    shares: list[Floats]  # by bidder and level
-    cost: float = 0.0  # expected, of the domain's own variables
-    fallbacks: int = 0
+@dataclass(frozen=True, eq=False)
+class AllProfiles(Way):
+    """Solves every distinct weight vector, which works on any domain."""
 
+    name = "all profiles"
+    samples = None
 
-def interim_by_sweep(
-    grid: Grid, executor: Executor | None = None, table: Floats | None = None
-) -> Interim:
-    """`table`, of shape (n, count), is filled too."""
-    maximiser, mass, cost, fallbacks = grid.maximiser, np.zeros(len(grid.weights)), 0.0, 0
-    work, seconds = partial(grid.chunk_mass, table), grid.step * maximiser.effort.sweep_seconds
-    for part in run_chunks(
-        work, grid.chunks, "Solving", maximiser.effort.threaded, executor, seconds
-    ):
-        mass, cost, fallbacks = mass + part[0], cost + part[1], fallbacks + part[2]
-    return Interim(np.split(mass / grid.probabilities, grid.offsets[1:-1]), cost, fallbacks)
+    def seconds(self, question: Question) -> float:
+        if question in (Question.VCG, Question.BASELINES):
+            return baseline_seconds(self.rule, question is Question.BASELINES)
+        return math.inf if question is Question.GAINS else self.rule.enumeration_seconds
 
+    def interim(self, executor: Executor | None = None, table: Floats | None = None) -> Interim:
+        """A `table` of shape (n, weight vectors) is filled with the allocations on the way."""
+        grid, effort = Grid(self.rule), self.rule.maximiser.effort
+        mass, cost, fallbacks = np.zeros(len(grid.weights)), 0.0, 0
+        work, seconds = partial(grid.chunk_mass, table), grid.step * effort.warm_seconds
+        for part in run_chunks(work, grid.chunks, "Solving", effort.threaded, executor, seconds):
+            mass, cost, fallbacks = mass + part[0], cost + part[1], fallbacks + part[2]
+        return Interim(np.split(mass / grid.probabilities, grid.offsets[1:-1]), cost, fallbacks)
 
-def mean_values(grid: Grid) -> list[Floats]:
-    """By bidder and level, the mean optimal value given that level."""
+    def mean_values(self) -> list[Floats]:
+        grid = Grid(self.rule)
 
-    def work(chunk: int) -> Floats:
-        weights = grid.chunk_weights(chunk)
-        allocation, costs = allocation_and_cost(grid.maximiser, weights)
-        values = np.einsum("pi,pi->p", weights, allocation) - (0 if costs is None else costs)
-        return grid.by_level(np.broadcast_to(values, weights.shape[::-1]), chunk)
+        def work(chunk: int) -> Floats:
+            weights = grid.chunk_weights(chunk)
+            allocation, costs = allocation_and_cost(grid.maximiser, weights)
+            values = np.einsum("pi,pi->p", weights, allocation) - (0 if costs is None else costs)
+            return grid.by_level(np.broadcast_to(values, weights.shape[::-1]), chunk)
 
-    mass = sum(run_chunks(work, grid.chunks, "Solving", grid.maximiser.effort.threaded))
-    return np.split(mass / grid.probabilities, grid.offsets[1:-1])
+        mass = sum(run_chunks(work, grid.chunks, "Solving", grid.maximiser.effort.threaded))
+        return np.split(mass / grid.probabilities, grid.offsets[1:-1])
+
+    def baselines(self, with_prices: bool) -> dict[str, Baseline]:
+        return enumerated_baselines(self.rule, with_prices)
+
+    def batches(self, label: str) -> Iterator[tuple[Floats, Floats]]:
+        grid = Grid(self.rule)
+        for chunk in track(grid.chunks, len(grid.chunks), label):
+            weights, f = grid.chunk_weights(chunk), np.outer(*grid.chunk_probabilities(chunk))
+            for part in batches(grid.maximiser, f.size, with_rows=True):
+                yield weights[part], f.ravel()[part]

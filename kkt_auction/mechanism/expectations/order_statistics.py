@@ -19,9 +19,8 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.bidders.levels import Levels
-from kkt_auction.mechanism.tied_ranks import shared, sharing_seconds, standings
-from kkt_auction.solvers.base import lowest_served
-from kkt_auction.solvers.closed_form import Ranking
+from kkt_auction.mechanism.expectations.tied_ranks import shared, sharing_seconds, standings
+from kkt_auction.solvers.ranking import Ranks
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.work import run_chunks
@@ -32,10 +31,11 @@ def _bonus(rates: Floats) -> Floats:
     return np.asarray(rates[rates > rates[-1]] - rates[-1])
 
 
-def seconds_by_ranks(maximiser: Ranking, bidders: Sequence[Levels]) -> float:
-    ranks = len(_bonus(maximiser.rates))
-    seconds = rank_seconds(ranks, sum(map(len, bidders)), len(bidders))
-    return seconds + (sharing_seconds(ranks, bidders) if maximiser.shares_ties else 0)
+def seconds_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> float:
+    """The rough cost of `interim_by_ranks`, on one core."""
+    tracked = len(_bonus(ranks.rates))
+    seconds = rank_seconds(tracked, sum(map(len, bidders)), len(bidders))
+    return seconds + (sharing_seconds(tracked, bidders) if ranks.shared else 0)
 
 
 def rank_seconds(ranks: int, levels: int, bidders: int) -> float:
@@ -50,18 +50,18 @@ def end_to_end(bidders: Sequence[Levels]) -> tuple[Floats, Floats, Ints]:
     return weights, chances, np.cumsum([len(bidder) for bidder in bidders])
 
 
-def interim_by_ranks(maximiser: Ranking, bidders: Sequence[Levels]) -> list[Floats]:
+def interim_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> list[Floats]:
     """Each bidder's interim allocation by level."""
-    rates, (weights, chances, ends) = maximiser.rates, end_to_end(bidders)
-    ordered = np.split(shares_in_order(maximiser, weights, chances, ends), ends[:-1])
-    if not maximiser.shares_ties or not len(_bonus(rates)):
+    rates, (weights, chances, ends) = ranks.rates, end_to_end(bidders)
+    ordered = np.split(shares_in_order(ranks, weights, chances, ends), ends[:-1])
+    if not ranks.shared or not len(_bonus(rates)):
         return ordered
-    return shared(ordered, lambda _: _bonus(rates), rates[-1], lowest_served(maximiser), bidders)
+    return shared(ordered, lambda _: _bonus(rates), rates[-1], ranks.lowest, bidders)
 
 
-def shares_in_order(maximiser: Ranking, weights: Floats, chances: Floats, ends: Ints) -> Floats:
+def shares_in_order(ranks: Ranks, weights: Floats, chances: Floats, ends: Ints) -> Floats:
     """With ties to the first. All bidders' levels are end to end, with their `standings`."""
-    rates, served = maximiser.rates, weights >= lowest_served(maximiser)
+    rates, served = ranks.rates, weights >= ranks.lowest
     base = np.where(served, rates[-1], 0)
     return base + expected_by_rank(_bonus(rates), weights, chances, ends, served)
 

@@ -1,0 +1,25 @@
+"""The optimal duals of positions, whose constraints are too many to write out."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from kkt_auction.cones.form import ConeForm, linear_form
+from kkt_auction.support.arrays import Floats
+
+
+def in_rank_order(rates: Floats, weights: Floats, z: Floats) -> tuple[ConeForm, Floats, Floats]:
+    """The same program on the sorted allocation, with its x and its z followed by κ.
+
+    Its rows are the sums of the first k, and a_k ≥ a_{k+1}. One loser stands for them all.
+    """
+    slots = z.shape[1]
+    n = min(len(rates), slots + 1)
+    sums = np.tri(slots, n)
+    sums[-1] = 1
+    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    form = linear_form(n, [("slots", sums, rates[:slots].cumsum()), (None, steps, np.zeros(n - 1))])
+    ranked = np.sort(weights)[:, ::-1][:, :n]
+    duals = np.hstack([z, np.zeros((len(z), n - 1)), np.maximum(z @ sums - ranked, 0)])
+    return form, rates[:n] * (ranked >= 0), duals

@@ -1,0 +1,1 @@
+"""Thin wrappers of HiGHS and Clarabel. Nothing that they return has been checked."""
