@@ -33,19 +33,23 @@ OUR_LIMIT = (
     "This is a limit of our numerical methods, and need not be a fault in the domain. Stating it "
     "in units that keep its numbers nearer to 1 may get round it."
 )
-SOLVES_PER_SEARCH = 4  # to find the steps of a winner's share by bisection, typically
+# the typical number of solves that bisection needs to find the steps of a winner's share
+SOLVES_PER_SEARCH = 4
 _fallbacks: ContextVar[list[int]] = ContextVar("fallbacks")
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Rough costs. They come from formulas and not from a clock, so that limits are repeatable."""
+    """Estimates of a maximiser's running time, and the batch size that follows from them.
 
-    seconds: float  # of one solve
-    warm_seconds: float  # the same, where each profile differs little from the one before
-    search_seconds: float  # of finding the steps of one bidder's share
+    They come from formulas and not from a clock, so that limits on work are repeatable.
+    """
+
+    seconds: float  # the time of one solve
+    warm_seconds: float  # the time of one solve that starts from the answer to a similar profile
+    search_seconds: float  # the time to find the steps of one bidder's share
     batch: int  # how many profiles to solve at a time
-    threaded: bool  # does it release the interpreter's lock, so that threads help?
+    threaded: bool  # whether a solve releases the interpreter's lock, so that threads help
 
     @staticmethod
     def of(
@@ -55,13 +59,18 @@ class Effort:
         search: float | None = None,
         threaded: bool = True,
     ) -> Effort:
+        """Build the estimates for `n` bidders from the time of one solve, with defaults."""
         warm = seconds if warm is None else warm
         batch = max(1, min(int(limits.BATCH_SECONDS / seconds), limits.BATCH_ENTRIES // n))
         return Effort(seconds, warm, search or SOLVES_PER_SEARCH * warm, batch, threaded)
 
 
 class Maximiser(ABC):
-    """Answers for a batch of weights, one row per profile. The answer depends on w alone.
+    """A method that maximises w·a − C over one domain, for a batch of weight vectors w.
+
+    Weights have shape (profiles, n), and each answer depends on its own row alone. The primal
+    solution x holds the allocation a, followed by the domain's auxiliary variables. The dual
+    solution z has a multiplier for each row of `form`.
 
     Maximisers hold arrays only, so they can be pickled and shared between threads.
     """
@@ -69,7 +78,7 @@ class Maximiser(ABC):
     n: int
     #: The constraints that x and z refer to, in the user's own units.
     form: ConeForm
-    #: What is subtracted from w·a, if anything.
+    #: The cost C that is subtracted from w·a, if there is one.
     costs: CostTerms | None = None
     #: A key of `choose.METHODS`.
     method: str
@@ -86,37 +95,42 @@ class Maximiser(ABC):
     no_multipliers: str | None = None
     #: If the domain is a ranking, what each rank gets.
     ranks: Ranks | None = None
-    #: Under a smooth cost, a point that is typical of the optima.
+    #: Under a smooth cost, the optimal x at typical weights.
     typical: Floats | None = None
-    #: Does it search by branch and bound, whose time no formula foretells?
+    #: Does it use branch and bound, whose running time no formula predicts?
     searches: bool = False
 
     @abstractmethod
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The optimal x, and the multipliers z of the form's rows."""
+        """Return the optimal x and the multipliers z of the form's rows, a row for each profile."""
 
     def allocate(self, weights: Floats) -> Floats:
-        """The first n entries of x."""
+        """Return the optimal allocations, which are the first n entries of each x."""
         return self.solve(weights)[0][:, : self.n]
 
     def optimum(self, weights: Floats) -> Floats:
-        """x without z."""
+        """Return the optimal x at each profile, in batches so that the multipliers fit in
+        memory.
+        """
         parts = batches(self, max(len(weights), 1), with_rows=True)
         return np.vstack([self.solve(weights[part])[0] for part in parts])
 
     def warm_solver(self) -> Callable[[Floats], tuple[Floats, Floats]]:
-        """Like `solve`, but free to return any optimal multipliers if a warm start is quicker."""
+        """Return a function like `solve` that may start from its previous answers.
+
+        Where the optimal multipliers are not unique, it may return other ones than `solve` does.
+        """
         return self.solve
 
     def price_ranges(self, weights: Floats) -> Floats | None:
-        """The lowest and highest optimal prices, as (2, profiles, prices), if a formula gives them.
+        """Return the lowest and highest optimal prices, or None if no formula gives them.
 
-        The weight of a bidder who abstains is −∞.
+        The shape is (2, profiles, prices). The weight of a bidder who abstains is −∞.
         """
         return None
 
     def with_ranks(self, ranks: Ranks) -> Self:
-        """The same ranking domain under another tie rule."""
+        """Return a copy of this ranking maximiser with other ranks, such as another tie rule."""
         twin = copy(self)
         twin.rank_by(ranks)
         return twin
@@ -138,16 +152,20 @@ class Maximiser(ABC):
 
     @cached_property
     def checker(self) -> Checker:
+        """The checker that measures the KKT residuals of answers, in the user's units."""
         return Checker(self.form)
 
     @cached_property
     def scaling(self) -> Scaling:
-        """The constraints in units that suit a solver."""
+        """The constraints, rescaled so that their coefficients suit a numerical solver."""
         return scaled(self.form, np.ones(self.form.width), trim=False)
 
     @property
     def general(self) -> Maximiser:
-        """The method that looks for no structure in the rows. It is quickest for multipliers."""
+        """A maximiser for the same domain that uses no special structure of its constraints.
+
+        It is the quickest way to get multipliers. Most maximisers return themselves.
+        """
         return self
 
     @cached_property
@@ -162,22 +180,22 @@ class Maximiser(ABC):
 
     @property
     def column_units(self) -> Floats:
-        """By variable, about how far it can go."""
+        """The scale of each variable, which is roughly the largest value that it takes."""
         return self.scaling.units
 
     @property
     def unit(self) -> Floats:
-        """By bidder, about how far it can go."""
+        """The scale of each bidder's allocation, which is roughly the most that it can get."""
         return np.ones(self.n)
 
     @property
     def least_units(self) -> Floats:
-        """By bidder, a unit that is not too large, for telling a small allocation from none."""
+        """A cautiously small scale for each allocation, for telling a small allocation from 0."""
         return self.unit
 
 
 class ScaledMaximiser(Maximiser):
-    """Solves in units of its own, and has each answer checked in the user's."""
+    """A maximiser that solves a rescaled problem, and checks each answer in the user's units."""
 
     def __init__(self, checker: Checker, scaling: Scaling) -> None:
         self.n, self.form = checker.form.n, checker.form
@@ -194,14 +212,20 @@ class ScaledMaximiser(Maximiser):
 
 @runtime_checkable
 class Draws(Protocol):
-    """A maximiser that shares ties. The others' answers are vertices already."""
+    """A maximiser that shares ties, and can also draw the shared allocation as a lottery.
+
+    Maximisers that do not share ties need no lottery on a linear domain: they return vertices.
+    """
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        """For each profile, an optimal x at a vertex, whose mean is the usual answer."""
+        """Draw a random optimal vertex x for each profile, whose mean is the shared optimum."""
 
 
 def allocation_and_cost(maximiser: Maximiser, weights: Floats) -> tuple[Floats, Floats | None]:
-    """With the cost at each profile, if there is one besides that per unit."""
+    """Return the optimal allocations, and the cost C at each profile's optimum.
+
+    The cost is None if the maximiser has no cost terms. Costs per unit are part of the weights.
+    """
     if not maximiser.costs:
         return maximiser.allocate(weights), None
     x = maximiser.optimum(weights)
@@ -209,21 +233,28 @@ def allocation_and_cost(maximiser: Maximiser, weights: Floats) -> tuple[Floats, 
 
 
 def linear_objective(maximiser: Maximiser, weights: Floats) -> Floats:
-    """The weights, and then minus any linear costs of the domain's own variables."""
+    """Build the objective of a linear program over x from each profile of weights.
+
+    If there are costs, the weights are followed by minus the linear costs of the auxiliary
+    variables. Otherwise the weights are returned as they are.
+    """
     if not maximiser.costs:
         return weights
     return np.hstack([weights, np.tile(-maximiser.costs.linear[maximiser.n :], (len(weights), 1))])
 
 
 def lowest_served(maximiser: Maximiser) -> float:
-    """No lower weight wins anything."""
+    """Return a weight below which a bidder gets nothing, or −∞ if none is known."""
     if maximiser.ranks:
         return maximiser.ranks.lowest
     return 0 if maximiser.downward_closed else -np.inf
 
 
 def batches(maximiser: Maximiser, count: int, with_rows: bool = False) -> Iterator[slice]:
-    """Slices of `count` profiles; smaller ones if every row gets a multiplier."""
+    """Split `count` profiles into slices of the maximiser's batch size.
+
+    With `with_rows`, the slices are also small enough to hold a multiplier for every row.
+    """
     size = maximiser.effort.batch
     size = min(size, fitting_profiles(maximiser.form)) if with_rows else size
     return (slice(start, start + size) for start in range(0, count, size))
@@ -236,7 +267,7 @@ def fitting_profiles(form: ConeForm) -> int:
 
 @contextmanager
 def counting_fallbacks() -> Iterator[list[int]]:
-    """Collects what `fell_back` is told on this thread."""
+    """Yield a list that collects the counts that this thread reports to `fell_back`."""
     counts: list[int] = []
     token = _fallbacks.set(counts)
     try:
@@ -246,28 +277,33 @@ def counting_fallbacks() -> Iterator[list[int]]:
 
 
 def fell_back(solves: int) -> None:
-    """A kernel of ours has left this many solves to the library."""
+    """Record that one of our compiled kernels has handed this many solves to a library solver."""
     _fallbacks.get([]).append(solves)
 
 
 def require_multipliers(maximiser: Maximiser) -> None:
+    """Raise `NoMultipliersError`, with the reason, if the maximiser gives no multipliers."""
     if maximiser.no_multipliers:
         raise NoMultipliersError(maximiser.no_multipliers)
 
 
 def fallback_scalings(form: ConeForm, first: Scaling) -> Iterator[Scaling]:
-    """Ways to put a form to a solver, each trusting our own judgement less than the last."""
+    """Yield the scalings of a form to try in turn, each closer to what the user wrote.
+
+    They are `first`, the same units with the loose bounds left as written, and no scaling at all.
+    """
     yield first
     yield scaled(form, first.units, trim=False)
     yield unscaled(form)
 
 
 def failure(solver: str, weights: Floats) -> SolverError:
+    """Build the error that says that no answer of `solver` at these weights passed the checks."""
     shown = np.array2string(weights, threshold=12, max_line_width=200)
     return SolverError(f"No answer from {solver} passed our checks at weights {shown}. {OUR_LIMIT}")
 
 
 def is_packing(form: ConeForm) -> bool:
-    """Only inequalities with non-negative coefficients on a, so downward closed."""
+    """Test whether the form is A a ≤ b with A ≥ 0, which makes the domain downward closed."""
     plain = not form.cones and not form.equalities and form.width == form.n
     return plain and bool((form.A.data >= 0).all())

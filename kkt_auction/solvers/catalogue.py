@@ -1,4 +1,4 @@
-"""The catalogue's domains whose allocations and prices need no solver: rankings, and a project."""
+"""Closed-form allocations and prices for the catalogue's rankings and its public project."""
 
 from __future__ import annotations
 
@@ -36,16 +36,19 @@ class RankedRows:
 
     @property
     def has_slots(self) -> bool:
+        """Whether the domain has a rate for each slot, and not one total amount."""
         return self.amounts.ndim == 1
 
     @property
     def rates(self) -> Floats:
+        """The allocation of each of the n ranks, from the highest weight to the lowest."""
         if self.bounds:
             return np.asarray(np.clip(self.amounts - np.arange(self.n), 0.0, 1.0))
         return np.pad(self.amounts.ravel(), (0, self.n - self.amounts.size))
 
     @property
     def margins(self) -> Margins:
+        """The marginal ranks whose weights give the prices of these constraints."""
         if not self.bounds:
             ranks = np.arange(1, self.amounts.size + 1)
             return Margins(ranks, ranks, bounded=False)
@@ -54,7 +57,11 @@ class RankedRows:
         return Margins(low, high, bounded=True)
 
     def form(self) -> ConeForm:
-        """One row for each price. The row of a sum of the k largest, for k < n, is left empty."""
+        """Build a cone form with one row for each price.
+
+        A limit on the sum of the k largest allocations is not linear for k < n, so its row is left
+        empty and holds only the bound.
+        """
         n, totals = self.n, self.amounts.cumsum().reshape(self.amounts.shape)
         sums = sp.vstack([sp.csr_array((totals.size - 1, n)), np.ones((1, n))])
         rows = [(self.sums, sums, totals), (self.bounds, sp.eye_array(n), np.ones(n))]
@@ -62,7 +69,10 @@ class RankedRows:
         return replace(form, equalities=int(self.required))
 
     def loosened(self, change: Floats) -> RankedRows | None:
-        """With `change` added to the bounds of `form`; None if these are then no such rows."""
+        """Return these constraints with `change` added to the right-hand side of `form`.
+
+        The result is None if the changed constraints are no longer a ranking of this kind.
+        """
         if self.has_slots:
             amounts = self.amounts + np.diff(change, prepend=0)
             falling = (np.diff(amounts, prepend=1, append=0) <= 0).all()
@@ -75,7 +85,7 @@ class RankedRows:
 
 
 class CatalogueRanking(Maximiser):
-    """Sorts by its `ranks`, and reads the multipliers off the sorted weights.
+    """Solves a ranking domain by sorting, and reads the multipliers off the sorted weights.
 
     With `whole` allocations the rates are rounded down. That is optimal because no rate is above 1
     where there are several, so k bidders can get whole units only if the first k rates are whole.
@@ -93,7 +103,7 @@ class CatalogueRanking(Maximiser):
 
     @cached_property
     def form(self) -> ConeForm:  # type: ignore[override]
-        """Built on first use, since running and exact expectations do without it."""
+        """The constraints, built on first use since running and exact expectations need none."""
         return self.rows.form().with_whole_allocation() if self.whole else self.rows.form()
 
     @cached_property
@@ -110,7 +120,11 @@ class CatalogueRanking(Maximiser):
 
     @cached_property
     def margins(self) -> Margins | None:
-        """Slots with equal rates leave the multipliers more freedom than `Margins` describes."""
+        """The marginal ranks that give the ranges of the prices, or None if they do not.
+
+        Slots with equal rates leave the multipliers more freedom than `Margins` describes, and
+        whole allocations have no multipliers.
+        """
         flat = self.rows.has_slots and (np.diff(self.rows.amounts, append=0) >= 0).any()
         return None if flat or self.whole else self.rows.margins
 
@@ -134,7 +148,10 @@ class CatalogueRanking(Maximiser):
 
 
 def sorting(rows: RankedRows | None, whole: bool) -> CatalogueRanking | None:
-    """The ranking on these rows. None if there are none, or if whole units cannot fill a tender."""
+    """Build the maximiser that solves these ranking constraints by sorting.
+
+    The result is None if `rows` is None, or if whole units cannot add up to a required total.
+    """
     if rows is None or (whole and rows.required and rows.amounts % 1):
         return None
     return CatalogueRanking(rows, whole)
@@ -147,12 +164,16 @@ class Project(NamedTuple):
     hurdle: float = 0.0
 
     def allocate(self, weights: Floats) -> Floats:
+        """Return the allocation at each profile. A sum that ties with the hurdle builds it."""
         built = weights.sum(axis=1) >= self.hurdle - TIE * np.abs(weights).sum(axis=1)
         return np.repeat(self.size * built[:, None], weights.shape[1], axis=1)
 
 
 class PublicProject(Maximiser):
-    """The catalogue's project: all allocations are equal, and at most 1."""
+    """Solves the catalogue's public project, in which all allocations are equal and at most 1.
+
+    The project is built if the weights sum to at least 0.
+    """
 
     method = "sum"
     shares_ties = True
@@ -178,9 +199,11 @@ class PublicProject(Maximiser):
         return self.allocate(weights), np.hstack([onward[:, 1:], demand])
 
     def price_ranges(self, weights: Floats) -> Floats | None:
-        """Any bidder's bound may carry the whole sum of the weights.
+        """Return the lowest and highest optimal prices in closed form, as (2, profiles, prices).
 
-        So the price of an equality lies between the weights after it, and minus those before it.
+        The multiplier of any one bidder's bound may be the whole sum of the weights. So the price
+        of a_i+1 = a_i lies between the sum of the later weights and minus the sum of the earlier
+        ones.
         """
         onward, before = weights[:, :0:-1].cumsum(axis=1)[:, ::-1], weights[:, :-1].cumsum(axis=1)
         most = np.maximum(weights.sum(axis=1, keepdims=True), 0) + np.zeros(weights.shape)

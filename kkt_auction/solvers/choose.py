@@ -1,4 +1,4 @@
-"""The one place that picks a method: the quickest that fits the form, or the one asked for."""
+"""Choose the method that solves a domain: the quickest that fits it, or the one asked for."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError, InputError, SolverError, suggestion
 
-#: By the name that users give, how a summary calls each method.
+#: Maps the name by which users ask for a method to its title in summaries.
 METHODS = {
     "sorting": "sorting",
     "sum": "sum of weights",
@@ -52,12 +52,16 @@ METHODS = {
     "blocks": "independent blocks",
     "multisets": "once for each multiset of alike bidders' weights",
 }
-#: The library that takes the solves which a kernel of ours doubts.
+#: For each of our compiled kernels, the library that solves again what the kernel could not.
 FALLBACKS = {"simplex": "highs", "interior_point": "clarabel"}
 
 
 def choose_maximiser(form: ConeForm, costs: CostTerms | None = None) -> Maximiser:
-    # Whatever is wrong with a domain, the general method says so in the user's terms.
+    """Build the quickest maximiser for these constraints and costs.
+
+    A method for a recognised structure is preferred, and a general one is the default.
+    """
+    # Errors are dropped here, because the general method reports them in the user's terms.
     with suppress(InputError, SolverError):
         if structured := recognised(form, costs, general_maximiser, _block):
             return structured
@@ -66,7 +70,11 @@ def choose_maximiser(form: ConeForm, costs: CostTerms | None = None) -> Maximise
 
 
 def _block(form: ConeForm, costs: CostTerms | None, curved: bool) -> Maximiser:
-    """One block of a domain. If that is `curved`, its tie rule holds in the linear blocks too."""
+    """Choose the maximiser for one independent block of a domain.
+
+    If the whole domain is `curved`, a linear block gets a method that breaks ties as a curved one
+    does, so that splitting the domain into blocks does not change the allocation.
+    """
     own = choose_maximiser(form, costs)
     if own.curved or not curved:
         return own
@@ -77,6 +85,10 @@ def _block(form: ConeForm, costs: CostTerms | None, curved: bool) -> Maximiser:
 
 
 def general_maximiser(form: ConeForm, costs: CostTerms | None = None) -> Maximiser:
+    """Build a maximiser that assumes no special structure, from the class and size of the problem.
+
+    Cones with no interior are first replaced by linear equalities, which is facial reduction.
+    """
     if reduced := without_empty_cones(form):
         maximiser = general_maximiser(reduced, costs)
         maximiser.no_multipliers = maximiser.no_multipliers or EMPTY_CONE
@@ -84,7 +96,7 @@ def general_maximiser(form: ConeForm, costs: CostTerms | None = None) -> Maximis
     try:
         return _built(form, costs)
     except (InfeasibleError, SolverError):
-        # Computed bounds that were meant to be 0 can clash by their rounding alone.
+        # Bounds that should be 0 but carry rounding error can make the domain look empty.
         noise = form.possible_noise.negligible_bounds & (form.b != 0)
         if not noise.any():
             raise
@@ -92,7 +104,11 @@ def general_maximiser(form: ConeForm, costs: CostTerms | None = None) -> Maximis
 
 
 def by_method(default: Maximiser, method: object) -> Maximiser:
-    """The same domain by this method. "highs" and "clarabel" then run no kernel of ours."""
+    """Build a maximiser for the domain of `default` that uses the method that the user named.
+
+    "highs" and "clarabel" then run none of our compiled kernels. A name that is unknown, or does
+    not fit the domain, raises `InputError`.
+    """
     if not isinstance(method, str) or (name := method.lower()) not in METHODS:
         raise InputError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
     if isinstance(default, Structured):
@@ -118,19 +134,24 @@ def by_method(default: Maximiser, method: object) -> Maximiser:
 
 
 def _rebuilt(old: Maximiser, units: Floats, sizes: Floats | None, method: str | None) -> Maximiser:
+    """Build a maximiser for the same problem as `old`, with other scales or another method."""
     new = _built(old.form, old.costs, units, sizes, method)
-    if old.no_multipliers == EMPTY_CONE:  # which its form no longer shows
+    if old.no_multipliers == EMPTY_CONE:  # the reduced form no longer contains that cone
         new.no_multipliers = EMPTY_CONE
     return new
 
 
 def with_fair_ties(maximiser: Maximiser) -> Maximiser:
-    """For a domain with no whole variables. With cones, only twins are treated alike."""
+    """Return a maximiser for the same domain that shares ties, instead of favouring the first.
+
+    The domain must have no whole variables. On a domain with cones, equal treatment is guaranteed
+    only to interchangeable bidders with equal weights.
+    """
     if isinstance(maximiser, Blocks):
         kinds = [replace(k, maximiser=with_fair_ties(k.maximiser)) for k in maximiser.kinds]
         return maximiser.changed(with_fair_ties, kinds=tuple(kinds), shares_ties=True)
     if isinstance(maximiser, MeritOrder) and isinstance(maximiser.supply, SolvedSupply):
-        own = maximiser.supply.maximiser  # if it is linear, it makes trades that break even anyway
+        own = maximiser.supply.maximiser  # a linear supply already makes the trades that break even
         supply = replace(maximiser.supply, maximiser=with_fair_ties(own) if own.curved else own)
         return maximiser.changed(with_fair_ties, supply=supply, shares_ties=True)
     if maximiser.ranks:
@@ -143,6 +164,7 @@ def with_fair_ties(maximiser: Maximiser) -> Maximiser:
 
 
 def method_title(maximiser: Maximiser) -> str:
+    """Describe the maximiser's method in words, for a summary."""
     if isinstance(maximiser, Blocks):
         titles = dict.fromkeys(method_title(kind.maximiser) for kind in maximiser.kinds)
         return f"{maximiser.count:,} independent blocks, by {'; '.join(titles)}"
@@ -153,6 +175,7 @@ def method_title(maximiser: Maximiser) -> str:
 
 
 def _fitting_methods(default: Maximiser) -> list[str]:
+    """List the names of the methods that can solve this domain, with the default first."""
     form = default.full_form
     if isinstance(default, Structured):
         others = _fitting_methods(default.general)
@@ -166,6 +189,7 @@ def _fitting_methods(default: Maximiser) -> list[str]:
 
 
 def _is_small(form: ConeForm) -> bool:
+    """Test whether the form is small enough for the dense simplex kernel."""
     return form.width <= limits.SIMPLEX_COLUMNS and len(form.b) <= limits.SIMPLEX_ROWS
 
 
@@ -176,7 +200,11 @@ def _built(
     sizes: Floats | None = None,
     method: str | None = None,
 ) -> Maximiser:
-    """The solvers' `units` and the bidders' natural `sizes` are measured, unless they are given."""
+    """Scale the form, check that the problem is well posed, and build a general maximiser for it.
+
+    `units` has the solver's scale for each variable, and `sizes` the scale of each allocation by
+    which answers are checked. Both are computed unless they are given.
+    """
     checker = Checker(form.relaxed(), sizes=sizes)
     scaling = scaled(checker.denoised, measured_units(checker.denoised) if units is None else units)
     point = feasible_point(checker, scaling)
@@ -197,17 +225,19 @@ def _built(
 
 
 def with_cost_units(maximiser: Maximiser, highest: Floats, typical: Floats) -> Maximiser:
-    """The same, in units that suit the typical weights; or the highest, if those buy nothing.
+    """Rescale a maximiser with costs to the size of its optimum at the `typical` weights.
 
-    Under a ≤ 10⁹ and the cost a², a weight of 6 buys 3. So one solve tells the value at stake, and
-    no variable's unit is larger than what that value would pay for.
+    The constraints alone can suggest scales that are far too large: under a ≤ 10⁹ and the cost a²,
+    a weight of 6 buys only 3. So one solve measures the objective, and each variable's scale is
+    capped at that amount divided by its marginal price. The `highest` weights are used if the
+    typical ones are allocated nothing.
     """
     if maximiser.form.integer.any() or not maximiser.costs:
         return maximiser
     if isinstance(maximiser, Structured):
         return _structure_in_cost_units(maximiser, highest, typical)
     for weights in (typical, highest):
-        # Where nothing is sold, units fitted to a solver's noise may be too small to work in.
+        # If nothing is allocated, scales fitted to the solver's noise may be too small to solve in.
         with suppress(InfeasibleError, SolverError):
             if found := _at_a_sale(maximiser, weights):
                 return found
@@ -215,6 +245,7 @@ def with_cost_units(maximiser: Maximiser, highest: Floats, typical: Floats) -> M
 
 
 def _structure_in_cost_units(maximiser: Structured, highest: Floats, typical: Floats) -> Maximiser:
+    """Apply `with_cost_units` to the parts of a structured maximiser, and to its general method."""
     suited = partial(with_cost_units, highest=highest, typical=typical)
     if isinstance(maximiser, Blocks):
         kinds = []
@@ -233,11 +264,15 @@ def _structure_in_cost_units(maximiser: Structured, highest: Floats, typical: Fl
 
 
 def _at_a_sale(maximiser: Maximiser, weights: Floats) -> Maximiser | None:
-    """In units that are far too large, a sale may show only as noise, which tells the next ones."""
+    """Shrink the scales to fit the optimum at `weights`, or return None if it allocates nothing.
+
+    When the scales are far too large, the optimum is no larger than the solver's noise. It still
+    suggests smaller scales, so solving and rescaling are repeated up to `PASSES` times.
+    """
     for _ in range(PASSES):
         (x, z), units, n = _probe(maximiser, weights), maximiser.scaling.units, maximiser.n
         needed = np.minimum(_needed(maximiser, weights, x, z), units)
-        # The simplex method is exact in units that are much further out.
+        # The simplex method stays accurate under much worse scaling than a conic one.
         if not (needed * (NEAR if maximiser.curved else LOOSE) < units)[:n].any():
             break
         units = np.minimum(units, fitted_units(maximiser.checker.denoised, needed))
@@ -250,11 +285,12 @@ def _at_a_sale(maximiser: Maximiser, weights: Floats) -> Maximiser | None:
 
 
 def _probe(maximiser: Maximiser, weights: Floats) -> tuple[Floats, Floats]:
-    """x and z, unchecked."""
+    """Solve one profile to estimate the sizes of x and z, without checking the residuals."""
     if isinstance(maximiser, ConvexCost):
         (x,), (z,) = maximiser.probe(weights[None])
         return x, z
-    # In units that are too large a kink would be lost, and too small ones do a simplex no harm.
+    # Take the smaller scales: large ones hide a breakpoint of the cost, and small ones do the
+    # simplex method no harm.
     form = maximiser.checker.denoised
     guess = fitted_units(form, np.full(form.width, np.nan))
     scaling = scaled(form, np.minimum(guess, maximiser.scaling.units), trim=False)
@@ -266,7 +302,11 @@ def _probe(maximiser: Maximiser, weights: Floats) -> tuple[Floats, Floats]:
 
 @np.errstate(all="ignore")
 def _needed(maximiser: Maximiser, weights: Floats, x: Floats, z: Floats) -> Floats:
-    """By column, how much the stake would pay for; NaN for a variable that nothing prices."""
+    """Estimate a scale for each variable: the size of the objective at x over its marginal price.
+
+    A scale is at least |x|, except that no bidder's scale grows. It is NaN for an auxiliary
+    variable whose marginal price is 0.
+    """
     assert maximiser.costs
     n, prices = maximiser.n, np.nan_to_num(maximiser.costs.gradient(x[None])[1][0], posinf=0)
     prices[:n] += np.abs(weights)

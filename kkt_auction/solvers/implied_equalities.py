@@ -1,8 +1,9 @@
-"""Implied equalities: the inequalities that hold with equality on the whole domain.
+"""Find the implied equalities: the inequalities that hold with equality on the whole domain.
 
-A plant that is out has 0 ≤ g ≤ 0. The multipliers of those two rows can grow together without
-limit, and an interior-point method returns any such pair. Only their net means anything. So the
-multipliers are moved, without changing Aᵀz or b·z, until the rows that have one are independent.
+A plant that is out of service has 0 ≤ g ≤ 0. The multipliers of those two rows can grow together
+without limit, and an interior-point method returns any such pair. Only their difference means
+anything. So the multipliers are moved, without changing Aᵀz or b·z, until the rows with a nonzero
+multiplier are linearly independent.
 """
 
 from __future__ import annotations
@@ -20,29 +21,35 @@ from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SCALE_FLOOR
 
-_DEPENDENT = 1e-10  # of rows of size 1: a combination this small is 0
+_DEPENDENT = 1e-10  # a combination of unit-sized rows that is this small counts as 0
 _REFINEMENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class ImpliedEqualities:
-    """Rows are numbered as the form's, followed by the bounds a ≥ 0."""
+    """The written and implied equalities of a domain, with the linear dependencies among them.
 
-    point: Floats  # one that satisfies the linear rows to rounding error
+    Rows are numbered as in the form, followed by the bounds a ≥ 0.
+    """
+
+    point: Floats  # a point that satisfies the linear rows to rounding error
     _rows: Ints  # the equalities, written and implied
     _implied: Bools  # which of those were written as inequalities
     _matrix: Sparse  # their coefficients, in units near 1
-    _scales: Floats  # what each was multiplied by
+    _scales: Floats  # the factor by which each row was multiplied
     _units: Floats
-    _ray: Floats  # a combination of them that is 0, and is positive on the implied ones
-    #: For each group of dependent rows: its indices in `_rows`, and its combinations that are 0.
+    _ray: Floats  # multipliers y with Aᵀy = 0 that are positive on the implied equalities
+    #: For each group of dependent rows: its indices in `_rows`, and a basis of the y with Aᵀy = 0.
     _groups: tuple[tuple[Ints, Floats], ...]
 
     def __bool__(self) -> bool:
         return bool(self._groups)
 
     def net(self, z: Floats) -> Floats:
-        """(profiles, rows) multipliers, with 0 on each side that does not hold."""
+        """Cancel the multipliers of opposing implied equalities, without changing Aᵀz or b·z.
+
+        Both `z` and the result have shape (profiles, rows).
+        """
         z = z.copy()
         for indices, null in self._groups:
             rows, scales = self._rows[indices], self._scales[indices]
@@ -50,19 +57,24 @@ class ImpliedEqualities:
         return z
 
     def exact(self, x: Floats) -> Floats:
-        """(profiles, width) points, with each fixed variable exactly at its value."""
+        """Set each variable that the equalities fix to its exact value, in each row of `x`."""
         return np.where(self._fixed, self.point, x) if self else x
 
     @cached_property
     def _fixed(self) -> Bools:
+        """A mask of the variables that take one value on the whole domain."""
         return self.constant(sp.eye_array(len(self.point), format="csr"))
 
     def constant(self, L: Sparse) -> Bools:
-        """By row of L: is L x the same on the whole domain?"""
+        """Test, for each row of L, whether the equalities make L x constant on the domain."""
         return is_determined(L @ sp.diags_array(self._units), self._matrix)
 
     def multipliers(self, gradient: Floats, height: int) -> Floats:
-        """Of the right signs, with Aᵀz − κ equal to a gradient that is `constant`."""
+        """Compute optimal multipliers for a linear objective that is constant on the domain.
+
+        They solve Aᵀz − κ = `gradient` with the right signs, where κ belongs to a ≥ 0. The result
+        holds z and then κ, `height` entries in all.
+        """
         y = _least_squares(self._matrix, gradient * self._units)
         y += self._ray * (-y[self._implied] / self._ray[self._implied]).max(initial=0)
         z = np.zeros((1, height))
@@ -74,9 +86,10 @@ class ImpliedEqualities:
 
 
 def is_determined(L: Sparse, equalities: Sparse) -> Bools:
-    """By row of L: do the equalities, whose coefficients are near 1, fix the value of L x?
+    """Test, for each row of L, whether the equalities fix the value of L x.
 
-    They do if L is 0 along a random direction in their null space.
+    They do if the row is orthogonal to a random direction in their null space. The coefficients of
+    the equalities must be scaled to about 1.
     """
     generic = np.random.default_rng(0).uniform(1, 2, L.shape[1])
     direction = generic - equalities.T @ _least_squares(equalities, generic)
@@ -84,7 +97,10 @@ def is_determined(L: Sparse, equalities: Sparse) -> Bools:
 
 
 def implied_equalities(form: ConeForm, units: Floats) -> ImpliedEqualities:
-    """Those of the linear rows. If the cones have an interior, they imply no others."""
+    """Find the implied equalities among the form's linear rows and a ≥ 0, by two linear programs.
+
+    `units` has the scale of each variable. Cones that have an interior point imply no others.
+    """
     indices = np.r_[: form.linear_rows, len(form.b) : len(form.b) + form.n]
     A = sp.csr_array(sp.vstack([form.A, -sp.eye_array(form.n, form.width)]))[indices]
     A, b = sp.csr_array(A @ sp.diags_array(units)), np.append(form.b, np.zeros(form.n))[indices]
@@ -108,10 +124,10 @@ def implied_equalities(form: ConeForm, units: Floats) -> ImpliedEqualities:
 
 
 def _never_slack(A: Sparse, b: Floats, signed: Bools, point: Floats) -> tuple[Bools, Floats]:
-    """The implied equalities, and a combination of rows that proves them.
+    """Return a mask of the implied equalities, and multipliers y that prove them to be so.
 
-    They are among the rows that are tight at any one point. A y with Aᵀy = 0 on those rows, and
-    y ≥ 0 on the inequalities, leaves no slack where it is positive. Such y form a cone, so one
+    They are among the rows that are active at any feasible `point`. A y with Aᵀy = 0 on those rows,
+    and y ≥ 0 on the inequalities, leaves no slack where it is positive. Such y form a cone, so one
     linear program finds a y that is at least 1 wherever any is positive.
     """
     held, ray = np.zeros(len(b), bool), np.zeros(len(b))
@@ -131,14 +147,19 @@ def _never_slack(A: Sparse, b: Floats, signed: Bools, point: Floats) -> tuple[Bo
 
 
 def _program(A: Sparse, b: Floats, equalities: int) -> LinearProgram:
+    """Build a linear program over free x with A x ≤ b, whose first rows are equalities."""
     form = ConeForm(0, sp.csr_array(A), b, equalities, (), {}, np.zeros(A.shape[1], bool))
     return LinearProgram(form, presolve="on")
 
 
 def _dependent_groups(A: Sparse, implied: Bools) -> tuple[tuple[Ints, Floats], ...]:
+    """Split the linearly dependent rows into groups that share no variable.
+
+    For each group with an implied equality, return its rows and a basis of the y with Aᵀy = 0.
+    """
     from scipy.sparse.csgraph import connected_components
 
-    # A row that is alone in some column is in no combination that is 0.
+    # A row that has the only entry of some column is independent of the others.
     pattern, rows = (A != 0).astype(float), np.arange(A.shape[0])
     while (alone := pattern[rows] @ (pattern[rows].sum(axis=0) == 1) > 0).any():
         rows = rows[~alone]
@@ -156,9 +177,10 @@ def _dependent_groups(A: Sparse, implied: Bools) -> tuple[tuple[Ints, Floats], .
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _basic(z: Floats, null: Floats, signed: Bools) -> Floats:
-    """Carathéodory's reduction: move along each null vector until a signed entry reaches 0.
+    """Reduce each row of multipliers to a basic solution, as in Carathéodory's theorem.
 
-    That entry is then eliminated from the vectors that are left, so that it stays 0.
+    We move along each column of `null` until an entry that must stay non-negative (`signed`)
+    reaches 0. That entry is then eliminated from the remaining null vectors, so that it stays 0.
     """
     profiles, vectors = np.arange(len(z)), np.tile(null.T[:, None], (1, len(z), 1))
     z = np.where(signed, np.maximum(z, 0), z)
@@ -175,7 +197,10 @@ def _basic(z: Floats, null: Floats, signed: Bools) -> Floats:
 
 
 def _least_squares(A: Sparse, target: Floats) -> Floats:
-    """A y with Aᵀy nearest to the target. The rows may be dependent."""
+    """Minimise ‖Aᵀy − target‖ over y, where the rows of A may be dependent.
+
+    The regularised augmented system is solved by sparse LU with iterative refinement.
+    """
     from scipy.sparse.linalg import splu
 
     height, width = A.shape

@@ -18,9 +18,12 @@ from kkt_auction.support.arrays import Floats, Immutable, Ints, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Ranks(Immutable):
-    """What each rank gets. Weights have a row for each profile, and are −∞ for an absent bidder."""
+    """The allocation rule of a ranking domain: what the bidder with the r-th highest weight gets.
 
-    #: One for each of the n ranks, falling.
+    Weights have a row for each profile, and are −∞ for an absent bidder.
+    """
+
+    #: The allocation of each of the n ranks, in non-increasing order.
     rates: Floats
     #: A bidder with a lower weight gets nothing. It is −∞ if no rank may stay empty.
     lowest: float = 0.0
@@ -50,7 +53,7 @@ class Ranks(Immutable):
         return allocation
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        """Like `allocate`, but bidders who would share a tie are put in a random order."""
+        """Allocate by rank, but break each tie that would be shared by a random order."""
         if not self.shared:
             return self.allocate(weights)
         allocation = np.empty(weights.shape)
@@ -72,6 +75,7 @@ class Ranks(Immutable):
         ranked, tie = np.sort(keys, axis=None), (profiles * len(distinct) + new) * n
 
         def ahead_of(key: Ints) -> Ints:
+            """Count the other bidders of the same profile whose keys are below `key`."""
             itself = keys[profiles, bidders] < key
             return np.searchsorted(ranked, key) - profiles * n - itself
 
@@ -137,7 +141,7 @@ class Margins:
         return np.concatenate([sums, [excess[rank] for rank in first]], axis=-1)
 
     def ranges_at(self, weights: Floats, lowest: float) -> Floats:
-        """`ranges` at each profile of weights, as an array of shape (2, profiles, rows)."""
+        """Return the lowest and highest prices at each profile, with shape (2, profiles, rows)."""
         n, falling = weights.shape[1], np.sort(weights)[:, ::-1]
         ranked = np.pad(falling, ((0, 0), (1, 1)), constant_values=(np.inf, -np.inf))
 

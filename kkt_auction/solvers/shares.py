@@ -1,7 +1,7 @@
-"""How a bidder's share changes with its own weight, the others' staying as they are.
+"""Compute how a bidder's share changes with its own weight, while the other weights are fixed.
 
-The optimal value is convex in w_i, and a_i is its slope. So the share rises with the weight, and
-on a linear domain it is a step function. A method that knows the breakpoints says so, and spares
+The optimal value is convex in w_i, and the share a_i is its slope. So the share rises with the
+weight, and on a linear domain it is a step function. A method that reports the breakpoints saves
 the search for payments most of its solves. A bidder who abstains has the weight −∞.
 """
 
@@ -21,14 +21,20 @@ from kkt_auction.support.tolerances import SOLVER_ZERO
 from kkt_auction.support.work import run_chunks, thread_count
 
 Allocate = Callable[[Floats], Floats]
-#: Takes profiles, bidders and their own weights, as `shares_at` does.
+#: Maps profile indices, bidders and their changed weights to shares, as `shares_at` does.
 ShareQuery = Callable[[Ints, Ints, Floats], Floats]
-#: Takes rows of own weights, leading away from the profile's. None means "use a query".
+#: Takes profile indices, bidders, and for each such bid a sequence of own weights that leads away
+#: from its actual weight. Returns each bid's shares at those weights, or None for a bid whose
+#: shares must be found by a `ShareQuery`.
 Walk = Callable[[Ints, Ints, Sequence[Floats]], list[Floats | None]]
 
 
 class Ranging(NamedTuple):
-    """Cost ranging: each share holds at its own weight, and strictly between `low` and `high`."""
+    """Optimal shares, each with an interval of the bidder's own weight over which it is constant.
+
+    This is the cost ranging of linear programming. A share holds at the weight for which it was
+    solved, and strictly between `low` and `high`. Those are None if the method does no ranging.
+    """
 
     share: Floats
     low: Floats | None = None
@@ -39,45 +45,50 @@ class Ranging(NamedTuple):
 class ShareCurves:
     """Each bidder's share as a function of its own weight, around a batch of profiles."""
 
-    here: Ranging  # by profile and bidder
-    #: Each query has a warm start of its own, so threads can have one each.
+    here: Ranging  # the shares at the given weights, with shape (profiles, bidders)
+    #: Makes a query with a warm start of its own, so that each thread can have one.
     make_query: Callable[[], ShareQuery]
     threaded: bool = False
-    #: The fewest bids that are worth a query of their own.
+    #: The smallest number of bids for which a separate query is worth making.
     group: int = 1
-    #: A quicker way to all of a bid's shares than bisection, if there is one.
+    #: A parametric method that finds all of a bid's shares faster than bisection, if there is one.
     walk: Walk | None = None
 
 
 @runtime_checkable
 class Parametric(Protocol):
-    """A maximiser with cost ranging, or a parametric method of its own."""
+    """A maximiser that finds share curves by cost ranging or by a parametric method."""
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
-        """As `share_curves`, or None if bisection is as quick."""
+        """Return what `share_curves` does, or None if plain bisection would be as quick."""
 
 
 @runtime_checkable
 class Sorts(Protocol):
-    """The ranks of a ranking domain, or a merit order."""
+    """An object that finds shares by sorting: the ranks of a ranking domain, or a merit order."""
 
     def shares_at(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
-        """As the function of this name, by one sort of each profile."""
+        """Return what `bidders[q]` gets at `weights[profiles[q]]` if its weight is `own[q]`."""
 
 
 @runtime_checkable
 class WarmStarted(Protocol):
+    """A maximiser that solves faster when it starts from the answer to similar weights."""
+
     def warm_allocator(self) -> Allocate:
-        """Like `allocate`, but free to start each batch where the last one ended."""
+        """Return a function like `allocate` that may start each batch where the last one ended."""
 
 
 def sorter(maximiser: Maximiser) -> Sorts | None:
-    """What finds the maximiser's shares by sorting, if anything does."""
+    """Return the object that finds this maximiser's shares by sorting, or None if it has none."""
     return maximiser if isinstance(maximiser, Sorts) else maximiser.ranks
 
 
 def share_curves(maximiser: Maximiser, weights: Floats, finite: Floats) -> ShareCurves:
-    """The allocation at a batch of weights, made `finite` by `penalised`, and more on demand."""
+    """Solve a batch of profiles, and return the shares with a way to query them at other weights.
+
+    `weights` is −∞ for bidders who abstain, and `finite` is the same batch after `penalised`.
+    """
     if isinstance(maximiser, Parametric) and (curves := maximiser.curves(weights, finite)):
         return curves
     here, query = Ranging(maximiser.allocate(finite)), partial(shares_at, maximiser, weights)
@@ -89,9 +100,9 @@ def share_curves(maximiser: Maximiser, weights: Floats, finite: Floats) -> Share
 def shares_at(
     maximiser: Maximiser, weights: Floats, profiles: Ints, bidders: Ints, own: Floats
 ) -> Floats:
-    """What `bidders[q]` gets at `weights[profiles[q]]` if its weight becomes `own[q]`.
+    """Return what `bidders[q]` gets at `weights[profiles[q]]` if its weight becomes `own[q]`.
 
-    The answer is NaN where those who abstain cannot be left out.
+    The answer is NaN where no feasible allocation gives nothing to the bidders who abstain.
     """
     if not len(own):
         return np.zeros(0)
@@ -102,7 +113,7 @@ def shares_at(
     solve = partial(shares_by, maximiser, maximiser.allocate, weights)
     if not maximiser.curved or len(own) * maximiser.effort.seconds < limits.SHARED_SECONDS:
         return solve(profiles, bidders, own)
-    # No answer depends on its batch, so the split may follow the machine.
+    # No answer depends on its batch, so the batch size may depend on the number of threads.
     size = min(maximiser.effort.batch, -(-len(own) // thread_count()))
 
     def work(start: int) -> Floats:
@@ -120,9 +131,9 @@ def shares_by(
     bidders: Ints,
     own: Floats,
 ) -> Floats:
-    """`shares_at`, with one call of `allocate` for each batch."""
+    """Compute `shares_at` by solving each changed profile with `allocate`, a batch at a time."""
     shares, size = np.empty(len(own)), maximiser.effort.batch
-    if isinstance(maximiser, WarmStarted):  # then each solve is too short to limit a batch
+    if isinstance(maximiser, WarmStarted):  # warm solves are quick, so only memory limits a batch
         size = max(size, limits.BATCH_ENTRIES // sum(maximiser.form.A.shape))
     for part in (slice(start, start + size) for start in range(0, len(own), size)):
         changed = weights[profiles[part]]
@@ -136,7 +147,7 @@ def shares_by(
 
 
 def penalty_rounds(maximiser: Maximiser) -> int:
-    """How often `penalised` may raise its penalty sixteenfold."""
+    """Return how many times `penalised` may multiply its penalty by 16 before it gives up."""
     if not maximiser.curved:
         return 16
     # Where a_1 ≤ √a_0, a huge penalty would push a_0 below any threshold while a_1 stays above it.
@@ -160,7 +171,7 @@ def penalised(maximiser: Maximiser, weights: Floats) -> Floats:
         finite[(~absent).sum(axis=1) < np.count_nonzero(maximiser.ranks.rates)] = np.nan
         return finite
     penalty = present.max(axis=1, keepdims=True)
-    if costs := maximiser.costs:  # a benefit draws on an abstainer as a weight does
+    if costs := maximiser.costs:  # a negative cost favours an abstainer as a weight does
         slopes = costs.gradient(np.zeros((1, len(costs.linear))))[1] * maximiser.column_units
         penalty = np.maximum(penalty, slopes[np.isfinite(slopes)].max(initial=0))
     penalty[penalty <= 0] = 1

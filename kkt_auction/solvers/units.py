@@ -1,8 +1,9 @@
-"""Each bidder's unit: how far the domain really lets it go, found by solving.
+"""Measure a scale, or unit, for each variable: roughly the largest value that the domain allows.
 
-The coefficients give a first guess. A solver cannot be trusted far from its units, so we grow them
-inside a trust region until it no longer binds. Then a few more solves push every bidder in turn.
-The domain's own variables take the sizes that those solves needed of them.
+The coefficients give a first guess. A solver is unreliable far from its scales, so we maximise the
+total allocation inside a trust region, and enlarge the scales until that region no longer binds. A
+few more solves then maximise the allocations that have not yet been large. The auxiliary variables
+take the sizes that they had in those solves.
 """
 
 from __future__ import annotations
@@ -23,17 +24,21 @@ from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import UnboundedError
 
-_GROWTHS = 25  # of about LOOSE each; what still grows after them, past 1e80, has no limit
+_GROWTHS = 25  # each multiplies a scale by about LOOSE; a variable past 1e80 counts as unbounded
 PASSES = 3
-NEAR = 16.0  # a unit within this factor of the truth is as good as exact
-_MATTERS = 1e-6  # of the objective: a row or a variable with less at stake plays no part
-_NOTHING = {False: 1e-10, True: 1e-6}  # of a unit: a solver's noise, by whether there are cones
+NEAR = 16.0  # a scale within this factor of the true size is good enough
+_MATTERS = 1e-6  # a row or a variable with a smaller share of the objective is ignored
+# a solver's noise relative to the scale, without and with cones
+_NOTHING = {False: 1e-10, True: 1e-6}
 _FEWEST_PUSHES, _PUSHED_ENTRIES = 8, 3e6  # large forms get fewer solves
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A solver's unchecked answer, in its own units. `needed` is |x| where that mattered."""
+    """A solver's unchecked answer to a scaled problem, which is used only to estimate scales.
+
+    `needed` is |x|, with 0 for each auxiliary variable that hardly affects the objective.
+    """
 
     solved: bool
     x: Floats
@@ -42,7 +47,7 @@ class Probe:
 
 
 def measured_units(form: ConeForm) -> Floats:
-    """A unit for every variable. For an empty form they are only a guess."""
+    """Return a scale for every variable of the form. For an empty domain they are only a guess."""
     if is_packing(form) and (form.b >= 0).all():
         return fitted_units(form, _packing_ranges(form))
     known = _grown(form)
@@ -50,8 +55,8 @@ def measured_units(form: ConeForm) -> Floats:
     for _ in range(PASSES):
         scaling = scaled(form, units)
         seen = _pushed(scaling.form)
-        # A push may leave a variable idle that other weights need, so its guess only shrinks if
-        # it was grown before.
+        # An auxiliary variable may be small in these solves and large at other weights. So its
+        # scale shrinks only if it was enlarged before.
         telling = (seen > NEAR) | ((seen > _NOTHING[bool(form.cones)]) & ~np.isnan(known))
         telling[: form.n] = seen[: form.n] > _NOTHING[bool(form.cones)]
         known = np.where(telling, seen * scaling.units, known)
@@ -62,7 +67,10 @@ def measured_units(form: ConeForm) -> Floats:
 
 
 def prober(form: ConeForm) -> Callable[[Floats], Probe]:
-    """Maximises direction·x over a scaled form. The direction may stop after the allocation."""
+    """Return a function that maximises direction·x over a scaled form, by HiGHS or Clarabel.
+
+    A direction with fewer entries than x is padded with zeros.
+    """
     program = ConeProgram(form) if form.cones else LinearProgram(form)
     entries = abs(form.A).T
 
@@ -86,13 +94,16 @@ def prober(form: ConeForm) -> Callable[[Floats], Probe]:
 
 
 def _packing_ranges(form: ConeForm) -> Floats:
-    """A bidder goes farthest alone. NaN for one that can get nothing."""
+    """Compute each bidder's largest allocation in a packing domain, the least b_j / A_ji.
+
+    It is NaN for a bidder who can get nothing. One with no limit raises `UnboundedError`.
+    """
     A, rows = form.A, entry_rows(form.A)
     faint, unanchored, _ = form.possible_noise
     real = ~(faint & unanchored[rows]) & (A.data > 0)
     ranges = np.full(form.n, np.inf)
     np.minimum.at(ranges, A.indices[real], form.b[rows[real]] / A.data[real])
-    if np.isinf(ranges).any():  # then what looked like noise is all that there is
+    if np.isinf(ranges).any():  # then tiny coefficients that looked like noise are the only limit
         unlimited = np.isinf(ranges)[A.indices] & (A.data > 0)
         np.minimum.at(ranges, A.indices[unlimited], form.b[rows[unlimited]] / A.data[unlimited])
     for bidder in np.flatnonzero(np.isinf(ranges))[:1].tolist():
@@ -101,7 +112,11 @@ def _packing_ranges(form: ConeForm) -> Floats:
 
 
 def _grown(form: ConeForm) -> Floats:
-    """The units that had to grow for the domain to fit in the trust region; NaN for the rest."""
+    """Enlarge the scales until the largest total allocation lies inside the trust region.
+
+    Return the scales that had to grow, with NaN for the rest. If they never stop growing, raise
+    `UnboundedError`.
+    """
     known, gains = np.full(form.width, np.nan), np.zeros(form.n)
     for _ in range(_GROWTHS):
         units = scaled(form, fitted_units(form, known)).units
@@ -123,7 +138,11 @@ def _grown(form: ConeForm) -> Floats:
 
 
 def _trust_region(form: ConeForm, units: Floats) -> tuple[ConeForm, Ints]:
-    """Loose bounds pulled in, and one more on each bidder; and which rows those are."""
+    """Restrict the form to a trust region of `LOOSE` times the scales.
+
+    Loose bounds are tightened, and each allocation gets an upper bound. Return the restricted form
+    and the indices of those rows.
+    """
     loose = is_loose(form, units)
     pulled = replace(form, b=np.where(loose, LOOSE * (abs(form.A) @ units), form.b))
     region = pulled.with_rows(sp.eye_array(form.n, form.width), LOOSE * units[: form.n])
@@ -131,11 +150,15 @@ def _trust_region(form: ConeForm, units: Floats) -> tuple[ConeForm, Ints]:
 
 
 def _pushed(form: ConeForm) -> Floats:
-    """The most that was needed of each variable, in pushing out the bidders not yet seen far."""
+    """Return the largest size that each variable reaches over a few solves of a scaled form.
+
+    Each solve maximises the total allocation of the bidders who have not yet had a large one. The
+    result is 0 for those who never do.
+    """
     probe, seen, pending = prober(form), np.zeros(form.width), np.ones(form.n, bool)
     for _ in range(max(_FEWEST_PUSHES, int(_PUSHED_ENTRIES / (form.A.nnz + 1_000)))):
         found = probe(pending.astype(float))
-        # Where nobody pending can get anything, a solver's noise disagrees with its own bound.
+        # If the pending bidders can get nothing, x is noise, which shows as a large duality gap.
         gain = found.x[: form.n][pending].sum()
         if not found.solved or not abs(form.b @ found.z - gain) <= gain / NEAR:
             break

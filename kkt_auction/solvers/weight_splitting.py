@@ -16,22 +16,25 @@ from kkt_auction.support.tolerances import ROUNDING
 
 Solve = Callable[[Floats], tuple[Floats, Floats]]
 Error = Callable[[Floats, Floats, Floats], Floats]
-_WIDE = 1e5  # largest weight over smallest
-_INEXACT_LOSS = (4e-15, 1e-9)  # the least and the most to allow a solver that only converges
-_GAPS = (8.0, 256.0)  # tried in turn between the small and the large weights
+_WIDE = 1e5  # the ratio of the largest weight to the smallest above which weights are split
+_INEXACT_LOSS = (4e-15, 1e-9)  # the range of the relative loss that an iterative solver is allowed
+_GAPS = (8.0, 256.0)  # the ratios of large to small weights that `narrow` is given, in turn
 
 
 def is_wide(sizes: Floats) -> bool:
+    """Test whether the positive sizes span so wide a range that a solver may miss the smallest."""
     return bool(sizes.max(initial=0) > _WIDE * sizes.min(initial=np.inf, where=sizes > 0))
 
 
 def solve_wide(
     solve: Solve, weights: Floats, unit: Floats, error: Error | None = None
 ) -> tuple[Floats, Floats]:
-    """`solve(weights)`, improved wherever the small weights would be lost.
+    """Return x and z from `solve`, splitting the profiles whose weights differ widely in size.
 
-    A weight is as large as what it gives for one `unit` of its bidder's allocation.
-    `error(weights, x, z)` tells how inexact each answer is, for solvers that may be.
+    The size of a weight is its product with `unit`, the scale of that bidder's allocation. A
+    profile is split at the largest ratio between consecutive sizes, and keeps its first answer
+    unless one x is optimal for both parts. For an iterative solver, `error(weights, x, z)` gives
+    the residual of each answer.
     """
     x, z = solve(weights)
     n = weights.shape[1]
@@ -60,7 +63,7 @@ def solve_wide(
             noise = np.clip(10 * errors, *_INEXACT_LOSS)
         loss = (excess * (excess_x - narrow_x)[:, :n]).sum(axis=1)
         both = loss <= noise * np.abs(excess * unit).max(axis=1)
-        if error is not None:  # the large part's rounding may swamp the small part's multipliers
+        if error is not None:  # rounding in the large part may exceed the small part's multipliers
             whole = partial(error, weights[pending])
             allowed = np.maximum(whole(x[pending], z[pending]), _INEXACT_LOSS[1])
             both &= whole(narrow_x, narrow_z + excess_z) <= allowed

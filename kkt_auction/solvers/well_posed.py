@@ -23,18 +23,21 @@ EMPTY_CONE = (
     "A nonlinear constraint has no interior point, as a norm with the bound 0, so multipliers may "
     "not exist. For prices, write what it holds at 0 as linear equalities."
 )
-_THIN = 1e-8  # a set that misses its cones by less than this is thin, not empty
-_NEARLY_FEASIBLE = {False: 1e-8, True: 1e-5}  # by whether there are cones
-_MOST_CONSTRAINTS = 100  # each takes a solve to clear
+_THIN = 1e-8  # a domain that violates its cones by less than this has no interior, but is not empty
+_NEARLY_FEASIBLE = {False: 1e-8, True: 1e-5}  # the feasibility tolerance, without and with cones
+_MOST_CONSTRAINTS = 100  # a search for conflicts takes one solve for each constraint
 _SHOWN = 10
 
 
 def require_least_cost(scaling: Scaling, costs: CostTerms) -> None:
-    """Look for a ray of the domain along which the cost falls for ever."""
+    """Raise `InputError` if the cost is unbounded below on the domain.
+
+    One solve over the recession cone looks for a ray along which the cost falls without limit.
+    """
     form, costs = scaling.form, costs.then(sp.diags_array(scaling.units))
     if form.width == form.n:
         return
-    # Along such a ray no argument may move in a direction where its term outgrows any line.
+    # Along such a ray, no term's argument may move where that term grows superlinearly.
     sizes = row_maxima(costs.entries)
     L = sp.csr_array(sp.diags_array(1 / np.where(sizes > 0, sizes, 1)) @ costs.L)
     rising = L[costs.where(lambda f: f.kind in ("exp", "entropy") or f.p > 1)]
@@ -56,7 +59,10 @@ def require_least_cost(scaling: Scaling, costs: CostTerms) -> None:
 
 
 def without_empty_cones(form: ConeForm) -> ConeForm | None:
-    """Facial reduction: under ‖r‖ ≤ t ≤ 0, the cone is the rows r = 0. None if none is so."""
+    """Replace by equalities the cones that the bounds leave no interior (facial reduction).
+
+    For example, ‖r‖ ≤ t with t ≤ 0 becomes r = 0. The result is None if there is no such cone.
+    """
     if not form.cones:
         return None
     above, below = Checker(form).scales.extent
@@ -75,7 +81,11 @@ def without_empty_cones(form: ConeForm) -> ConeForm | None:
 
 
 def feasible_point(checker: Checker, scaling: Scaling) -> Floats:
-    """A checked point of the domain, and an interior one if any method finds that."""
+    """Find a feasible point, and prefer one in the interior of the cones.
+
+    Several scalings are tried, and each point is checked in the user's units. An empty domain
+    raises `InfeasibleError`, which names the constraints that conflict.
+    """
     form, found, empty = checker.form, None, []
     if not form.cones and not form.equalities and (form.b >= 0).all():
         return np.zeros(form.width)
@@ -87,7 +97,8 @@ def feasible_point(checker: Checker, scaling: Scaling) -> Floats:
                 return np.asarray(x[0])
             found = x[0] if found is None else found
         empty.append(is_empty)
-        if all(empty) and len(empty) > 1:  # as written, a clash of tiny numbers would be missed
+        # without scaling, a conflict between tiny numbers would be missed
+        if all(empty) and len(empty) > 1:
             break
     if found is not None:
         return np.asarray(found)
@@ -103,7 +114,9 @@ def feasible_point(checker: Checker, scaling: Scaling) -> Floats:
 
 
 def _search(form: ConeForm) -> tuple[bool, Floats]:
-    """Does a solver find the form empty, and else what point does it offer?"""
+    """Solve the feasibility problem, and return whether the form is empty and an unchecked
+    point.
+    """
     if form.cones:
         depth, x = deepest_point(form)
         return depth < -_THIN, x
@@ -114,7 +127,10 @@ def _search(form: ConeForm) -> tuple[bool, Floats]:
 
 
 def _conflict(form: ConeForm) -> list[str]:
-    """Names of constraints that clash, with those left out that play no part."""
+    """Name constraints that together make the domain empty, by a deletion filter.
+
+    Each linear constraint is dropped in turn, and stays out if the domain is still empty.
+    """
     needed, units = [], fitted_units(form, np.full(form.width, np.nan))
     for name in list(form.named):
         own = np.isin(np.arange(len(form.b)), form.named[name].matrix.indices)
