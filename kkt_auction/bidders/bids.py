@@ -1,4 +1,4 @@
-"""From bids, as users give them, to indices of values."""
+"""Validate the bids that users give, and round each one to a value of the bidder's prior."""
 
 from __future__ import annotations
 
@@ -17,7 +17,12 @@ from kkt_auction.support.tolerances import SUM_ERROR
 
 
 def checked_bids(bids: Any, priors: Sequence[Prior], names: Sequence[str]) -> Floats:
-    """One profile or a batch, given in bidder order, or by label in a dict, Series or DataFrame."""
+    """Convert a user's bids to a finite array of shape (n,) or (profiles, n), in bidder order.
+
+    They may be given in that order, or by label in a dict, Series or DataFrame. If a bid or its
+    prior was given in a narrow float type, and the bid equals one of the prior's values at that
+    precision, it is replaced by that value.
+    """
     columns = in_bidder_order(bids, names, "Bids")
     if isinstance(bids, list | tuple) and any(hasattr(k, "keys") for k in set(map(type, bids))):
         bids = [in_bidder_order(row, names, "Bids") or row for row in bids]
@@ -44,7 +49,11 @@ def checked_bids(bids: Any, priors: Sequence[Prior], names: Sequence[str]) -> Fl
 
 
 def _at_values(bids: Floats, prior: Prior, sizes: Ints) -> Floats:
-    """A bid that equals a value, in the narrower of their float types, becomes that value."""
+    """Replace each of one bidder's bids by the nearest value of its prior, if the two are equal at
+    the precision of the float type that `sizes` gives for that bid.
+
+    Otherwise a float32 bid of 0.7 would lie just below the value 0.7, and be rounded down past it.
+    """
     sign = -1 if sells(prior) else 1
     values, own = prior.values, sign * bids
     following = values.searchsorted(own)
@@ -55,7 +64,10 @@ def _at_values(bids: Floats, prior: Prior, sizes: Ints) -> Floats:
 
 
 def value_indices(bidders: Sequence[Levels], bids: Floats) -> Ints:
-    """Each bid counts as the next lower value; one below the lowest gets index −1."""
+    """Round each bid down to a value of its prior, and return the indices, of shape (profiles, n).
+
+    A seller's ask is negated first. A bid below the lowest value abstains, and gets the index −1.
+    """
     values = np.atleast_2d(bids) * signs([bidder.prior for bidder in bidders])
     columns = zip(bidders, (values + SUM_ERROR * np.abs(values)).T, strict=True)
     return np.array([b.prior.values.searchsorted(bid, "right") - 1 for b, bid in columns]).T

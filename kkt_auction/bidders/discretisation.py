@@ -1,4 +1,4 @@
-"""Rounding a scipy distribution, or samples, to a prior with finitely many values."""
+"""Discretise a scipy distribution, or samples, into a prior with finitely many values."""
 
 from __future__ import annotations
 
@@ -11,20 +11,20 @@ import numpy as np
 from kkt_auction.support.arrays import Floats, Immutable, as_floats, as_number
 from kkt_auction.support.errors import InputError, warn
 
-#: A lower end is computed as loc + scale·a, which can miss 0 by this share of the terms' size.
+#: scipy computes the lower end of a support as loc + scale·a, with at most this relative error.
 _LOWER_END_ERROR = 16 * np.finfo(np.float64).eps
-#: This many integers can be asked for their probabilities in well under a second.
+#: The pmf is evaluated at up to this many integers, which takes well under a second.
 _MOST_LISTED = 2**20
 #: Rounding a tail of this probability down to one value is worth a warning.
 _NOTABLE_TAIL = 0.01
-#: Where the quantile function is sampled: evenly, and then far into the tail.
+#: The probabilities at which the quantile function is sampled: evenly, then far into the tail.
 _QUANTILES = np.append(np.arange(1024) / 1024, 1 - 2.0 ** -np.arange(10.25, 24, 0.25))
-#: Costs with no upper end, and values with no lower, are cut off with this share of draws beyond.
+#: Costs with no upper bound, and values with no lower, are truncated at a tail of this probability.
 _LOST_TAIL = 1e-6
 
 
 class _Bins(NamedTuple):
-    """Intervals of a distribution: the lowest and the highest draw in each, and its probability."""
+    """A partition of a distribution's support: each interval's two ends, and its probability."""
 
     lows: Floats
     highs: Floats
@@ -32,12 +32,20 @@ class _Bins(NamedTuple):
 
 
 def rounded_down(frozen: Any, points: int) -> tuple[Floats, Floats]:
-    """At most `points` values and their probabilities, from either of scipy's interfaces."""
+    """Discretise a scipy distribution by rounding each draw down to one of at most `points` values.
+
+    Returns the rising values and their probabilities. Both scipy's frozen distributions and its
+    newer random variables are accepted.
+    """
     lows, _, masses = _bins(frozen, points)
     return lows, masses
 
 
 def rounded_up(frozen: Any, points: int) -> tuple[Floats, Floats]:
+    """Discretise a scipy distribution by rounding each draw up to one of at most `points` values.
+
+    Returns the rising values and their probabilities. An unbounded upper tail is truncated.
+    """
     lows, highs, masses = _bins(frozen, points)
     if np.isinf(highs[-1]):
         highs[-1] = _quantile(frozen)(1 - _LOST_TAIL)
@@ -45,6 +53,7 @@ def rounded_up(frozen: Any, points: int) -> tuple[Floats, Floats]:
 
 
 def _bins(frozen: Any, points: int) -> _Bins:
+    """Partition the support of a discrete or continuous distribution into at most `points` bins."""
     from scipy import stats
 
     try:
@@ -85,11 +94,16 @@ def _survival(frozen: Any) -> Any:
 
 
 def _is_discrete_variable(frozen: Any) -> bool:
-    """In the newer interface continuous variables have a `pmf` too, and the class is private."""
+    """Return whether this is a discrete random variable of scipy's newer interface.
+
+    The test goes by the name of a base class, because that class is private, and continuous
+    variables have a `pmf` too.
+    """
     return any(kind.__name__ == "DiscreteDistribution" for kind in type(frozen).__mro__)
 
 
 def _loc(frozen: Any) -> float:
+    """Return the location parameter by which a distribution is shifted, or 0 if it has none."""
     if not hasattr(frozen, "dist"):
         return float(getattr(frozen, "loc", 0))
     after_shapes = frozen.args[frozen.dist.numargs :]
@@ -97,6 +111,7 @@ def _loc(frozen: Any) -> float:
 
 
 def _without_loc(frozen: Any) -> Any:
+    """Return a frozen distribution with its location set to 0, and any other kind unchanged."""
     if not hasattr(frozen, "dist"):
         return frozen
     shapes = {name: value for name, value in frozen.kwds.items() if name != "loc"}
@@ -104,7 +119,12 @@ def _without_loc(frozen: Any) -> Any:
 
 
 def _from_atoms(values: Floats, masses: Floats, points: int, endless: bool = False) -> _Bins:
-    """Rising atoms, kept as they are if they fit."""
+    """Group rising atoms into at most `points` bins, with one atom to a bin if
+    there are few enough.
+
+    `endless` says that the support has no upper bound. If atoms must be grouped, the last bin then
+    ends at a high quantile, and not at the last atom listed.
+    """
     values, masses = values[masses > 0], masses[masses > 0] / masses.sum()
     if len(values) <= points:
         return _Bins(values, values, masses)
@@ -116,6 +136,11 @@ def _from_atoms(values: Floats, masses: Floats, points: int, endless: bool = Fal
 
 
 def _from_integers(frozen: Any, points: int) -> _Bins:
+    """Partition a distribution on the integers into at most `points` bins.
+
+    A wide support is divided by its quantiles, if the cdf has a formula. Otherwise the pmf is
+    listed from the lower end, and any tail beyond the list is added to the last atom.
+    """
     first, last = _integer_ends(frozen)
     most = max(points, _MOST_LISTED)
     if last - first >= most and not _cdf_is_a_sum(frozen):
@@ -124,7 +149,7 @@ def _from_integers(frozen: Any, points: int) -> _Bins:
 
     integers = first + np.arange(min(last - first + 1, most))
     masses = frozen.pmf(integers)
-    # Far out, a formula overflows, or leaves numbers too small for ironing to divide by.
+    # Far in the tail the pmf may overflow, or be too small to divide by in a virtual value.
     masses = np.where(np.isfinite(masses) & (masses >= np.finfo(np.float64).tiny), masses, 0)
     if integers[-1] < last and not np.isclose(tail := 1 - masses.sum(), 0):
         masses[-1] += max(tail, 0)
@@ -141,7 +166,12 @@ def _from_integers(frozen: Any, points: int) -> _Bins:
 
 
 def _integer_ends(frozen: Any) -> tuple[float, float]:
-    """Without a lower end, scipy's search for a quantile can fail, so we widen a range instead."""
+    """Return the first and last integer of a distribution's support, truncating
+    it if unbounded below.
+
+    scipy's search for a quantile can fail on such a support. So a range around the mean is doubled
+    until the probability outside it is negligible.
+    """
     first, last = map(float, frozen.support())
     if first > -np.inf:
         return first, last
@@ -152,19 +182,26 @@ def _integer_ends(frozen: Any) -> tuple[float, float]:
 
 
 def _cdf_is_a_sum(frozen: Any) -> bool:
-    """Without a formula, scipy adds up every atom for each quantile: hours for a heavy tail."""
+    """Return whether scipy has no formula for this discrete cdf, and sums the pmf instead.
+
+    It then adds up every atom for each quantile, which takes hours for a heavy tail.
+    """
     from scipy import stats
 
     return getattr(type(getattr(frozen, "dist", frozen)), "_cdf", None) is stats.rv_discrete._cdf
 
 
 def _masses(at_least: Floats) -> Floats:
-    """The probability of each value, given P(X ≥ v) for all but the lowest."""
+    """Compute the probability of each value v, given P(X ≥ v) for all values but the lowest."""
     return np.asarray(np.maximum(-np.diff(at_least, prepend=1, append=0), 0))
 
 
 def _grid(quantile: Callable[[Floats], Floats], lowest: float, points: int) -> Floats:
-    """Values with a density between f and √f, since √f loses least in rounding down."""
+    """Choose at most `points` rising values, starting at `lowest`, to round a distribution down to.
+
+    For a density f, a grid with density proportional to √f minimises the mean loss from rounding.
+    The grid returned is an equal mixture of that one and of equally spaced quantiles.
+    """
     pilot = as_floats(np.append(lowest, quantile(_QUANTILES[1:])), "The distribution's quantiles")
     if len(np.unique(pilot)) <= min(points, len(pilot) // 2):  # a few atoms hold nearly everything
         return np.unique(pilot)
@@ -176,7 +213,10 @@ def _grid(quantile: Callable[[Floats], Floats], lowest: float, points: int) -> F
 
 @dataclass(frozen=True, eq=False)
 class SampleCounts(Immutable):
-    """The samples that a prior was made from, and its confidence if it is cautious."""
+    """How many samples lie behind each value of an empirical prior.
+
+    `confidence` is the confidence level of a dominated empirical prior, and None for a plain one.
+    """
 
     counts: Floats  # by value: the samples that were rounded to it
     confidence: float | None
@@ -189,7 +229,10 @@ class SampleCounts(Immutable):
 def histogram_prior(
     values: Floats, counts: Floats, points: int | None, confidence: float | None
 ) -> tuple[Floats, Floats, SampleCounts]:
-    """Rising values and their probabilities. Each sample is rounded down to one of `points`.
+    """Build an empirical prior from sampled values and the number of times that each was seen.
+
+    Returns rising values, their probabilities and the counts. If there are more than `points`
+    distinct values, each sample is rounded down to one of `points` equally spaced order statistics.
 
     With a `confidence` this is the dominated empirical prior (Guo, Huang and Zhang, 2019): each
     P(value ≥ v) becomes its Clopper–Pearson lower bound, and the mass taken away goes to 0, or to
@@ -204,7 +247,7 @@ def histogram_prior(
     if points is not None and len(values) > points:
         ranks = np.floor(np.arange(points) * size / points)
         starts, first = np.unique(below.searchsorted(ranks, "right") - 1, return_index=True)
-        # Only ranks that were fixed in advance may share the chance of failing.
+        # The union bound is valid only over ranks that were fixed before seeing the samples.
         values, counts, below = values[starts], np.add.reduceat(counts, starts), ranks[first]
         bounds = points
     if confidence is None:

@@ -1,8 +1,8 @@
-"""From priors to the weights w_i = φ̃_i(k_i) − c_i that a domain is asked about.
+"""Turn the priors into the weights w_i = φ̃_i(v_i) − c_i of the allocation problem max w·a.
 
-c_i is the auctioneer's cost per unit, if it has one.
-The allocation depends on the weights alone, so all values of a bidder that share a weight form
-one *level*, and everything downstream works level by level.
+φ̃_i is bidder i's ironed virtual value, and c_i is the auctioneer's cost per unit, if it has one.
+The allocation depends on the weights alone, so all values of a bidder that share a weight form one
+*level*. Allocations, payments and expectations are computed once for each level.
 """
 
 from __future__ import annotations
@@ -23,14 +23,18 @@ from kkt_auction.support.tolerances import LAST_BITS
 
 @dataclass(frozen=True, eq=False)
 class Levels(Immutable):
-    """One bidder's weights. Bidders with the same `Prior` object and cost share one of these."""
+    """One bidder's virtual values and weights, with its values grouped into levels of equal weight.
+
+    Values and levels are both in rising order. Bidders with the same `Prior` object and the same
+    cost per unit share one instance, and are called *twins*.
+    """
 
     prior: Prior
     virtual: Floats  # by value: φ
     ironed: Floats  # by value: φ̃
-    net: Floats  # by value: φ̃ − c
+    net: Floats  # by value: the weight φ̃ − c
     tau: Floats
-    of_value: Ints  # by value: its level
+    of_value: Ints  # by value: the index of its level
     weights: Floats  # by level
     probabilities: Floats  # by level
     entry_values: Floats  # by level: its lowest value
@@ -46,10 +50,12 @@ class Levels(Immutable):
 def bidder_levels(
     priors: Sequence[Prior], alpha: float, unit_costs: Floats, merge_negative: bool
 ) -> tuple[Levels, ...]:
-    """Iron every prior, and make ties between bidders exact.
+    """Compute each bidder's `Levels`, by ironing its prior and subtracting its cost per unit.
 
-    With `merge_negative`, all negative weights of a bidder are one level: on a downward-closed
-    domain they are never served, so they give the same allocation and the same prices.
+    Weights that differ only by rounding are made exactly equal, also between bidders, so that the
+    tie rule decides between them. With `merge_negative`, all negative weights of a bidder are one
+    level: on a downward-closed domain they are never served, so they give the same allocation and
+    the same prices.
     """
     keys: Sequence[Any] = priors
     distinct: dict[Any, tuple[Prior, float]] = {prior: (prior, 0.0) for prior in priors}
@@ -79,6 +85,10 @@ def bidder_levels(
 def levels_of(
     prior: Prior, virtual: Floats, ironed: Floats, net: Floats, tau: Floats, merge_negative: bool
 ) -> Levels:
+    """Group a bidder's values into levels, starting a new one wherever the weight `net` rises.
+
+    With `merge_negative`, the negative weights form one level, which takes the highest of them.
+    """
     rises = net[1:] > net[:-1]
     rises &= (net[1:] >= 0) | (not merge_negative)
     starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
@@ -96,7 +106,11 @@ def levels_of(
 
 
 def probe_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, Floats]:
-    """Weights to choose a method by: each bidder's highest, and its mean gain or else mean loss."""
+    """Return two representative weight vectors, for choosing a method on a domain with a cost.
+
+    The first holds each bidder's highest value less its cost per unit. The second holds the mean
+    positive part of that difference, or its plain mean if the difference is never positive.
+    """
     gains = [prior.values - cost for prior, cost in zip(priors, unit_costs, strict=True)]
     pairs = zip(priors, gains, strict=True)
     typical = [p.probabilities @ (np.maximum(g, 0) if g[-1] > 0 else g) for p, g in pairs]
@@ -104,25 +118,35 @@ def probe_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, 
 
 
 def concatenated(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:
-    """One field of all bidders end to end, and where each one's part starts. Twins share a part."""
+    """Concatenate one field of all bidders' `Levels`, and return it with each bidder's offset.
+
+    Bidders who share one `Levels` object share one part of the array, and so one offset.
+    """
     parts = {bidder: getattr(bidder, field) for bidder in bidders}
     starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
     return np.concatenate(list(parts.values())), np.array([starts[bidder] for bidder in bidders])
 
 
 def weights_at(bidders: Sequence[Levels], indices: Ints, field: str = "net") -> Floats:
-    """The weights at (profiles, n) value indices. Index −1 abstains, and has weight −∞."""
+    """Look up the weights, or another `field`, at value indices of shape (profiles, n).
+
+    The index −1 stands for a bidder who abstains, and gives −∞.
+    """
     weights, starts = concatenated(bidders, field)
     return np.where(indices < 0, -np.inf, weights[starts + indices])
 
 
 def levels_at(bidders: Sequence[Levels], indices: Ints) -> Ints:
+    """Convert value indices of shape (profiles, n) to level indices. An abstainer's stays −1."""
     of_value, starts = concatenated(bidders, "of_value")
     return np.where(indices < 0, -1, of_value[starts + indices])
 
 
 def level_rows(bidders: Sequence[Levels]) -> Ints:
-    """For each profile of values, its row among the profiles of levels."""
+    """Map each profile of values to the flat index, in C order, of its profile of levels.
+
+    The result has shape (K_1, …, K_n), where K_i is the number of bidder i's values.
+    """
     rows = np.zeros((), np.int64)
     for bidder in bidders:
         rows = np.add.outer(rows * len(bidder), bidder.of_value)

@@ -1,4 +1,8 @@
-"""Profiles of values. A *table* has shape (K_1, …, K_n), followed by the shape of one entry."""
+"""Build and index tables over all profiles of values.
+
+A *profile* is one value for each bidder. A *table* has shape (K_1, …, K_n), where K_i is the number
+of bidder i's values, followed by the shape of one entry.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,9 @@ from kkt_auction.support.errors import TooLargeError, advice
 
 
 def fits(priors: Sequence[Prior], per_profile: int) -> bool:
+    """Return whether a table with `per_profile` numbers at each profile is
+    within the size limits.
+    """
     return (
         len(priors) <= limits.TABLE_AXES
         and product_of_lengths(priors) * per_profile <= limits.TABLE_ENTRIES
@@ -21,6 +28,7 @@ def fits(priors: Sequence[Prior], per_profile: int) -> bool:
 
 
 def require_fit(priors: Sequence[Prior], per_profile: int) -> None:
+    """Raise `TooLargeError` if a table with `per_profile` numbers at each profile is too large."""
     if not fits(priors, per_profile):
         raise TooLargeError(
             f"This table has {count_text(product_of_lengths(priors))} profiles of "
@@ -36,21 +44,30 @@ def require_fit(priors: Sequence[Prior], per_profile: int) -> None:
 
 
 def profile_probabilities(priors: Sequence[Prior]) -> Floats:
-    """f(v), as a table."""
+    """Compute the table of the probabilities f(v) = Π f_i(v_i) of the profiles."""
     return reduce(np.multiply.outer, [prior.probabilities for prior in priors], np.ones(()))
 
 
 def profile_values(by_bidder: Sequence[Floats]) -> Floats:
-    """Each bidder's own entry at every profile, as a (profiles, n) array."""
+    """List every combination of one entry from each bidder's array, in C order.
+
+    The result has shape (profiles, n).
+    """
     return np.stack(np.meshgrid(*by_bidder, indexing="ij"), axis=-1).reshape(-1, len(by_bidder))
 
 
 def times_probability(priors: Sequence[Prior], table: Floats) -> Floats:
+    """Multiply each entry of a table by the probability of its profile."""
     return frozen((table.T * profile_probabilities(priors).T).T)
 
 
 def digits(numbers: Ints, sizes: Sequence[int]) -> Ints:
-    """Like `np.unravel_index`, stacked by column, and for any number of bidders."""
+    """Write each number in the mixed radix `sizes`, as one row of digits, the
+    last changing fastest.
+
+    This turns flat profile numbers into an index for each bidder. It is `np.unravel_index` without
+    numpy's limit on the number of axes.
+    """
     result = np.empty((len(numbers), len(sizes)), np.int64)
     for axis in reversed(range(len(sizes))):
         numbers, result[:, axis] = np.divmod(numbers, sizes[axis])

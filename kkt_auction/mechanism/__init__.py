@@ -1,1 +1,1 @@
-"""A `Rule`, and plain functions of it: running, payments, tables and expectations."""
+"""The allocation rule of the optimal auction, and its payments, prices, tables and expectations."""

@@ -1,4 +1,4 @@
-"""The baselines: the usual formats that an auction is compared with.
+"""Define the baselines that an auction is compared with: VCG, VCG with a reserve, a posted price.
 
 VCG maximises welfare W. A buyer pays  v a − (W(v) − W(its value is 0)),  and a seller is paid its
 cost and what it adds to W. A buyer's lowest value takes the place of 0 if it is negative, so that
@@ -23,7 +23,11 @@ VCG, RESERVE, POSTED = "VCG", "VCG with reserve", "posted price"
 
 
 class Baseline(NamedTuple):
-    """`worth` is the winners' value, before the cost."""
+    """The expected revenue, gross value and cost of one baseline auction.
+
+    `worth` is E Σ v_i a_i, before the cost is subtracted. `reserve` is the reserve or the posted
+    price, and is NaN for plain VCG.
+    """
 
     revenue: float
     worth: float
@@ -32,18 +36,27 @@ class Baseline(NamedTuple):
 
 
 def pivot(prior: Prior) -> float:
-    """The value at which VCG leaves a bidder no gain. A seller's is −∞: it stays out."""
+    """Return the value at which VCG leaves a bidder zero utility, which fixes its Clarke payment.
+
+    A buyer's is 0, or its lowest value if that is negative. A seller's is −∞, meaning that it is
+    absent.
+    """
     return -np.inf if sells(prior) else min(float(prior.values[0]), 0.0)
 
 
 def most_profitable(revenue: Floats, cost: Floats) -> int:
-    """The index of the first price whose profit is the highest, within rounding."""
+    """Return the index of the first price that maximises revenue less cost, up to rounding."""
     profit = revenue - cost
     return int(np.argmax(profit >= profit.max() - SOLVER_ZERO * np.abs(profit.max())))
 
 
 def has_one_price(rule: Rule) -> bool:
-    """Are all on one side, at one cost, and is each free to trade alone or not at all?"""
+    """Return whether a common reserve or posted price makes sense as a baseline for this rule.
+
+    The bidders must be all buyers or all sellers, with the same cost per unit, and it must be
+    feasible to serve nobody. Unless the domain is downward closed, some bidder must also be served
+    alone at its highest value, or else nobody be served even when all have their highest values.
+    """
     maximiser, n = rule.maximiser, len(rule.bidders)
     if len(set(map(sells, rule.priors))) > 1 or np.ptp(rule.cost.per_unit):
         return False

@@ -1,8 +1,11 @@
-"""The payments that make a monotone allocation truthful. With the other bids fixed,
+"""Compute the payments that make a monotone allocation truthful, by Myerson's lemma.
 
-    p_k = v_k a_k − Σ_{l<k} Δ_l a_l = Σ_{l≤k} v_l (a_l − a_{l−1}).
+With the other bids fixed, a bidder who gets a_k at its k-th value v_k pays
 
-The second form says: each step of the allocation is paid for at the value where it occurs.
+    p_k = v_k a_k − Σ_{l<k} Δ_l a_l = Σ_{l≤k} v_l (a_l − a_{l−1}),
+
+where Δ_l = v_{l+1} − v_l. The second form says that each step of the allocation is paid for at the
+value where it occurs. A bidder's *share* is its own entry of the allocation.
 """
 
 from __future__ import annotations
@@ -21,7 +24,10 @@ from kkt_auction.support.arrays import Floats, Ints
 
 
 def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
-    """The formula, for one bidder whose value runs along `axis` of its allocation."""
+    """Compute one bidder's payments p_k = Σ_{l≤k} v_l (a_l − a_{l−1}) from its allocations.
+
+    The bidder's `values` run along `axis` of `allocation`. The result is shaped like `allocation`.
+    """
     shape = (math.prod(allocation.shape[:axis]), len(values), -1)
     shares = allocation.reshape(shape)
     paid = np.empty(shares.shape)
@@ -36,7 +42,12 @@ def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
 
 
 def payments_by_search(rule: Rule, curves: ShareCurves, levels: Ints) -> Floats:
-    """Payments at (profiles, n) `levels`, from the steps of each winner's share up to its own."""
+    """Compute the payments at a batch of profiles, by searching for the steps
+    of each winner's share.
+
+    `levels` holds the level of each bid, or −1 for an abstainer. It and the result have shape
+    (profiles, n).
+    """
     (steps, values), payments = paid_steps(rule, curves, levels), np.zeros(levels.shape)
     paid = values * (steps.high_share - steps.low_share)
     np.add.at(payments, (steps.profile, steps.bidder), paid)
@@ -44,14 +55,20 @@ def payments_by_search(rule: Rule, curves: ShareCurves, levels: Ints) -> Floats:
 
 
 def paid_steps(rule: Rule, curves: ShareCurves, levels: Ints) -> tuple[Spans, Floats]:
-    """Those steps, and the value at which each is paid for."""
+    """Find the steps of each winner's share up to its own level, and the value at each step.
+
+    A winner's payment is the sum, over its steps, of that value times the height of the step.
+    """
     winners = np.nonzero((curves.here.share > 0) & (levels >= 0))
     steps = find_steps(rule, curves, spans_below(rule, curves, levels, *winners), "Charging")
     return steps, concatenated(rule.bidders, "entry_values")[0][steps.high]
 
 
 def reserve_values(rule: Rule) -> Floats:
-    """Each bidder's lowest value that wins anything when all others abstain; NaN if none does."""
+    """Find each bidder's reserve: the lowest value that wins anything when all others abstain.
+
+    The search is a bisection over the bidder's levels. The result is NaN if no value wins.
+    """
     maximiser, bidders = rule.maximiser, rule.bidders
     counts = np.array([len(bidder) for bidder in bidders])
     least = maximiser.tolerance * maximiser.least_units
@@ -73,15 +90,18 @@ def reserve_values(rule: Rule) -> Floats:
 
 
 def reserve_solves(rule: Rule) -> int:
-    """About the most that `reserve_values` costs, in solves."""
+    """Estimate the most work that `reserve_values` can take, as a number of solves."""
     maximiser, steps = rule.maximiser, [len(bidder).bit_length() for bidder in rule.bidders]
-    if sorter(maximiser):  # one sort answers for all, but each has some overhead
+    if sorter(maximiser):  # one sort serves all bidders, but each round of bisection has overhead
         return 100 * max(steps)
-    # To leave the others out, a penalty may have to be raised round after round.
+    # Excluding the other bidders may take several solves, each with a higher penalty.
     return sum(steps) * (1 if maximiser.downward_closed else 1 + penalty_rounds(maximiser))
 
 
 def payment_table(priors: Sequence[Prior], allocation: Floats) -> Floats:
+    """Compute the table of truthful payments from a table of allocations, of
+    shape (K_1, …, K_n, n).
+    """
     columns = [
         payments_along(prior.values, allocation[..., i], i) for i, prior in enumerate(priors)
     ]

@@ -1,4 +1,4 @@
-"""How far each price can move among the optimal duals at one profile."""
+"""Compute the range of each constraint's shadow price over the optimal duals at one profile."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ class PriceRange(Immutable):
 
 
 def price_ranges(maximiser: Maximiser, given: Floats) -> Named[PriceRange]:
-    """At one profile of weights, which are −∞ for those who abstain."""
+    """Compute the lowest and highest optimal price of each named constraint at one profile.
+
+    `given` holds the n weights, with −∞ for a bidder who abstains.
+    """
     require_multipliers(maximiser)
     require_one_profile(given)
     weights, maximiser = penalised(maximiser, given[None]), maximiser.general
@@ -46,10 +49,14 @@ def price_ranges(maximiser: Maximiser, given: Floats) -> Named[PriceRange]:
 
 
 def require_one_profile(bids: Floats) -> None:
+    """Raise `InputError` if the bids are a batch of profiles."""
     if bids.ndim != 1:
         raise InputError("Price ranges are for one profile. Give one bid per bidder.")
 
 
 def named_ranges(form: ConeForm, ends: Floats) -> Named[PriceRange]:
+    """Split the lowest and highest prices, of shape (2, prices), into a range
+    for each constraint.
+    """
     low, high = map(form.by_name, ends)
     return Named({name: PriceRange(low[name], high[name]) for name in low})

@@ -1,7 +1,8 @@
-"""What each constraint is worth: the means over the profiles of its prices.
+"""Compute and present the expected shadow prices of the domain's constraints.
 
-The objective is E V, and V is concave in the bounds. So loosening one row gains the mean of its
-lowest optimal price, and tightening it costs the mean of its highest.
+The objective is E V, where the optimal value V at a profile is concave in the constraints' bounds.
+So the *gain* from loosening one row is the mean of its lowest optimal price, and the *loss* from
+tightening it is the mean of its highest.
 """
 
 from __future__ import annotations
@@ -80,7 +81,7 @@ class ExpectedPrices(Immutable, Summarised):
     loss_stderr: Floats | None = None
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per scalar constraint, indexed by `names`.
+        """Return a table with one row per scalar constraint, indexed by `names`.
 
         Returns
         -------
@@ -95,7 +96,7 @@ class ExpectedPrices(Immutable, Summarised):
         return pd.DataFrame(columns, index=pd.Index(self.names, name="constraint"))
 
     def scaled(self, factor: float) -> ExpectedPrices:
-        """The prices of an objective that is `factor` times as large.
+        """Return the prices of an objective that is `factor` times as large.
 
         :meta private:
         """
@@ -121,17 +122,21 @@ class ExpectedPrices(Immutable, Summarised):
 
 
 def differ(gain: Floats, loss: Floats) -> Bools:
+    """Mark the constraints whose gain and loss differ by more than the solver's tolerance."""
     return np.asarray(~np.isclose(gain, loss, rtol=SOLVER_ZERO, atol=0, equal_nan=True))
 
 
 def by_gain(gain: Floats, loss: Floats) -> Ints:
-    """The order in which to show the constraints."""
+    """Return the indices that sort the constraints by falling gain, and then by falling loss."""
     with np.errstate(over="ignore"):  # single precision keeps rounding from breaking ties
         return np.lexsort((-loss.astype(np.float32), -gain.astype(np.float32)))
 
 
 def gain_columns(gain: Floats, loss: Floats) -> tuple[dict[str, Any], list[str]]:
-    """The gain and, where it differs, the loss; and the notes that they need."""
+    """Build the columns of gains and losses for a printed table, and the footnotes that they need.
+
+    A loss is shown only where it differs from the gain.
+    """
     columns, apart = {"gain if loosened": gain}, differ(gain, loss)
     if apart.any():
         columns["loss if tightened"] = np.where(apart, loss.astype(object), "")
@@ -149,14 +154,23 @@ def gain_columns(gain: Floats, loss: Floats) -> tuple[dict[str, Any], list[str]]
 
 
 def expected_prices(rule: Rule, labels: Mapping[str, str], max_seconds: float) -> ExpectedPrices:
-    """Over all profiles if that takes at most `max_seconds`, and else over a sample."""
+    """Compute the expected price, gain and loss of each scalar constraint under a rule.
+
+    They are exact if enumeration takes at most `max_seconds`. Otherwise they are estimated from a
+    sample, apart from any gains and losses that have a formula.
+    """
     return by_rent(rule.maximiser.form, labels, *price_means(rule, max_seconds))
 
 
 def summed_prices(
     form: ConeForm, z: Floats, f: Floats, nonzero: Bools, ends: Floats, labels: Mapping[str, str]
 ) -> ExpectedPrices:
-    """Σ_v ψ(v), from multipliers z that include the probabilities f, and which are not 0."""
+    """Build the `ExpectedPrices` from multipliers that are already known at every profile.
+
+    `z` has shape (profiles, rows) and is already multiplied by the profiles' probabilities `f`, so
+    its sum is the expectation. `nonzero` marks the multipliers that count as binding, and `ends`
+    holds the gains and the losses.
+    """
     rows, total = (form.price_map != 0).astype(float), z.sum(axis=0)
     arrays = {"price": form.price_map @ total, "rent": rows @ (form.b * total)}
     arrays |= {"binding": (rows @ nonzero.T > 0) @ f}
@@ -166,7 +180,11 @@ def summed_prices(
 def by_rent(
     form: ConeForm, labels: Mapping[str, str], arrays: Mapping[str, Floats], samples: int | None
 ) -> ExpectedPrices:
-    """Name the entries of the arrays, and sort them."""
+    """Build the `ExpectedPrices` from its arrays, sorted by falling absolute rent and then price.
+
+    The arrays come in the order of `form.entry_names`. A constraint whose price cannot be recovered
+    from the multipliers gets NaN.
+    """
     known = [price.known for price in form.named.values() for _ in range(price.matrix.shape[0])]
     arrays = {name: np.where(known, array, np.nan) for name, array in arrays.items()}
     order = np.lexsort(-np.abs([arrays["price"], arrays["rent"]]))
@@ -177,7 +195,11 @@ def by_rent(
 
 
 def mean_prices(rule: Rule) -> Floats:
-    """Of one optimal dual at each profile, exactly. A supergradient of the objective."""
+    """Compute the expected price of each scalar constraint, by enumerating the profiles.
+
+    One optimal dual is taken at each profile, so the result is a supergradient of the objective
+    with respect to the bounds.
+    """
     rule = priced(rule)
     maximiser = rule.maximiser
     z = sum(f @ maximiser.solve(weights)[1] for weights, f in AllProfiles(rule).batches("Pricing"))
@@ -185,7 +207,10 @@ def mean_prices(rule: Rule) -> Floats:
 
 
 def row_sizes(maximiser: Maximiser) -> Floats:
-    """By entry of the named constraints, the size of its terms; 0 if it has no finite bound."""
+    """Estimate a scale for the bound of each scalar constraint, in that constraint's own units.
+
+    It is the size of the terms in the constraint's compiled rows, or 0 if it has no finite bound.
+    """
     form = maximiser.form
     sizes = np.maximum(np.abs(form.b), maximiser.checker.levels)
     prices = abs(form.price_map)

@@ -1,4 +1,4 @@
-"""The optimal auction as a value: at each profile, maximise Σ φ̃_i a_i − C(a) over the domain."""
+"""Define the optimal allocation rule, which maximises Σ φ̃_i a_i − C(a) at each profile."""
 
 from __future__ import annotations
 
@@ -23,14 +23,14 @@ _COUNTLESS = 10**100  # a larger count would overflow a float
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Each bidder's levels, and the maximiser that is asked about them."""
+    """An allocation rule: each bidder's weights by level, and a solver of max w·a − C(a)."""
 
     bidders: tuple[Levels, ...]
     names: tuple[str, ...]
     alpha: float
     maximiser: Maximiser
-    cost: Cost  # its part per unit is in the weights, and the maximiser sees to its own variables
-    #: Must alike bidders be solved by multisets, or must they not? By default, if that is quicker.
+    cost: Cost  # the part per unit is already in the weights, and the maximiser handles the rest
+    #: Whether to sum over multisets of symmetric bidders' levels. None means: if that is quicker.
     multisets: bool | None = None
 
     @property
@@ -38,35 +38,36 @@ class Rule:
         return tuple(bidder.prior for bidder in self.bidders)
 
     def at(self, alpha: float) -> Rule:
-        """The optimal rule for another α, by the same methods."""
+        """Return the optimal rule for another α, with the same priors, maximiser and cost."""
         other = optimal_rule(self.priors, self.names, alpha, self.maximiser, self.cost)
         return replace(other, multisets=self.multisets)
 
     @property
     def weight_vectors(self) -> int:
-        """How many distinct questions the maximiser can be asked."""
+        """The number of distinct weight vectors, which is the product of the numbers of levels."""
         return product_of_lengths(self.bidders)
 
     @property
     def enumeration_seconds(self) -> float:
-        """The rough cost of asking them all, on one core."""
+        """The estimated time to solve every distinct weight vector, on one core."""
         return min(self.weight_vectors, _COUNTLESS) * self.maximiser.effort.warm_seconds
 
 
 def optimal_rule(
     priors: Sequence[Prior], names: tuple[str, ...], alpha: float, maximiser: Maximiser, cost: Cost
 ) -> Rule:
+    """Build the rule that maximises α·profit + (1 − α)·welfare, by ironing the priors."""
     bidders = bidder_levels(priors, alpha, cost.per_unit, maximiser.downward_closed)
     return Rule(bidders, names, alpha, maximiser, cost)
 
 
 def priced(rule: Rule) -> Rule:
-    """For work that needs the multipliers at each profile."""
+    """Return the same rule with the domain's general maximiser, which also gives multipliers."""
     return replace(rule, maximiser=rule.maximiser.general)
 
 
 def for_other_bounds(rule: Rule) -> Rule:
-    """The priced rule, with levels that stay distinct enough when the constraints' bounds move.
+    """Return the `priced` rule, with levels that remain valid when the constraints' bounds move.
 
     On a downward-closed domain a bidder's negative weights are merged into one level, since none of
     them is served. Other bounds may change that: a₀ − a₁ ≤ 1 is idle beside a ≤ 1, but once a₀ may
@@ -83,17 +84,24 @@ def for_other_bounds(rule: Rule) -> Rule:
 
 
 class Part(NamedTuple):
-    """Independent blocks with the same rows and the same priors. Each array has a line for each."""
+    """A group of identical independent blocks of a domain, which need to be solved only once.
 
-    rule: Rule  # of the first
+    The blocks have the same constraints and the same priors. Each array has one row for each block,
+    with that block's indices in the whole problem.
+    """
+
+    rule: Rule  # the rule of the first block, taken by itself
     bidders: Ints
     columns: Ints
     rows: Ints
-    entries: Ints  # of the named constraints
+    entries: Ints  # indices among the scalar entries of the named constraints
 
 
 def parts_of(rule: Rule) -> list[Part]:
-    """Empty unless the domain falls into blocks."""
+    """Split a rule into its independent blocks of bidders, grouping identical blocks into a `Part`.
+
+    The list is empty if the domain is not solved by blocks.
+    """
     parts = []
     for kind in rule.maximiser.kinds if isinstance(rule.maximiser, Blocks) else ():
         copies: dict[tuple[Levels, ...], list[int]] = {}
@@ -109,7 +117,10 @@ def parts_of(rule: Rule) -> list[Part]:
 
 
 def gathered(parts: Sequence[Part], found: Sequence[Sequence[T]]) -> list[T]:
-    """By bidder, from what each part gives by its own bidders."""
+    """Merge the results of the independent blocks into one list, in the order of the bidders.
+
+    `found[p]` has one result for each bidder of a block of `parts[p]`, and serves all its blocks.
+    """
     by_bidder: dict[int, T] = {}
     for part, own in zip(parts, found, strict=True):
         for bidders in part.bidders.tolist():
@@ -118,6 +129,10 @@ def gathered(parts: Sequence[Part], found: Sequence[Sequence[T]]) -> list[T]:
 
 
 def require_enumeration(rule: Rule, way_out: str) -> None:
+    """Raise `TooLargeError` if solving every distinct weight vector would exceed the time limit.
+
+    The message ends with the advice `way_out`.
+    """
     if rule.enumeration_seconds > limits.EXACT_SECONDS:
         raise TooLargeError(
             f"Solving {count_text(rule.weight_vectors)} distinct weight vectors would take "

@@ -1,4 +1,4 @@
-"""Running a rule on bids, at any size."""
+"""Run a rule on given bids, to get allocations, payments and prices without enumeration."""
 
 from __future__ import annotations
 
@@ -21,13 +21,16 @@ from kkt_auction.support.errors import InputError
 from kkt_auction.support.tolerances import SOLVER_ERROR
 from kkt_auction.support.work import run_chunks
 
-_SOLVES_PER_PROFILE = 16  # payments take several
-_NAMED = 5  # bidders in a message
+_SOLVES_PER_PROFILE = 16  # a rough count, since finding the payments takes several solves
+_NAMED = 5  # the most bidders that an error message names
 _THREADED_SECONDS = 2e-5  # slower solvers stay on this thread, where Ctrl-C reaches them
 
 
 class Awards(NamedTuple):
-    """Each has the shape of the bids. The weights are net of any cost per unit."""
+    """The weights, allocations and payments of a run, each in the shape of the bids.
+
+    The weights are net of any cost per unit, and are −∞ for a bidder who abstains.
+    """
 
     weights: Floats
     allocation: Floats
@@ -35,11 +38,15 @@ class Awards(NamedTuple):
 
 
 def profiles_at_a_time(maximiser: Maximiser) -> int:
+    """Return how many profiles to run in one chunk, allowing for the solves that payments take."""
     return max(1, maximiser.effort.batch // _SOLVES_PER_PROFILE)
 
 
 def run(rule: Rule, bids: Floats, charge: bool = True) -> Awards:
-    """Without `charge`, the payments are left at 0."""
+    """Compute the allocation and the truthful payments for bids of shape (n,) or (profiles, n).
+
+    Each distinct profile of levels is solved once. Without `charge`, the payments are left at 0.
+    """
     maximiser, bidders = rule.maximiser, rule.bidders
     indices = value_indices(bidders, bids)
     weights, levels = weights_at(bidders, indices), levels_at(bidders, indices)
@@ -63,12 +70,19 @@ def run(rule: Rule, bids: Floats, charge: bool = True) -> Awards:
 
 
 def weights_of(rule: Rule, bids: Floats, field: str = "net") -> Floats:
-    """A field of `Levels` in the shape of the bids, and −∞ for those who abstain."""
+    """Look up each bid's weight, or another `field` of `Levels`, in the shape of the bids.
+
+    A bidder who abstains gets −∞.
+    """
     return weights_at(rule.bidders, value_indices(rule.bidders, bids), field).reshape(bids.shape)
 
 
 def share_steps(rule: Rule, bids: Floats) -> list[tuple[Floats, Floats]]:
-    """At one profile, by bidder: the values up to its own where its share steps, and the steps."""
+    """Find the steps of each bidder's share as its value rises to its bid, at one profile.
+
+    Returns a pair of arrays for each bidder: the rising values at which the share steps up, and the
+    heights of those steps. Their dot product is the bidder's payment.
+    """
     indices = value_indices(rule.bidders, bids)
     weights = weights_at(rule.bidders, indices)
     curves = share_curves(rule.maximiser, weights, _finite_weights(rule, weights))
@@ -80,7 +94,11 @@ def share_steps(rule: Rule, bids: Floats) -> list[tuple[Floats, Floats]]:
 
 
 def prices_at(maximiser: Maximiser, weights: Floats) -> Named[Floats]:
-    """In the shape of the bids. They hold for every optimum."""
+    """Compute the shadow prices of the named constraints at one weight vector or a batch.
+
+    A batch adds a first axis. The prices are one optimal dual, so they are complementary to every
+    optimal allocation, whatever the tie rule.
+    """
     batch, general = np.atleast_2d(weights), maximiser.general
     parts = batches(general, max(len(batch), 1), with_rows=True)
     found = [general.solve(penalised(maximiser, batch[part]))[1] for part in parts]
@@ -88,16 +106,22 @@ def prices_at(maximiser: Maximiser, weights: Floats) -> Named[Floats]:
 
 
 class Readings(NamedTuple):
-    """In the shape of the bids."""
+    """The values of the domain's named variables, and its cost, at one profile
+    or each of a batch.
+    """
 
     variables: Named[Floats]
-    cost: Floats  # of the domain's own variables
+    cost: Floats  # without the fixed part and the part per unit
 
 
 def readings(
     maximiser: Maximiser, weights: Floats, allocation: Floats, drawn: Floats | None
 ) -> Readings | None:
-    """None if a solve finds another allocation. `drawn` holds each profile's x, if it was drawn."""
+    """Recover the domain's variables and its cost behind a given allocation, by solving again.
+
+    If the allocation came from a random draw, `drawn` holds each profile's solution x, and nothing
+    is solved. Returns None if the solution does not reproduce `allocation`.
+    """
     batch, variables, costs = np.atleast_2d(weights), [], []
     for part in batches(maximiser, max(len(batch), 1), with_rows=True):
         if drawn is None:
@@ -115,7 +139,7 @@ def readings(
 
 
 def _joined(parts: Sequence[Floats], weights: Floats) -> Floats:
-    """The batches end to end, in the shape of the bids."""
+    """Concatenate the results of several batches, dropping the first axis if `weights` is 1-D."""
     return np.concatenate(parts)[0 if weights.ndim == 1 else slice(None)]
 
 
@@ -124,7 +148,11 @@ def _by_name(parts: Sequence[Mapping[str, Floats]], weights: Floats) -> dict[str
 
 
 def _left_out(maximiser: Maximiser, weights: Floats, x: Floats) -> Floats:
-    """A solver holds abstainers just above 0, where a benefit such as √a is far from 0 yet."""
+    """Clip the solutions x, in place, to the bounds implied by giving the abstainers exactly 0.
+
+    On a curved domain a solver leaves an abstainer's allocation just above 0, where a steep term of
+    the cost, such as √a, is still far from 0.
+    """
     form = maximiser.form
     if not maximiser.costs or not maximiser.curved:
         return x
@@ -139,7 +167,10 @@ def _left_out(maximiser: Maximiser, weights: Floats, x: Floats) -> Floats:
 
 
 def _finite_weights(rule: Rule, weights: Floats) -> Floats:
-    """Weights under which abstainers get nothing, or an error that names them."""
+    """Replace each abstainer's weight −∞ by an exact penalty, under which it gets nothing.
+
+    Raises `InputError`, naming the abstainers, if the domain cannot leave them out.
+    """
     finite = penalised(rule.maximiser, weights)
     for row in np.flatnonzero(np.isnan(finite[:, 0]))[:1]:
         raise InputError(_needed(rule, np.flatnonzero(np.isneginf(weights[row])).tolist()))
@@ -147,6 +178,7 @@ def _finite_weights(rule: Rule, weights: Floats) -> Floats:
 
 
 def _needed(rule: Rule, absent: list[int]) -> str:
+    """Write the error message for a profile at which the domain cannot leave out those `absent`."""
     priors = rule.priors
     sellers = [i for i in absent if sells(priors[i])]
     ends = {True: "highest cost", False: "lowest value"}

@@ -1,7 +1,8 @@
 """Find where a bidder's share steps up with its level, by bisection or a parametric method.
 
-The share rises with the level, so between two levels with equal shares there is no step, and
-nothing to solve. Everything else is split until each step stands alone.
+With the other bids fixed, a bidder's share (its own allocation) never falls as its level rises. So
+there is no step between two levels with equal shares, and nothing to solve there. Any other
+interval of levels is split until each step lies between two adjacent levels.
 """
 
 from __future__ import annotations
@@ -18,13 +19,17 @@ from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import CANCELLED
 from kkt_auction.support.work import run_chunks
 
-_NEARBY = 2  # the first probes stay next to the known range, since the next step is often there
+_NEARBY = 2  # so many probes go next to the known share, since the next step is often there
 _GROUPS = 16  # enough to keep threads and a progress bar busy
-_LEAST_SECONDS = 0.02  # that is worth a group of its own
+_LEAST_SECONDS = 0.02  # the least work that is worth a group of its own
 
 
 class Spans(NamedTuple):
-    """Pairs of levels with the shares won there. Levels index one array of all bidders' weights."""
+    """Intervals of levels, each for one bidder at one profile, with its share at both ends.
+
+    `low` and `high` index the concatenated weights of all bidders. A `low` just before a bidder's
+    first level stands for not taking part, with a share of 0.
+    """
 
     profile: Ints
     bidder: Ints
@@ -34,16 +39,22 @@ class Spans(NamedTuple):
     high_share: Floats
 
     def take(self, which: Ints | slice) -> Spans:
+        """Select some of the spans, by indices or a slice."""
         return Spans(*(column[which] for column in self))  # type: ignore[arg-type]
 
 
 def spans_below(
     rule: Rule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
-    """For these bids, from below the bidder's lowest level, where it wins nothing, to its own."""
+    """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
+    steps up to its level.
+
+    It starts below the first level that can win, with a share of 0. It ends at the bid's own level,
+    or at a lower one that cost ranging shows to have the same share.
+    """
     weights, offsets = concatenated(rule.bidders, "weights")
     low, own = offsets[bidder] - 1, offsets[bidder] + levels[profile, bidder]
-    if rule.maximiser.downward_closed:  # nor does it win at a negative weight
+    if rule.maximiser.downward_closed:  # a negative weight wins nothing, so skip that level
         low += weights[low + 1] < 0
     share, floor, _ = curves.here
     high = _first_level_above(weights, low, own, None if floor is None else floor[profile, bidder])
@@ -53,7 +64,12 @@ def spans_below(
 def spans_above(
     rule: Rule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
-    """For these bids, from the bidder's own level to its highest, unless its share stays."""
+    """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
+    steps above its level.
+
+    It starts at the last level known to have the bid's own share, and ends at the bidder's highest
+    level, whose share is left as NaN. Empty spans are dropped.
+    """
     weights, offsets = concatenated(rule.bidders, "weights")
     own, bids = levels[profile, bidder], (profile, bidder)
     top = offsets[bidder] + np.array([len(levels) for levels in rule.bidders])[bidder] - 1
@@ -65,7 +81,11 @@ def spans_above(
 
 
 def find_steps(rule: Rule, curves: ShareCurves, spans: Spans, label: str) -> Spans:
-    """Spans of one level each, which hold every step. A `high_share` of NaN is not known yet."""
+    """Split the spans into pairs of adjacent levels that contain every step of the shares.
+
+    A parametric method is used where `curves` has one, and bisection elsewhere. A `high_share` of
+    NaN is solved for. Some pairs may have equal shares. `label` is shown on the progress bar.
+    """
     count, weights = len(spans.low), concatenated(rule.bidders, "weights")[0]
     seconds = count * rule.maximiser.effort.search_seconds
     groups = max(min(_GROUPS, seconds / _LEAST_SECONDS), seconds / limits.STEPS_CHUNK_SECONDS, 1)
@@ -84,7 +104,11 @@ def find_steps(rule: Rule, curves: ShareCurves, spans: Spans, label: str) -> Spa
 
 
 def _walked(walk: Walk, weights: Floats, spans: Spans) -> tuple[Spans, Spans]:
-    """The steps of those spans that could be walked from end to end, and the other spans."""
+    """Find the steps within each span by a parametric method, which visits its levels in order.
+
+    Returns the steps found, and the spans that remain: those where the method gave up, and those
+    that needed no search.
+    """
     upward = np.isnan(spans.high_share)
     open_ = np.flatnonzero(upward | (spans.high - spans.low > 1))
     ends = zip(spans.low[open_].tolist(), spans.high[open_].tolist(), upward[open_], strict=True)
@@ -108,6 +132,9 @@ def _walked(walk: Walk, weights: Floats, spans: Spans) -> tuple[Spans, Spans]:
 
 
 def _search(curves: ShareCurves, weights: Floats, spans: Spans) -> Spans:
+    """Bisect the spans, dropping those with equal shares at both ends, until
+    all have length one.
+    """
     query, found = curves.make_query(), []
     nearby = 0 if curves.here.low is None else _NEARBY
     if len(unknown := np.flatnonzero(np.isnan(spans.high_share))):
@@ -133,7 +160,10 @@ def _search(curves: ShareCurves, weights: Floats, spans: Spans) -> Spans:
 
 
 def _first_level_above(weights: Floats, low: Ints, high: Ints, floor: Floats | None) -> Ints:
-    """In each span (low, high], the first level whose weight exceeds `floor`, or else `high`."""
+    """Find the first level in each interval (low, high] whose weight exceeds `floor`, by bisection.
+
+    The result is `high` if there is no such level, or if `floor` is None.
+    """
     while floor is not None and (open_ := high - low > 1).any():
         middle = (low + high) // 2
         above = open_ & (weights[middle] > floor)
@@ -142,11 +172,15 @@ def _first_level_above(weights: Floats, low: Ints, high: Ints, floor: Floats | N
 
 
 def _last_level_below(weights: Floats, low: Ints, high: Ints, ceiling: Floats | None) -> Ints:
-    """In each span [low, high), the last level whose weight is below `ceiling`, or else `low`."""
+    """Find the last level in each interval [low, high) whose weight is below `ceiling`.
+
+    The result is `low` if there is no such level, or if `ceiling` is None.
+    """
     if ceiling is None:
         return low
     return _first_level_above(weights, low, high, np.nextafter(ceiling, -np.inf)) - 1
 
 
 def joined(parts: list[Spans]) -> Spans:
+    """Concatenate several `Spans` into one."""
     return Spans(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,4 +1,7 @@
-"""A rule's tables over all profiles. Each distinct weight vector is solved once."""
+"""Tabulate a rule's allocations, payments and multipliers over all profiles of values.
+
+Each distinct weight vector is solved once, and copied to the profiles that share it.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +27,9 @@ _THREADED_ENTRIES = 50_000  # a shorter row is filled before a thread has starte
 
 
 def _spread(bidders: Sequence[Levels], by_level: Floats) -> Floats:
-    """A table with one entry per bidder, from an (n, profiles of levels) array.
+    """Expand an array of shape (n, profiles of levels) to a table of shape (K_1, …, K_n, n).
 
-    Its memory holds one bidder after another, which is several times quicker to fill.
+    The table's memory holds one bidder after another, which is several times quicker to fill.
     """
     shape = [len(bidder.prior) for bidder in bidders]
     table = by_level
@@ -36,6 +39,7 @@ def _spread(bidders: Sequence[Levels], by_level: Floats) -> Floats:
 
 
 def require_table(rule: Rule, per_profile: int) -> None:
+    """Raise `TooLargeError` if a table of `per_profile` numbers a profile is too large or slow."""
     require_fit(rule.priors, per_profile)
     require_enumeration(
         rule,
@@ -47,28 +51,36 @@ def require_table(rule: Rule, per_profile: int) -> None:
 
 
 class Solved(NamedTuple):
-    """The allocation at every distinct weight vector, and the interim rules that follow."""
+    """The allocation at every distinct weight vector, and the interim allocations that follow."""
 
     interim: Interim
     shares: Floats  # (n, weight vectors)
 
 
 def solve_all(rule: Rule) -> Solved:
+    """Solve every distinct weight vector, keeping the allocations and summing the interim ones."""
     shares = np.empty((len(rule.bidders), rule.weight_vectors))
     return Solved(AllProfiles(rule).interim(table=shares), shares)
 
 
 def serves_expectations(rule: Rule) -> bool:
-    """Would the exact expectations solve every weight vector too, and is the result small?"""
+    """Return whether the expectations should come from `solve_all`, whose result tables can reuse.
+
+    That is so if they need enumeration anyway, and the allocations are few enough to keep.
+    """
     small = rule.weight_vectors * len(rule.bidders) <= limits.KEPT_ENTRIES
     return small and isinstance(quickest_way(rule), AllProfiles)
 
 
 def allocations(rule: Rule, solved: Solved) -> Floats:
+    """Build the table of allocations at every profile of values, of shape (K_1, …, K_n, n)."""
     return _spread(rule.bidders, solved.shares)
 
 
 def payments(rule: Rule, solved: Solved) -> Floats:
+    """Build the table of truthful payments at every profile of values, of shape
+    (K_1, …, K_n, n).
+    """
     shares, paid = solved.shares.reshape(-1, *map(len, rule.bidders)), np.empty(solved.shares.shape)
 
     def fill(i: int) -> None:
@@ -79,7 +91,7 @@ def payments(rule: Rule, solved: Solved) -> Floats:
 
 
 def solutions(rule: Rule) -> tuple[Floats, Floats]:
-    """Tables of x and z."""
+    """Tabulate the primal solution x and the multipliers z at every profile of values."""
     maximiser = rule.maximiser
     require_table(priced(rule), sum(maximiser.form.A.shape))
     grid, rows = Grid(priced(rule)), level_rows(rule.bidders)
@@ -94,7 +106,11 @@ def solutions(rule: Rule) -> tuple[Floats, Floats]:
 
 
 def kappa(rule: Rule, x: Floats, z: Floats) -> Floats:
-    """The multiplier of a ≥ 0 on the paper's scale, from the tables of x and z."""
+    """Tabulate the multipliers κ of a ≥ 0, from the tables of solutions x and multipliers z.
+
+    They follow from stationarity, and are multiplied by each profile's probability, as in the
+    paper.
+    """
     weights = profile_values([bidder.net for bidder in rule.bidders])
     x_rows, z_rows = (table.reshape(len(weights), -1) for table in (x, z))
     by_profile = rule.maximiser.checker.kappa(weights, x_rows, z_rows)

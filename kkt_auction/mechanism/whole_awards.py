@@ -1,7 +1,8 @@
-"""Whole awards: does a rule give them? If not, draw a vertex whose mean is the allocation.
+"""Test whether a rule's allocations are integral, and round fractional ones at random.
 
-Each bidder pays in proportion to what it gets. So its expected payment is as before, which keeps
-the auction truthful in expectation over the draw, and nobody pays more than its award is worth.
+The rounding draws a vertex of the domain whose mean is the allocation, and each bidder pays in
+proportion to what it gets. So its expected payment is as before, which keeps the auction truthful
+in expectation over the draw, and nobody pays more than its award is worth.
 """
 
 from __future__ import annotations
@@ -31,7 +32,11 @@ _PROBES = 256  # a few profiles usually show a fraction if there is one, however
 def drawn(
     maximiser: Maximiser, cost: Cost, awards: Awards, seed: int | None
 ) -> tuple[Awards, Floats]:
-    """The awards after a draw for each profile, and the x that they come from."""
+    """Replace each profile's allocation by a random optimal one with the same mean.
+
+    Each payment is scaled in proportion to the bidder's allocation. Returns the new awards, and the
+    drawn solutions x with a row for each profile. A curved domain or cost is refused.
+    """
     if maximiser.curved:
         raise InputError(
             "Draws need a linear domain and a cost that is linear, at least piecewise. Here every "
@@ -59,8 +64,13 @@ def drawn(
 
 
 def is_integral(rule: Rule) -> bool:
+    """Return whether the rule's allocation is integral at every profile.
+
+    Most ranking domains are decided from their rates, and integer variables need no test. Otherwise
+    a few sampled profiles are tried, and then all are enumerated, which may raise `TooLargeError`.
+    """
     maximiser, bidders = rule.maximiser, rule.bidders
-    # At the top values, every rank that can be is filled.
+    # The most ranks are filled when every bidder has its highest value.
     if (ranks := maximiser.ranks) and (ranks.rates[0] <= 1 or not ranks.shared):
         rates = ranks.rates[: sum(b.weights[-1] >= ranks.lowest for b in bidders)]
         splits = ranks.shared and _can_share(bidders, int(rates.sum()), ranks.lowest)
@@ -84,7 +94,10 @@ def is_integral(rule: Rule) -> bool:
 
 
 def _can_share(bidders: Sequence[Levels], units: int, lowest: float) -> bool:
-    """Can bidders tie for the last of these whole units?"""
+    """Return whether some profile has a tie across the last winning rank, so that units are split.
+
+    Each of the `units` highest weights wins one unit, provided that it is at least `lowest`.
+    """
     weights, counts = np.unique(np.concatenate([b.weights for b in bidders]), return_counts=True)
     ties = weights[(counts > 1) & (weights >= lowest)]
     bottoms, tops = (np.sort([bidder.weights[end] for bidder in bidders]) for end in (0, -1))

@@ -1,8 +1,8 @@
-"""Expectations over the profiles of values.
+"""Compute expectations over the profiles of values.
 
-Callers ask a question of a rule: its interim allocations, the mean of its optimal value, the gains
-of its constraints, or the usual formats. `choose` finds the quickest of the ways of summing, each
-of which has a file here. `way` is the interface that they share.
+Callers ask a `Question` of a rule: its interim allocations, the conditional means of its optimal
+value, the gains of its constraints, or the baselines. `choose` finds the quickest of the ways of
+summing, each of which has a file here. `way` is the interface that they share.
 """
 
 from kkt_auction.mechanism.expectations.choose import (

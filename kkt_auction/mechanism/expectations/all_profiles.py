@@ -1,7 +1,8 @@
-"""Every distinct weight vector, once, in chunks of bounded size.
+"""Compute exact expectations by enumeration: solve every distinct weight vector once.
 
-In C order the last bidders change fastest. As many of them as fit in a batch form the *inner*
-block, which is the same in every chunk; a chunk pairs it with a few settings of the *outer* ones.
+The vectors are listed in C order, so the last bidders change fastest, and are solved in chunks of
+bounded size. As many of the last bidders as fit in a batch are the *inner* ones. Every chunk pairs
+all profiles of the inner bidders with a few profiles of the other, *outer* ones.
 """
 
 from __future__ import annotations
@@ -28,7 +29,10 @@ from kkt_auction.support.work import run_chunks, track
 
 
 class Grid:
-    """The enumeration of a rule's weight vectors. It is what gets sent to workers."""
+    """All distinct weight vectors of a rule, divided into numbered chunks that are built on demand.
+
+    It can be pickled and sent to worker processes.
+    """
 
     def __init__(self, rule: Rule) -> None:
         maximiser, bidders = rule.maximiser, rule.bidders
@@ -50,14 +54,17 @@ class Grid:
         self.chunks = range(-(-self.count // self.step))
 
     def span(self, chunk: int) -> slice:
+        """Return the positions of a chunk's weight vectors in the list of all of them."""
         return slice(chunk * self.step, min((chunk + 1) * self.step, self.count))
 
     def _outer_levels(self, chunk: int) -> Ints:
+        """List the outer bidders' profiles in a chunk, as rows of indices into `self.weights`."""
         span = self.span(chunk)
         settings = np.arange(span.start // self.block, span.stop // self.block)
         return np.asarray(digits(settings, self.sizes[: self.outer]) + self.offsets[: self.outer])
 
     def chunk_weights(self, chunk: int) -> Floats:
+        """Build the weight vectors of a chunk, as an array of shape (profiles, n)."""
         outer = self.weights[self._outer_levels(chunk)]
         weights = np.empty((len(outer), self.block, len(self.sizes)))
         weights[:] = np.pad(self.weights[self.inner], ((0, 0), (self.outer, 0)))
@@ -66,14 +73,19 @@ class Grid:
         return weights.reshape(-1, len(self.sizes))
 
     def chunk_probabilities(self, chunk: int) -> tuple[Floats, Floats]:
-        """f(v) over the chunk is the outer product of these two."""
+        """Compute the probabilities of a chunk's outer profiles, and those of the inner profiles.
+
+        Their outer product, flattened, is the probability of each of the chunk's weight vectors.
+        """
         outer, inner = self.probabilities[self._outer_levels(chunk)], self.probabilities[self.inner]
         return outer.prod(axis=1), inner.prod(axis=1)
 
     def chunk_mass(self, table: Floats | None, chunk: int) -> tuple[Floats, float, int]:
-        """Σ f(v) a_i(v) over the chunk, by bidder and level, and Σ f(v) times the maximiser's cost.
+        """Solve one chunk, and return its contributions to the expected allocations and cost.
 
-        The third result counts the fallbacks. Also fills `table`, if given.
+        The results are Σ f(v) a_i(v) by bidder and level, Σ f(v) times the maximiser's cost, and
+        the number of solves that a compiled kernel left to the library. The allocations are also
+        written into `table`, if it is given.
         """
         with counting_fallbacks() as fallbacks:
             allocation, costs = allocation_and_cost(self.maximiser, self.chunk_weights(chunk))
@@ -91,7 +103,10 @@ class Grid:
         return self.by_level(allocation, chunk), float(cost), sum(fallbacks)
 
     def by_level(self, table: Floats, chunk: int) -> Floats:
-        """Σ f(v) table[i, v] over the chunk's profiles, by bidder i and its level."""
+        """Sum f(v)·table[i, v] over a chunk's profiles v, for each bidder i and each of its levels.
+
+        `table` has shape (n, profiles in the chunk). The result has all bidders' levels end to end.
+        """
         outer = self._outer_levels(chunk)
         f_outer, f_inner = self.chunk_probabilities(chunk)
         shares = table.reshape(len(self.sizes), len(outer), self.block)
@@ -105,7 +120,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class AllProfiles(Way):
-    """Solves every distinct weight vector, which works on any domain."""
+    """Exact expectations by solving every distinct weight vector, which works on any domain."""
 
     name = "all profiles"
     samples = None
@@ -116,7 +131,10 @@ class AllProfiles(Way):
         return math.inf if question is Question.GAINS else self.rule.enumeration_seconds
 
     def interim(self, executor: Executor | None = None, table: Floats | None = None) -> Interim:
-        """A `table` of shape (n, weight vectors) is filled with the allocations on the way."""
+        """Compute the interim allocations and the expected cost by enumeration.
+
+        If a `table` of shape (n, weight vectors) is given, it is filled with the allocations.
+        """
         grid, effort = Grid(self.rule), self.rule.maximiser.effort
         mass, cost, fallbacks = np.zeros(len(grid.weights)), 0.0, 0
         work, seconds = partial(grid.chunk_mass, table), grid.step * effort.warm_seconds

@@ -1,4 +1,4 @@
-"""Independent blocks of bidders are separate auctions, so their expectations add."""
+"""Compute expectations block by block, where the domain splits into independent auctions."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from kkt_auction.support.work import track
 
 @dataclass(frozen=True, eq=False)
 class ByBlocks(Way):
-    """`way_of` chooses the way of summing within each of the `parts`."""
+    """Exact expectations that are computed for each independent block of bidders, and then merged.
+
+    `way_of` chooses the way of summing within each of the `parts`.
+    """
 
     parts: list[Part]
     way_of: Callable[[Rule, Question], Way]

@@ -1,4 +1,4 @@
-"""The one place that decides how an expectation is taken: in the quickest way that applies."""
+"""Choose how an expectation is taken: by the quickest algorithm that applies, or by sampling."""
 
 from __future__ import annotations
 
@@ -18,11 +18,16 @@ from kkt_auction.support import limits
 from kkt_auction.support.errors import TooLargeError
 
 MULTISETS = ByMultisets.name
-_ADDITIVE = (Question.INTERIM, Question.MEAN_VALUES)  # the others link the blocks, or name rows
+#: The questions that can be answered by blocks or by multisets.
+_ADDITIVE = (Question.INTERIM, Question.MEAN_VALUES)
 
 
 def quickest_way(rule: Rule, question: Question = Question.INTERIM) -> Way:
-    """The way that answers the question exactly in the least time, by the cost formulas."""
+    """Choose the way of summing that answers a question exactly in the least estimated time.
+
+    Order statistics on a ranking domain come first, then independent blocks. Otherwise the time
+    estimates decide, unless `rule.multisets` forces or forbids summing over multisets.
+    """
     maximiser = rule.maximiser
     if maximiser.ranks and (way := ByRanks(rule, maximiser.ranks)).answers(question):
         return way
@@ -43,7 +48,10 @@ def quickest_way(rule: Rule, question: Question = Question.INTERIM) -> Way:
 
 
 def exact_way(rule: Rule, question: Question, max_seconds: float, way_out: str) -> Way:
-    """The quickest way, or a refusal that ends with `way_out` if even that takes too long."""
+    """Return the quickest exact way to answer a question, if it takes at most `max_seconds`.
+
+    Otherwise raise `TooLargeError`, with a message that ends with the advice `way_out`.
+    """
     way = quickest_way(rule, question)
     if way.seconds(question) > max_seconds:
         raise TooLargeError(
@@ -55,9 +63,10 @@ def exact_way(rule: Rule, question: Question, max_seconds: float, way_out: str) 
 def profiles_within(
     rule: Rule, max_seconds: float, extra_each: float, sample_seconds: float, seed: int = 0
 ) -> Profiles:
-    """All profiles if they take at most `max_seconds`, and else a sample of `sample_seconds`.
+    """Choose the profiles to average over: all of them, or a sample if they would take too long.
 
-    Each profile takes a solve, and `extra_each` seconds more.
+    Enumeration may take `max_seconds`, and a sample is sized to take about `sample_seconds`. Each
+    profile takes a solve, and `extra_each` seconds more.
     """
     if rule.weight_vectors <= float(
         max_seconds / (rule.maximiser.effort.warm_seconds + extra_each)

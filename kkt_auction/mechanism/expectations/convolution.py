@@ -1,4 +1,8 @@
-"""A public project with weights on a lattice: the sum of the others' weights, by convolution."""
+"""Compute the interim allocations of a public project by convolution.
+
+The project is built when the weights sum to at least a threshold, the *hurdle*. If the weights lie
+on a lattice, the distribution of the other bidders' sum is a discrete convolution.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,8 @@ from kkt_auction.support.tolerances import TIE
 
 @dataclass(frozen=True, eq=False)
 class ByConvolution(Way):
+    """Exact interim allocations of a public project whose weights lie on a common lattice."""
+
     project: Project
     name = "convolution"
 
@@ -39,7 +45,10 @@ class ByConvolution(Way):
 
 
 def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats]:
-    """By bidder and level, the probability that all weights sum to at least the hurdle."""
+    """Compute the probability that the weights sum to at least `hurdle`, given each bidder's level.
+
+    Returns an array by level for each bidder. The weights must lie on a common lattice.
+    """
     step, copies = _step(bidders), Counter(bidders)
     assert step
     terms = [hurdle, *(-bidder.weights[0] for bidder in bidders)]
@@ -47,6 +56,7 @@ def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats
     places = {b: np.round((b.weights - b.weights[0]) / step).astype(np.int64) for b in copies}
 
     def joined(sums: Floats, others: Sequence[Levels]) -> Floats:
+        """Convolve the distribution `sums` with the weight distribution of each of `others`."""
         for bidder in others:
             before, sums = sums, np.zeros(len(sums) + places[bidder][-1])
             for place, chance in zip(places[bidder], bidder.probabilities, strict=True):
@@ -54,7 +64,11 @@ def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats
         return sums
 
     def leaving_out(sums: Floats, kinds: list[Levels]) -> dict[Levels, Floats]:
-        """One bidder of each kind in turn. Halving the kinds spares dividing anyone out."""
+        """Compute the probability of building at each level of each of the bidders `kinds`.
+
+        `sums` is the distribution of everyone else's total. The list is halved recursively, and
+        each half is convolved in for the other, which avoids an unstable deconvolution.
+        """
         if len(kinds) == 1:
             at_least = np.append(sums[::-1].cumsum()[::-1], 0)
             return {kinds[0]: at_least[np.clip(needed - places[kinds[0]], 0, len(sums))]}
@@ -67,5 +81,6 @@ def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats
 
 
 def _step(bidders: Sequence[Levels]) -> float | None:
+    """Find the lattice step that divides the differences between each bidder's weights, or None."""
     rises = np.concatenate([bidder.weights - bidder.weights[0] for bidder in set(bidders)])
     return common_step(rises, limits.LATTICE_POINTS)

@@ -1,11 +1,12 @@
-"""The baselines on any domain, by enumerating the profiles that they need.
+"""Compute the baselines on any domain, by enumerating the profiles that they need.
 
-With I the number of bidders who take part, VCG's revenue at a reserve r is
+With W the optimal welfare and I the number of bidders who take part, VCG's revenue at a reserve r
+is
 
     E[v·a − I W(v)] + Σ_i P(v_i ≥ r) E[W(r, v_−i)].
 
-A profile of those who take part serves every reserve up to its lowest value, so it is solved once,
-and counted for each of them by the chance that just the others stay out.
+A profile of the bidders who take part occurs at every reserve up to its lowest value. So it is
+solved once, and weighted at each such reserve by the probability that all the others stay out.
 """
 
 from __future__ import annotations
@@ -39,7 +40,12 @@ _SUMMING_SECONDS, _BLOCK_SECONDS = 2e-7, 4e-4  # for each profile, and for each 
 
 
 class _Choices(NamedTuple):
-    """What one bidder can do in a block of profiles. Staying out has its chance applied later."""
+    """One bidder's possible bids in an enumeration, with the probability and
+    mean true value of each.
+
+    The bid −∞ means staying out. Its entry in `chances` is 1, because its probability depends on
+    the reserve and is applied later.
+    """
 
     values: Floats
     chances: Floats
@@ -47,11 +53,11 @@ class _Choices(NamedTuple):
 
 
 class _IndispensableBidder(Exception):
-    """The domain cannot do without a bidder."""
+    """Raised when the domain has no feasible allocation without a bidder who stays out."""
 
 
 def baseline_seconds(rule: Rule, with_prices: bool) -> float:
-    """The rough cost of `enumerated_baselines`, on one core."""
+    """Estimate the time that `enumerated_baselines` takes on one core."""
     sizes = np.array([len(prior) for prior in rule.priors], float)
     with np.errstate(over="ignore"):
         solves = sizes.prod() * (1 + (1 / sizes).sum())
@@ -70,6 +76,10 @@ def baseline_seconds(rule: Rule, with_prices: bool) -> float:
 
 
 def enumerated_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
+    """Compute VCG and, if `with_prices`, the best reserve and posted price, by enumeration.
+
+    A baseline is omitted if it needs a bidder to stay out whom the domain cannot do without.
+    """
     found = {}
     with suppress(_IndispensableBidder):
         found[VCG] = _vcg(rule)
@@ -79,6 +89,7 @@ def enumerated_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
 
 
 def _vcg(rule: Rule) -> Baseline:
+    """Compute VCG's expected revenue, value and cost, with no reserve."""
     everyone = [_Choices(p.values, p.probabilities, p.values) for p in rule.priors]
     worth, cost, _ = _sums(rule, everyone)[1].sum(axis=0)
     revenue = worth - len(everyone) * (worth - cost)
@@ -89,6 +100,9 @@ def _vcg(rule: Rule) -> Baseline:
 
 
 def _best_reserve(rule: Rule) -> Baseline:
+    """Evaluate VCG with each value of any prior as the common reserve, and
+    return the most profitable.
+    """
     priors, prices = rule.priors, _prices(rule.priors)
     stay_out = _below(priors, prices)
     revenue, worth, cost = np.zeros((3, len(prices)))
@@ -99,7 +113,7 @@ def _best_reserve(rule: Rule) -> Baseline:
                 out, sums = _sums(rule, [*options[:i], _fixed(price), *options[i + 1 :]])
                 gain = _welfare(_chances(out, stay_out[:, [k]])[:, 0] @ sums)
                 revenue[k] += prior.probabilities[prior.values >= price].sum() * gain
-            if price in prior.values:  # the profiles where it is the first to have the lowest value
+            if price in prior.values:  # the profiles whose lowest bid is `price`, first made by i
                 own = _fixed(price, prior.probabilities[prior.values == price][0])
                 higher = [_from(earlier, price, "right") for earlier in priors[:i]]
                 lowest.append(_sums(rule, [*higher, own, *options[i + 1 :]]))
@@ -114,6 +128,7 @@ def _best_reserve(rule: Rule) -> Baseline:
 
 
 def _best_price(rule: Rule) -> Baseline:
+    """Evaluate each value of any prior as the posted price, and return the most profitable."""
     priors, prices = rule.priors, _prices(rule.priors)
     stay_out, totals = _below(priors, prices), np.zeros((3, len(prices)))
     for k, price in track(enumerate(prices), len(prices), "Trying prices"):
@@ -129,14 +144,19 @@ def _prices(priors: Sequence[Prior]) -> Floats:
 
 
 def _below(priors: Sequence[Prior], prices: Floats) -> Floats:
-    """By bidder and price, the chance of a lower value."""
+    """Compute the probability that each bidder's value is below each price, of
+    shape (n, prices).
+    """
     return np.array(
         [np.append(0, p.probabilities.cumsum())[p.values.searchsorted(prices)] for p in priors]
     )
 
 
 def _chances(out: Bools, stay_out: Floats) -> Floats:
-    """By pattern and price: that all those stay out."""
+    """Compute the probability that all bidders marked in each row of `out` stay out, at each price.
+
+    `out` has shape (patterns, n), `stay_out` (n, prices), and the result (patterns, prices).
+    """
     chances = np.ones((len(out), stay_out.shape[1]))
     for stays, chance in zip(out.T, stay_out, strict=True):
         chances[stays] *= chance
@@ -148,17 +168,25 @@ def _welfare(sums: Floats) -> Any:
 
 
 def _fixed(value: float, chance: float = 1) -> _Choices:
+    """Return the choices of a bidder who has the single bid `value`."""
     return _Choices(*np.array([[value], [chance], [0 if value == _OUT else value]], float))
 
 
 def _from(prior: Prior, price: float, side: Literal["left", "right"]) -> _Choices:
-    """Its values from the price on, or beyond it; and staying out, if it ever does."""
+    """List a bidder's choices under the reserve `price`: its values from there up, and staying out.
+
+    With `side="right"` the value equal to the price is omitted. Staying out is listed only if the
+    bidder has a value below the price.
+    """
     start = prior.values.searchsorted(price, side)
     values = prior.values[start:]
     return _or_out(_Choices(values, prior.probabilities[start:], values), prior.values[0] < price)
 
 
 def _accepting(prior: Prior, price: float) -> _Choices:
+    """List a bidder's choices at a posted price: accepting it, as a bid of
+    `price`, and staying out.
+    """
     f = prior.probabilities * (prior.values >= price)
     if not f.any():
         return _fixed(_OUT)
@@ -171,7 +199,12 @@ def _or_out(choices: _Choices, possible: bool) -> _Choices:
 
 
 def _sums(rule: Rule, block: Sequence[_Choices]) -> tuple[Bools, Floats]:
-    """The patterns of who stays out, and for each, Σ f times worth, cost and amount sold."""
+    """Maximise welfare at every combination of the bidders' choices, and sum by who stays out.
+
+    Returns the patterns of who stays out, of shape (patterns, n), and for each pattern the
+    probability-weighted sums of the winners' value, the cost and the quantity sold, of shape
+    (patterns, 3). The probability of staying out is not included in the weights.
+    """
     maximiser, sizes = rule.maximiser, [len(choices.values) for choices in block]
     values, chances, worths = map(np.concatenate, zip(*block, strict=True))
     starts, count = np.cumsum([0, *sizes[:-1]]), math.prod(sizes)

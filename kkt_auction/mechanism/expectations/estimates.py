@@ -1,4 +1,4 @@
-"""Monte Carlo estimates, with one solve per sample.
+"""Estimate a rule's expected revenue, welfare and cost by Monte Carlo, with one solve per sample.
 
 Revenue is E Σ φ_i a_i, with φ the virtual value at α = 1, so no payments are needed.
 Chunks have a fixed size and a random stream each, so a seed gives one answer wherever they run.
@@ -26,14 +26,14 @@ from kkt_auction.support.rendering import cell
 from kkt_auction.support.work import run_chunks
 
 DEFAULT_SAMPLES = 10_000
-_SORTING_SECONDS = 2e-5  # per bidder: for a slower solve, it pays to look for repeated samples
+_SORTING_SECONDS = 2e-5  # if a solve takes longer per bidder, repeated samples are solved once
 _FIRST_ROUND = 2_000  # fewer samples would give too rough a standard error to stop on
 
 
 @prints_anywhere
 @dataclass(frozen=True)
 class Estimated:
-    """One figure of an `Estimate`.
+    """One sampled expectation of an `Estimate`, with its standard error.
 
     Attributes
     ----------
@@ -87,6 +87,9 @@ class Estimate:
 
 
 def worded_estimate(estimate: Estimate, name: str) -> tuple[str, Estimated]:
+    """Return the label under which one total of an estimate is shown, and the
+    total with that sign.
+    """
     total = getattr(estimate, name)
     label, mean = fact(name, total.mean)
     return label, replace(total, mean=mean)
@@ -102,6 +105,11 @@ def _chunk_moments(
     samples: int,
     chunk: int,
 ) -> Floats:
+    """Draw and solve one chunk of an importance sample, and return its `moments`.
+
+    The five columns are the objective, revenue, welfare, cost and profit. Every chunk but the last
+    has `size` of the `samples` profiles.
+    """
     random = np.random.default_rng([seed, chunk])
     levels, weight = proposal.draw(random, min(size, samples - chunk * size))
     if maximiser.effort.seconds < _SORTING_SECONDS * maximiser.n:
@@ -130,6 +138,11 @@ def estimate(
     executor: Executor | None = None,
     relative_error: float | None = None,
 ) -> Estimate:
+    """Estimate the expected objective, revenue, welfare, cost and profit by importance sampling.
+
+    With a `relative_error`, sampling goes on in rounds until every standard error is at most that
+    fraction of its mean. `samples` is then an upper limit, and stopping there gives a warning.
+    """
     maximiser, bidders, alpha = rule.maximiser, rule.bidders, rule.alpha
     seed = as_count(seed, "seed", least=0)
     if relative_error is not None and as_number(relative_error, "relative_error") <= 0:

@@ -1,4 +1,6 @@
-"""The means of the prices, and of their lowest and highest optimal values."""
+"""Compute each constraint's expected price, and the means of its lowest and
+highest optimal price.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +17,17 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.work import track
 
-_TRIAL_PROFILES = 8  # are solved first, to estimate what the ranges will cost
+_TRIAL_PROFILES = 8  # so many profiles are solved first, to estimate the time for the price ranges
 _FEWEST_SAMPLES = 100
 
 
 def price_means(rule: Rule, max_seconds: float) -> tuple[dict[str, Floats], int | None]:
-    """The arrays of `ExpectedPrices` in the order of the entries, and the size of any sample.
+    """Compute the arrays of `ExpectedPrices`, by enumeration within
+    `max_seconds` or else by sampling.
 
-    Independent blocks are summed one by one. The error of an entry is then 0 if its own block is
-    exact, and the size is that of the smallest sample.
+    Returns the arrays by name, in the order of the scalar constraints, and the sample size or None.
+    Independent blocks are summed one by one. A standard error is then 0 if its own block is exact,
+    and the size is that of the smallest sample.
     """
     if not (parts := parts_of(rule)):
         return _means(rule, max_seconds, 1)
@@ -39,25 +43,29 @@ def price_means(rule: Rule, max_seconds: float) -> tuple[dict[str, Floats], int 
 
 
 def _means(rule: Rule, max_seconds: float, blocks: int) -> tuple[dict[str, Floats], int | None]:
-    """For one of so many `blocks`, which divide the time allowed for sampling among them."""
+    """Compute `price_means` for a rule that is not split further into blocks.
+
+    The rule is one of `blocks` independent ones, which divide the time for sampling equally. Gains
+    and losses come from a formula if there is one, and else from each profile's price ranges.
+    """
     exact, rule = quickest_way(rule, Question.GAINS), for_other_bounds(rule)
     maximiser, form = rule.maximiser, rule.maximiser.form
     ranger, reading = Ranger(maximiser, blocks * rule.weight_vectors), 5e-8 * sum(form.A.shape)
     ranging = ranger.seconds(next(Sample(rule, _TRIAL_PROFILES).batches("Pricing"))[0])
     has_formula = exact.seconds(Question.GAINS) <= max_seconds
-    if has_formula:  # then only the price, which nobody acts on, needs the profiles
+    if has_formula:  # the gains need no profiles then, so the mean price gets less time
         max_seconds = min(max_seconds, limits.EXACT_PRICES_SECONDS)
     solving = maximiser.effort.warm_seconds + reading
     max_seconds *= solving / (solving + ranging)  # the rest of the time goes to the ranges
     profiles = profiles_within(rule, max_seconds, reading, limits.SAMPLED_PRICES_SECONDS / blocks)
-    # The ranges are dearer than the prices, so a sample finds them for its first profiles only.
+    # Ranges take longer than prices, so they are found for only the first profiles of a sample.
     if (ranged := (samples := profiles.samples)) is not None:
         most = max(int(limits.SAMPLED_GAINS_SECONDS / blocks / ranging), _FEWEST_SAMPLES)
         ranged = 0 if has_formula else min(ranged, most)
 
     rows, count = (form.price_map != 0).astype(float), form.price_map.shape[0]
     sums, (rent, binding), done = np.zeros((3, 5, count)), np.zeros((2, count)), 0
-    infinite = np.zeros((2, count))  # whether a row can move does not depend on the profile
+    infinite = np.zeros((2, count))  # an infinite slope does not depend on the profile
     for weights, f in profiles.batches("Pricing"):
         x, z = maximiser.solve(weights)
         shares = maximiser.checker.price_shares(weights, x, z)

@@ -1,4 +1,4 @@
-"""Numbers that are whole multiples of one step, so that their sums can be convolved."""
+"""Find a step of which given numbers are whole multiples, so that their sums can be convolved."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from kkt_auction.support.tolerances import CANCELLED
 
 
 def common_step(amounts: Floats, most_steps: float) -> float | None:
-    """The largest, up to rounding. None if the largest amount would take more steps than that."""
+    """Find the largest step of which all the non-negative `amounts` are multiples, up to rounding.
+
+    It is found by continued fractions. Returns None if the largest amount would take more than
+    `most_steps` steps, and 1 if all amounts are 0.
+    """
     top = float(amounts.max(initial=0))
     if not top:
         return 1.0

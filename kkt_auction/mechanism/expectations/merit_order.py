@@ -1,7 +1,10 @@
-"""Expectations of a merit order by order statistics, if its blocks are multiples of one step.
+"""Compute the interim allocations and expected cost of a merit order, by order statistics.
 
-A bidder adds clip(Q − L, 0, its block) to the total, where the load L ahead of it has the
-generating function Π_j (1 − q_j + q_j x^block_j). The cost is the sum of what each addition adds.
+Bidders are served in order of price, each up to a quantity called its *block*, until the supply Q
+at that price runs out. So a bidder adds clip(Q − L, 0, its block) to the total, where L is the
+*load*: the sum of the blocks ahead of it. If the blocks are multiples of one step, and bidder j is
+ahead with probability q_j, then L has the generating function Π_j (1 − q_j + q_j x^block_j). The
+expected cost is the sum of the increases in cost that the bidders cause.
 """
 
 from __future__ import annotations
@@ -25,6 +28,8 @@ from kkt_auction.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class ByMeritOrder(Way):
+    """Exact interim allocations of a merit order whose blocks are multiples of a common step."""
+
     merit: MeritOrder
     name = "order statistics"
 
@@ -62,7 +67,10 @@ class ByMeritOrder(Way):
         return Interim(by_bidder, float(at_load[0] + f @ raised))
 
     def _costs(self, totals: Floats, supply: Floats) -> Floats:
-        """No total falls below the least supply, so there the cost may be taken as constant."""
+        """Evaluate the cost of supplying each of the `totals`, clipped to the range of `supply`.
+
+        No outcome has a total below the least supply, so the cost may be taken as constant there.
+        """
         if not (costs := self.merit.supply.costs):
             return np.zeros(len(totals))
         reached = np.clip(totals, supply.min(), supply.max())
@@ -70,7 +78,9 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _owners(self) -> Ints:
-        """By level, with all bidders' end to end."""
+        """The index of the bidder that each level belongs to, with all bidders'
+        levels end to end.
+        """
         return np.repeat(np.arange(len(self.rule.bidders)), list(map(len, self.rule.bidders)))
 
     @cached_property
@@ -79,6 +89,7 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _prices(self) -> Floats:
+        """Each level's weight per unit of the total supplied."""
         return np.asarray(self._weights / self.merit.sizes[self._owners])
 
     @cached_property
@@ -87,6 +98,7 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _most(self) -> float:
+        """The quantity supplied at the highest price that any bidder can offer."""
         return float(self.merit.supply.quantities(self._prices.max(keepdims=True))[0])
 
     @cached_property
@@ -95,7 +107,10 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _step(self) -> float | None:
-        """A block that takes all the supply leaves nothing, whatever its size."""
+        """The largest step that divides the blocks, or None if the lattice would be too fine.
+
+        A block that covers the whole supply is ignored: it leaves nothing, whatever its size.
+        """
         short = self._blocks[self._blocks < self._most]
         if not short.any():
             return self._most or 1
@@ -107,7 +122,7 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _must_share(self) -> bool:
-        """Are ties shared, and can there be one between bidders who could win?"""
+        """Whether ties are shared, and two bidders can tie at a price with a positive supply."""
         if not self.merit.shares_ties:
             return False
         _, first, counts = np.unique(self._priorities, True, False, True)

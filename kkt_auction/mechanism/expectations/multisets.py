@@ -1,9 +1,12 @@
-"""Bidders that the priors and the domain treat alike: one solve for each multiset of their levels.
+"""Compute exact expectations for symmetric bidders, with one solve for each multiset of levels.
 
-Where ties are shared, permuting the weights permutes the allocation. Where they go to the first,
-the allocation is the greatest in the bidders' order, so a multiset is solved with each of its
-levels in front. If those answers agree, that is the answer in every order, and the t-th bidder of a
-level gets the t-th share of that level. A class must then be bidders who are listed together.
+Bidders are symmetric if they have the same levels and the domain is unchanged by swapping them.
+Where ties are shared, permuting their weights permutes the allocation, so one order is enough.
+
+Where ties go to the first bidder, the allocation is the lexicographically greatest optimum, so a
+multiset is solved once with each of its distinct levels in front. If those answers agree, that is
+the answer in every order, and the t-th bidder at a level gets the t-th share of that level. A class
+of symmetric bidders must then be listed consecutively.
 """
 
 from __future__ import annotations
@@ -29,27 +32,38 @@ _COUNTLESS = 10**100
 
 
 class OrderMatters(Exception):
-    """A tie between unequal weights goes by the bidders' order."""
+    """Raised when the bidders' order breaks a tie between unequal weights, so
+    multisets do not apply.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class SymmetryClass:
+    """A set of interchangeable bidders with the same levels."""
+
     members: Ints
     levels: Levels
 
     @property
     def count(self) -> int:
+        """The number of multisets of levels that the members can have."""
         return math.comb(len(self.members) + len(self.levels) - 1, len(self.members))
 
     @cached_property
     def _binomials(self) -> Ints:
-        """Line j − 1 has C(k + j − 1, j) by level k: the combinatorial number system."""
+        """The binomial coefficients that number the multisets, in the combinatorial number system.
+
+        Row j − 1 holds C(k + j − 1, j) for each level k.
+        """
         lines = [np.arange(len(self.levels))]
         while len(lines) < len(self.members):
             lines.append(lines[-1].cumsum())
         return np.array(lines)
 
     def multisets(self, numbers: Ints) -> _Multisets:
+        """Decode multisets of levels from their numbers, and compute their
+        multinomial probabilities.
+        """
         size = len(self.members)
         levels, turns = np.zeros((2, size, len(numbers)), np.int64)
         for place, line in enumerate(self._binomials[::-1]):
@@ -61,7 +75,12 @@ class SymmetryClass:
         return _Multisets(levels.T, turns.T, logs.sum(axis=0) + math.lgamma(size + 1))
 
     def interim(self, mass: Floats) -> Floats:
-        """(members, levels), from Σ f·share by level, by how many others have it, and by turn."""
+        """Compute the members' interim allocations when ties go to the first,
+        of shape (members, levels).
+
+        `mass[k, m, t]` is the sum of probability times share for the t-th of m + 1 members who tie
+        at level k. Given m, the number of tied members who precede a given one is hypergeometric.
+        """
         from scipy.stats import hypergeom
 
         size = len(self.members)
@@ -76,24 +95,36 @@ class SymmetryClass:
 
 
 class _Multisets(NamedTuple):
-    levels: Ints  # falling along each line
-    turns: Ints  # how many of the same level come before
+    """A batch of multisets of one class's levels. Its 2-D arrays have shape
+    (multisets, members).
+    """
+
+    levels: Ints  # falling along each row
+    turns: Ints  # how many earlier entries of the row have the same level
     log_probability: Floats
 
     @property
     def others(self) -> Ints:
-        """How many others have the same level."""
+        """For each entry, the number of other entries in its multiset that have the same level."""
         line = self.levels + (self.levels.max() + 1) * np.arange(len(self.levels))[:, None]
         return np.asarray(np.bincount(line.ravel())[line] - 1)
 
     def rotated(self, number: int) -> Ints:
-        """The places in another order, with this one of the levels in front, if there is one."""
+        """Return, for each multiset, the cyclic permutation that puts one of its levels first.
+
+        That is its distinct level with index `number`, counted from the highest. A multiset with
+        too few distinct levels keeps its order.
+        """
         first = ((self.turns == 0).cumsum(axis=1) == number + 1).argmax(axis=1)
         return np.asarray((first[:, None] + np.arange(self.turns.shape[1])) % self.turns.shape[1])
 
 
 def classes_of(rule: Rule) -> list[SymmetryClass]:
-    """Empty if no two bidders are alike."""
+    """Partition the bidders into classes that the priors, the domain and the tie rule treat alike.
+
+    Unless ties are shared, a class holds only consecutive bidders. The list is empty if every class
+    would have a single member.
+    """
     maximiser, kinds = rule.maximiser, {}
     keys = {b: b.weights.tobytes() + b.probabilities.tobytes() for b in set(rule.bidders)}
     if len(set(keys.values())) == len(rule.bidders):
@@ -114,6 +145,11 @@ def classes_of(rule: Rule) -> list[SymmetryClass]:
 
 @dataclass(frozen=True, eq=False)
 class ByMultisets(Way):
+    """Exact expectations from the multisets of levels within each class of symmetric bidders.
+
+    The interim allocations fall back on enumeration if they turn out to depend on the order.
+    """
+
     classes: list[SymmetryClass]
     name = "multisets"
 
@@ -135,14 +171,18 @@ class ByMultisets(Way):
         return self._sums(Question.MEAN_VALUES).over_all(None)[1]
 
     def _sums(self, question: Question) -> _Sums:
-        """The tie rule moves the allocation, but not the optimal value."""
+        """Set up the sum over the multisets that answers a question.
+
+        The bidders' order matters only for allocations, since no tie rule changes the optimal
+        value.
+        """
         ordered = question is Question.INTERIM and not self.rule.maximiser.shares_ties
         return _Sums(self.rule.maximiser, self.classes, ordered)
 
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
-    """The sums over all multisets, in chunks that can be sent to workers."""
+    """The sum over all combinations of one multiset from each class, in chunks for workers."""
 
     maximiser: Maximiser
     classes: list[SymmetryClass]
@@ -161,10 +201,11 @@ class _Sums:
 
     @property
     def _orders(self) -> int:
+        """The most orders in which a multiset is solved: one for each distinct level in it."""
         return max(min(len(own.members), len(own.levels)) for own in self.classes)
 
     def over_all(self, executor: Executor | None) -> tuple[Interim, list[Floats]]:
-        """The interim allocations, and the mean optimal value by bidder and level."""
+        """Compute the interim allocations, and the mean optimal value given each bidder's level."""
         effort, total = self.maximiser.effort, None
         chunks, seconds = range(0, self.count, effort.batch), effort.batch * effort.warm_seconds
         for part in run_chunks(self._chunk, chunks, "Solving", effort.threaded, executor, seconds):
@@ -185,7 +226,13 @@ class _Sums:
         return interim, [values[i] for i in bidders]
 
     def _chunk(self, start: int) -> list[Floats]:
-        """The cost and the fallbacks; then for each class, the masses of shares and of values."""
+        """Solve the batch of multisets numbered from `start`, and return its
+        probability-weighted sums.
+
+        The first array holds the cost and the count of solves left to the library. Two arrays
+        follow for each class: the sums of the shares, and of the optimal values, by level. If ties
+        go by order, the shares are split further, as `SymmetryClass.interim` takes them.
+        """
         maximiser, classes = self.maximiser, self.classes
         numbers = np.arange(start, min(start + maximiser.effort.batch, self.count))
         columns = digits(numbers, [own.count for own in classes]).T
@@ -213,6 +260,9 @@ class _Sums:
     def _require_same_in_any_order(
         self, sets: list[_Multisets], weights: Floats, allocation: Floats
     ) -> None:
+        """Solve the multisets again with each level first, and raise
+        `OrderMatters` if a share changes.
+        """
         maximiser, order = self.maximiser, np.empty(weights.shape, np.int64)
         for number in range(1, self._orders):
             for own, found in zip(self.classes, sets, strict=True):

@@ -1,13 +1,14 @@
-"""Interim allocations on a ranking domain, without enumeration.
+"""Compute interim allocations on a ranking domain from order statistics, without enumeration.
 
-An *event* is one level of one bidder. List the events by priority: falling weight, then index.
-At an event, each other bidder j is ahead with the probability q_j of its earlier events, so the
-number ahead has the generating function Π_j (1 − q_j + q_j x), and the share is the rates averaged
-over it.
+An *event* is one level of one bidder. List the events by priority: falling weight, then index. At
+an event, each other bidder j is ahead with the probability q_j of its earlier events, so the number
+ahead has the generating function Π_j (1 − q_j + q_j x). The interim share is the mean of the rate
+at that rank.
 
 Dividing a bidder's own factor out of a running product would be unstable, and fails on underflow.
 Instead we halve the list recursively, and on the way down multiply in the factor of each bidder
-that has no event left in the range. That is O(E log E) multiplications, of non-negative numbers.
+that has no event left in the range. For E events that is O(E log E) multiplications, of
+non-negative numbers.
 """
 
 from __future__ import annotations
@@ -27,23 +28,31 @@ from kkt_auction.support.work import run_chunks
 
 
 def _bonus(rates: Floats) -> Floats:
-    """What each rank gets above the last one; only these ranks need tracking."""
+    """Return the excess of each rank's rate over the last rate, for the ranks where it is positive.
+
+    Every served bidder gets at least the last rate, so only these ranks' probabilities are needed.
+    """
     return np.asarray(rates[rates > rates[-1]] - rates[-1])
 
 
 def seconds_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> float:
-    """The rough cost of `interim_by_ranks`, on one core."""
+    """Estimate the time that `interim_by_ranks` takes on one core."""
     tracked = len(_bonus(ranks.rates))
     seconds = rank_seconds(tracked, sum(map(len, bidders)), len(bidders))
     return seconds + (sharing_seconds(tracked, bidders) if ranks.shared else 0)
 
 
 def rank_seconds(ranks: int, levels: int, bidders: int) -> float:
+    """Estimate the time to find the probabilities of the first `ranks` ranks at
+    all `levels` levels.
+    """
     return levels * math.log2(2 * bidders) * (2e-8 + 1e-9 * ranks)
 
 
 def end_to_end(bidders: Sequence[Levels]) -> tuple[Floats, Floats, Ints]:
-    """All bidders' weights, their `standings`, and where each bidder's end."""
+    """Concatenate the bidders' weights and their `standings`, and return each
+    bidder's end offset.
+    """
     factors = {bidder: standings(bidder.probabilities) for bidder in set(bidders)}
     weights = np.concatenate([bidder.weights for bidder in bidders])
     chances = np.concatenate([factors[bidder] for bidder in bidders])
@@ -51,7 +60,7 @@ def end_to_end(bidders: Sequence[Levels]) -> tuple[Floats, Floats, Ints]:
 
 
 def interim_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> list[Floats]:
-    """Each bidder's interim allocation by level."""
+    """Compute each bidder's interim allocation at each of its levels, under the ranks' tie rule."""
     rates, (weights, chances, ends) = ranks.rates, end_to_end(bidders)
     ordered = np.split(shares_in_order(ranks, weights, chances, ends), ends[:-1])
     if not ranks.shared or not len(_bonus(rates)):
@@ -60,7 +69,11 @@ def interim_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> list[Floats]:
 
 
 def shares_in_order(ranks: Ranks, weights: Floats, chances: Floats, ends: Ints) -> Floats:
-    """With ties to the first. All bidders' levels are end to end, with their `standings`."""
+    """Compute the interim allocation at every level, when ties go to the first bidder.
+
+    `weights`, `chances` and `ends` are as `end_to_end` returns them, and the result is by level
+    too.
+    """
     rates, served = ranks.rates, weights >= ranks.lowest
     base = np.where(served, rates[-1], 0)
     return base + expected_by_rank(_bonus(rates), weights, chances, ends, served)
@@ -69,14 +82,22 @@ def shares_in_order(ranks: Ranks, weights: Floats, chances: Floats, ends: Ints) 
 def expected_by_rank(
     bonus: Floats, weights: Floats, chances: Floats, ends: Ints, served: Bools
 ) -> Floats:
-    """By level, the mean entry of `bonus` at its rank. Only the highest levels are `served`."""
+    """Compute the expectation of `bonus[rank]` for a bidder at each level, with ties to the first.
+
+    Ranks count from 0, and those past the end of `bonus` give 0. `served` must mark the levels
+    above some threshold, and the others give 0. The remaining arrays come from `end_to_end`.
+    """
     return rank_sums(bonus, np.zeros(len(weights)), weights, chances, ends, served)[0]
 
 
 def rank_sums(
     bonus: Floats, mass: Floats, weights: Floats, chances: Floats, ends: Ints, served: Bools
 ) -> tuple[Floats, Floats]:
-    """With P the probability of each rank at each level: P·bonus by level, and mass·P by rank."""
+    """Multiply the matrix P of rank probabilities by a vector on each side, without forming it.
+
+    P[l, r] is the probability that a bidder at level l has r others ahead, or 0 if l is not
+    `served`. Returns P·bonus, by level, and mass·P, by rank.
+    """
     plain = np.ones(len(weights), np.int64), np.zeros((len(weights), 0))
     by_level, by_rank = _sums(weights, chances, ends, served, bonus, mass, *plain)
     return by_level[0], by_rank
@@ -91,9 +112,12 @@ def merit_sums(
     supply_costs: Floats,
     load_costs: Floats,
 ) -> Floats:
-    """(2, levels): the mean of clip(supply − load ahead, 0, block), and of what that costs.
+    """Compute the expected quantity that each level gets in a merit order, and
+    the cost that it adds.
 
-    All are by level but `load_costs`, which has the cost of each whole load below the most supply.
+    The quantity is clip(supply − load, 0, block), where the load is the sum of the blocks ahead,
+    all in lattice steps. `load_costs` has the cost of each whole load up to the greatest supply,
+    and `supply_costs` the cost of each level's supply. The result has shape (2, levels).
     """
     filling = np.column_stack([supply, supply_costs])
     return _sums(prices, chances, ends, supply > 0, load_costs, 0 * supply, blocks, filling)[0]
@@ -109,6 +133,11 @@ def _sums(
     blocks: Ints,
     filling: Floats,
 ) -> tuple[Floats, Floats]:
+    """Sort the served levels by priority, and run the kernel `_rank_sums` over them in chunks.
+
+    Returns the sums by level, of shape (2, levels), and the sums by rank. `filling` has no columns
+    for `rank_sums`. For `merit_sums` it holds each level's supply and that supply's cost.
+    """
     order = np.argsort(-weights, kind="stable")[: np.count_nonzero(served)]
     events, found = len(order), np.zeros((2, len(weights)))
     if not events or not len(by_rank):
@@ -148,7 +177,12 @@ def _rank_sums(
     mass: Floats,
     filling: Floats,
 ) -> tuple[Floats, Floats]:
-    """Over the events `start` to `stop`: `rank_sums`, or with any `filling`, `merit_sums`."""
+    """Find the distribution of the load ahead of events `start` to `stop`, by divide and conquer.
+
+    Each distribution is reduced at once to the sums of `rank_sums`, or to those of `merit_sums` if
+    `filling` has columns. `earlier` and `later` index the same bidder's neighbouring events, and
+    `steps` is what a bidder adds to the load when it is ahead. numba can compile this function.
+    """
     ranks = len(bonus)
     by_event, by_rank = np.zeros((2, stop - start)), np.zeros(ranks)
     # One stack entry per depth: the range, the enclosing range, and the distribution of the

@@ -1,4 +1,4 @@
-"""The baselines on a ranking domain, from order statistics.
+"""Compute the baselines on a ranking domain from order statistics, without enumeration.
 
 Let N(t) count the bidders whose value, less the cost, is at least t, and let R(m) be the sum of the
 first m rates ρ. With G(m) = R(m) − m ρ_m, VCG above a floor r earns
@@ -34,11 +34,16 @@ from kkt_auction.support.tolerances import LAST_BITS
 
 
 def has_one_floor(rule: Rule, ranks: Ranks) -> bool:
-    """Does VCG stop charging every bidder at the same weight, as the formula needs?"""
+    """Return whether VCG's lowest price, net of cost, is the same for all, as the formula needs."""
     return len(set(_floors(rule, ranks))) == 1
 
 
 def ranked_baselines(rule: Rule, ranks: Ranks, with_prices: bool) -> dict[str, Baseline]:
+    """Compute VCG and, if `with_prices`, the best reserve and posted price, by order statistics.
+
+    Cumulative sums over the falling values evaluate every candidate price at once. The result is
+    empty if every seller is needed, since VCG's payments are then unbounded.
+    """
     rates, priors, floor = ranks.rates, rule.priors, _floors(rule, ranks)[0]
     if np.isinf(floor) and rates[-1] > 0:  # every seller is needed, and could ask anything
         return {}
@@ -71,7 +76,7 @@ def ranked_baselines(rule: Rule, ranks: Ranks, with_prices: bool) -> dict[str, B
         return found
     if not len(order):  # nothing is sold at any price
         return found | dict.fromkeys((RESERVE, POSTED), found[VCG]._replace(reserve=values.min()))
-    # A price takes in all who have that value.
+    # A price admits every bidder with that value, so only the last of equal values is a candidate.
     options = np.flatnonzero(np.diff(floors[:-1], append=-np.inf))[::-1]
     k = options[most_profitable(revenue[options], spent[options])]
     found[RESERVE] = Baseline(revenue[k], worth[k], spent[k], values[order[k]])
@@ -81,7 +86,10 @@ def ranked_baselines(rule: Rule, ranks: Ranks, with_prices: bool) -> dict[str, B
 
 
 def _floors(rule: Rule, ranks: Ranks) -> list[float]:
-    """By bidder, the weight at which VCG stops charging it."""
+    """Compute each bidder's lowest VCG price, net of its cost per unit.
+
+    It is the bidder's `pivot` less that cost, or the lowest weight that is served if that is more.
+    """
     pivots = np.array(list(map(pivot, rule.priors))) - rule.cost.per_unit
     return list(np.maximum(pivots, ranks.lowest))
 
@@ -92,7 +100,10 @@ def _standings(priors: Sequence[Prior]) -> Floats:
 
 
 def _worth_at(rule: Rule, ranks: Ranks, price: float) -> float:
-    """All who accept tie, so the tie rule says who is served."""
+    """Compute the winners' expected value E Σ v_i a_i at a posted price.
+
+    All who accept the price tie, so the tie rule decides who is served.
+    """
     answers = {}
     for prior in set(rule.priors):
         accepts = np.where(prior.values >= price, 1.0, -1.0)

@@ -1,8 +1,8 @@
-"""Expectations on a ranking domain, by order statistics and at any size.
+"""Compute exact expectations on a ranking domain by order statistics, without enumeration.
 
 The optimal value is convex in one bidder's weight, and its slope is that bidder's share. So its
 mean, given that weight, is the integral of the interim share, which steps at the rivals' weights.
-The prices are linear in the weights at the marginal ranks, and in such integrals.
+The shadow prices are linear in the weights at the marginal ranks, and in such integrals.
 """
 
 from __future__ import annotations
@@ -32,10 +32,13 @@ from kkt_auction.support.work import track
 
 @dataclass(frozen=True, eq=False)
 class ByRanks(Way):
+    """Exact expectations on a ranking domain, from the distribution of each bidder's rank."""
+
     ranks: Ranks
     name = "order statistics"
 
     def answers(self, question: Question) -> bool:
+        """Return whether order statistics give a formula for this question under this rule."""
         if question is Question.GAINS:
             return self.rule.maximiser.margins is not None
         compares = question in (Question.VCG, Question.BASELINES)
@@ -72,9 +75,11 @@ class ByRanks(Way):
         by_rank = rank_sums(np.zeros(deepest), mass, weights, chances, ends, served)[1]
 
         def mean_weights(ranks: Ints) -> Floats:
+            """Return the expected weight at each rank, counted from 1, among the served weights."""
             return np.asarray(np.r_[np.inf, by_rank, lowest][ranks])
 
         def mean_excess(rank: int) -> Floats:
+            """Compute each bidder's E (w_i − W)⁺, where W is the weight at this rank."""
             if rank > n:
                 return np.asarray(np.add.reduceat(mass * served, np.append(0, ends[:-1])) - lowest)
             own = _surpluses(np.ones(max(rank - 1, 0)), bidders, self._floor)
@@ -87,21 +92,24 @@ class ByRanks(Way):
 
     @property
     def _floor(self) -> float:
-        """A weight below which no bidder's share changes."""
+        """A weight below which nobody is served, or no bidder has a level."""
         return max(self.ranks.lowest, min(float(b.weights[0]) for b in set(self.rule.bidders)))
 
 
 def _surpluses(rates: Floats, bidders: Sequence[Levels], floor: float) -> list[Floats]:
-    """By bidder and level: what its weight adds to the mean optimum, above a weight of `floor`.
+    """Integrate each bidder's interim share over its own weight, from `floor`
+    to each of its levels.
 
-    The bidder of rank r gets rates[r], and nothing past their end.
+    By the envelope theorem, this is what that weight adds to the expected optimal value. The bidder
+    of rank r gets `rates[r]`, and nothing past their end. Returns an array for each bidder.
     """
     weights, chances, ends = end_to_end(bidders)
     steps = np.unique(np.append(weights[weights > floor], floor))
     found = {}
     firsts = {bidder: i for i, bidder in reversed(list(enumerate(bidders)))}
     for bidder, i in track(firsts.items(), len(firsts), "Ranking"):
-        # In its place comes a bidder who is never ahead, and who wins its ties at every step.
+        # Replace the bidder by a probe with a level at every breakpoint. The probe wins its ties,
+        # so its share at one breakpoint is the bidder's share up to the next.
         others = np.delete(np.arange(len(weights)), np.arange(ends[i] - len(bidder), ends[i]))
         probe = np.append(steps, weights[others])
         never = np.vstack([np.tile([1.0, 0.0], (len(steps), 2)), chances[others]])
@@ -113,7 +121,7 @@ def _surpluses(rates: Floats, bidders: Sequence[Levels], floor: float) -> list[F
 
 
 def _surplus_seconds(ranks: int, bidders: Sequence[Levels]) -> float:
-    """The rough cost of `_surpluses`, on one core."""
+    """Estimate the time that `_surpluses` takes on one core."""
     levels = sum(map(len, bidders))
     return len(set(bidders)) * (
         2e-4 + 2e-7 * levels + rank_seconds(ranks, 2 * levels, len(bidders))

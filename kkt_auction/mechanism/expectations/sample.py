@@ -1,9 +1,10 @@
-"""Importance sampling of profiles, so that a rare value of huge size is met often enough.
+"""Draw profiles by importance sampling, so that rare but very large values appear often enough.
 
-Plain sampling would seldom meet it, and report error bars far too small. So half of the samples
-come from the prior, and in the other half one bidder is given a level from a *size class* (levels
-whose |φ| or value lie within a factor of two), every class being equally likely. Each sample has
-the weight W, the ratio of the prior to this proposal, which is at most 2.
+Plain sampling would seldom draw them, and would report standard errors that are far too small. So
+half of the samples come from the prior, and in the other half one bidder is given a level from a
+*size class* (levels whose |φ| or value lie within a factor of two), every class being equally
+likely. Each sample has the importance weight W, the ratio of its probability under the prior to
+that under this proposal, which is at most 2.
 """
 
 from __future__ import annotations
@@ -22,13 +23,14 @@ from kkt_auction.support.work import track
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """So many profiles of a rule's weights, drawn from its `Proposal`, each with its mass W."""
+    """A seeded importance sample of a rule's weight vectors, drawn from its `Proposal`."""
 
     rule: Rule
     samples: int
     seed: int = 0
 
     def batches(self, label: str) -> Iterator[tuple[Floats, Floats]]:
+        """Yield batches of sampled weight vectors, each vector with its importance weight W."""
         maximiser, random = self.rule.maximiser, np.random.default_rng(self.seed)
         proposal = Proposal(self.rule.bidders, maximiser.downward_closed)
         parts = list(batches(maximiser, self.samples, with_rows=True))
@@ -38,15 +40,20 @@ class Sample:
 
 
 def affordable_samples(maximiser: Maximiser, seconds: float, extra_each: float = 0) -> int:
-    """How many samples fit into so many seconds, if each takes a solve and `extra_each` more."""
+    """Return how many samples can be drawn and solved in `seconds`, between 100 and 100,000.
+
+    Each takes a solve, and `extra_each` seconds more.
+    """
     each = maximiser.effort.seconds + 6e-8 * maximiser.n + extra_each  # drawing takes time too
     return int(np.clip(seconds / each, 100, 100_000))
 
 
 class Proposal:
-    """The distribution that samples are drawn from, with all bidders' levels in flat arrays.
+    """The proposal distribution for importance sampling of profiles of levels.
 
-    Bidders who share their levels are of one *kind*.
+    It is an equal mixture of the prior, and of the prior with one bidder's level redrawn from a
+    random size class. Bidders who share their `Levels` are of one *kind*, and the arrays hold the
+    levels of all kinds end to end.
     """
 
     def __init__(self, bidders: Sequence[Levels], downward_closed: bool) -> None:
@@ -75,7 +82,10 @@ class Proposal:
         self.tilted = np.cumsum(mass * self.boost)
 
     def draw(self, random: np.random.Generator, count: int) -> tuple[Ints, Floats]:
-        """(count, n) places in the flat arrays, and each sample's W."""
+        """Draw `count` profiles, and return their levels and their importance weights W.
+
+        The levels have shape (count, n), and index `self.weights`.
+        """
         draws = self.kind + random.random((count, len(self.kind)))
         levels = np.minimum(np.searchsorted(self.cumulative, draws, "right"), self.last)
 
@@ -89,7 +99,11 @@ class Proposal:
 
 
 def _size_classes(magnitude: Floats, mass: Floats) -> Ints:
-    """One class per octave. Whatever most profiles reach anyway shares the lowest."""
+    """Assign each level to a size class, with one class for each doubling of its `magnitude`.
+
+    Magnitudes that a typical profile reaches anyway all go into the lowest class. `mass` is the
+    expected number of bidders at each level.
+    """
     falling = np.argsort(-magnitude)
     common = falling[np.argmax(np.cumsum(mass[falling]) >= 0.5)]
     octaves = np.log2(np.maximum(magnitude, max(float(magnitude[common]), 1e-300)))
@@ -97,7 +111,11 @@ def _size_classes(magnitude: Floats, mass: Floats) -> Ints:
 
 
 def _mean_earnings(bidder: Levels) -> Floats:
-    """By level, the mean φ and the mean value. The allocation is constant on a level."""
+    """Compute the mean virtual value at α = 1 and the mean value on each level,
+    of shape (2, levels).
+
+    The allocation is constant on a level, so these give revenue and value per unit allocated.
+    """
     prior = bidder.prior
     totals = [
         np.bincount(bidder.of_value, prior.probabilities * earned)
@@ -107,15 +125,20 @@ def _mean_earnings(bidder: Levels) -> Floats:
 
 
 def moments(weight: Floats, y: Floats) -> Floats:
-    """Σ W, Σ W², Σ W y, Σ W² y and Σ W² y², for each row of y. They add up over chunks."""
+    """Compute the sums Σ W, Σ W², Σ W y, Σ W² y and Σ W² y² of a sample with importance weights W.
+
+    `y` has shape (quantities, samples), and the result (5, quantities). Results of chunks can be
+    added.
+    """
     y = weight * y
     sums = (weight.sum(), (weight**2).sum(), y.sum(1), (weight * y).sum(1), (y**2).sum(1))
     return np.stack(np.broadcast_arrays(*sums))
 
 
 def mean_and_stderr(sums: Floats, samples: int) -> tuple[Floats, Floats]:
+    """Compute the self-normalised estimate Σ W y / Σ W and its standard error, from `moments`."""
     weight, weight_squared, total, cross, squares = sums
     mean = total / weight
     spread = np.maximum(squares - 2 * mean * cross + mean**2 * weight_squared, 0)
-    # The extra mean² stands for one outcome not yet seen, so no estimate ever looks exact.
+    # The extra mean² allows for one outcome not yet seen, so a constant sample does not look exact.
     return mean, np.sqrt((spread + mean**2) * samples / (samples - 1)) / weight

@@ -1,12 +1,16 @@
-"""Interim allocations on a ranking domain when bidders who tie share their ranks equally.
+"""Compute interim allocations on a ranking domain when tied bidders share their ranks equally.
 
-Sharing equally is, on average, a random order among them. If only twins can meet at a weight, each
-gets the mean of what they get in the fixed order. Otherwise let the bidder draw u, uniform on
-[0, 1]. Another is then ahead with probability q_j + u t_j, where t_j is that of a tie, and the
-share is the integral over u of the rates averaged over  Π_j (1 − q_j − u t_j + (q_j + u t_j) x).
+Sharing equally gives the same means as ordering the tied bidders at random. If only twins (bidders
+with the same `Levels`) can tie at a weight, each gets the mean of what they get in the fixed order.
+Otherwise let the bidder draw u, uniform on [0, 1]. Bidder j is then ahead with probability q_j + u
+t_j, where q_j is the probability of a higher weight and t_j that of a tie. The share is the
+integral over u of the mean rate, when the number ahead has the generating function
+
+    Π_j (1 − q_j − u t_j + (q_j + u t_j) x).
 
 That is a polynomial in u. With T = Σ t_j it is at most exp(T(|u| + |1 − u| − 1)) for complex u, so
-Gauss's rule with √(20 T) nodes and a few more is exact to rounding, however many bidders there are.
+Gauss–Legendre quadrature with √(20 T) nodes and a few more is exact to rounding, however many
+bidders there are.
 """
 
 from __future__ import annotations
@@ -28,13 +32,18 @@ _SPARE_NODES = 8
 
 
 def standings(probabilities: Floats) -> Floats:
-    """By level: the chances of being behind and ahead before its event, then after it."""
+    """Compute the probabilities that a bidder ranks behind or ahead of a rival
+    at each of its levels.
+
+    The result has shape (levels, 4). For level k the columns are P(level ≤ k) and P(level > k),
+    which apply if the rival wins a tie, and then P(level < k) and P(level ≥ k), if it loses.
+    """
     above, below = survival(probabilities), survival(probabilities[::-1])[::-1]
     return np.array([below + probabilities, above, below, above + probabilities]).T
 
 
 def sharing_seconds(ranks: int, bidders: Sequence[Levels]) -> float:
-    """The rough cost of `shared`, on one core."""
+    """Estimate the time that `shared` takes on one core."""
     copies = Counter(bidders)
     _, place, kinds = np.unique(
         np.concatenate([kind.weights for kind in copies]), return_inverse=True, return_counts=True
@@ -47,11 +56,15 @@ def sharing_seconds(ranks: int, bidders: Sequence[Levels]) -> float:
 
 
 def _node_counts(members: Any, expected: Any) -> Any:
+    """Return how many quadrature nodes a tie needs, from its possible and
+    expected number of bidders.
+    """
     return np.ceil(np.minimum(members / 2, np.sqrt(20 * expected) + _SPARE_NODES))
 
 
 @cache
 def _gauss(count: int) -> tuple[Floats, Floats]:
+    """Return the nodes and weights of Gauss–Legendre quadrature on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
@@ -63,9 +76,11 @@ def shared(
     lowest: float,
     bidders: Sequence[Levels],
 ) -> list[Floats]:
-    """From the shares by level in the fixed order. Weights below `lowest` get nothing.
+    """Convert interim allocations with ties to the first bidder into those with
+    ties shared equally.
 
-    At a given weight, `bonus` is what each rank gets above the `base`.
+    `ordered` and the result have an array by level for each bidder. At a weight w, rank r gets
+    `base + bonus(w)[r]`, and later ranks get `base`. Weights below `lowest` get nothing.
     """
     twins: dict[Levels, list[Floats]] = {}
     for bidder, shares in zip(bidders, ordered, strict=True):
@@ -88,7 +103,8 @@ def shared(
         standing, passed = np.tile([1.0, 0.0], (len(sizes), 1)), 0
         for group in track(mixed, len(mixed), "Sharing ties"):
             now = slice(edges[group], edges[group + 1])
-            standing[kind[passed : now.start]] = chances[passed : now.start, 2:]  # the last counts
+            # Of a kind's several levels, the lowest is kept.
+            standing[kind[passed : now.start]] = chances[passed : now.start, 2:]
             members, passed = kind[now], now.start
             nodes = _gauss(int(_node_counts(copies[members].sum(), copies[members] @ tie[now])))
             ends, rates = np.ascontiguousarray(chances[now]), bonus(weights[order[now.start]])
@@ -106,7 +122,12 @@ def _mean_bonus(
     nodes: Floats,
     weights: Floats,
 ) -> Floats:
-    """For the kinds that are `members` of one tie, whose `standings` there are `ends`."""
+    """Compute the expected bonus of each kind of bidder in a tie at one weight, by quadrature.
+
+    A kind is a set of twins, and `copies` counts the bidders of each. `members` lists the kinds
+    that have this weight, and `ends` their `standings` at it. For the other kinds, `standing` holds
+    the probabilities of being behind and ahead. `nodes` and `weights` are the quadrature rule.
+    """
     ranks, result = len(bonus), np.zeros(len(members))
 
     def multiply(counts: Floats, behind: float, ahead: float) -> None:
@@ -130,7 +151,7 @@ def _mean_bonus(
             for rank in range(ranks):
                 before[m, rank] = counts[rank]
             multiply(counts, behind[m], ahead[m])
-        # Backwards, the later members are folded into the bonus. So nobody is divided out.
+        # A backward pass folds the later members' factors into the bonus, which avoids division.
         gains = bonus[::-1].copy()
         for m in range(len(members) - 1, -1, -1):
             for rank in range(ranks):

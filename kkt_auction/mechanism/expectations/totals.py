@@ -1,4 +1,4 @@
-"""Exact expectations, all of which follow from the interim allocations."""
+"""Compute exact expected revenue, welfare and interim payments from the interim allocations."""
 
 from __future__ import annotations
 
@@ -52,7 +52,9 @@ class Expectations(Immutable):
 
 
 def exact_seconds(rule: Rule) -> float:
-    """The rough cost of the exact expectations, on one core. Infinite if they cannot fit."""
+    """Estimate the time for the exact expectations on one core, or ∞ if they
+    are too large to store.
+    """
     if _interim_entries(rule) > limits.TOTAL_VALUES:
         return math.inf
     return quickest_way(rule).seconds(Question.INTERIM)
@@ -63,6 +65,7 @@ def _interim_entries(rule: Rule) -> int:
 
 
 def require_exact(rule: Rule, max_seconds: float) -> None:
+    """Raise `TooLargeError` if the exact expectations are too large, or take over `max_seconds`."""
     if (entries := _interim_entries(rule)) > limits.TOTAL_VALUES:
         raise TooLargeError(
             f"Exact expectations hold an entry for each value of each bidder, {entries:,} here, "
@@ -83,9 +86,10 @@ def require_exact(rule: Rule, max_seconds: float) -> None:
 def expectations(
     rule: Rule, executor: Executor | None = None, interim: Interim | None = None
 ) -> Expectations:
-    """The totals and interim payments that follow from the rule's `interim` allocations.
+    """Compute a rule's expected objective, revenue, welfare and cost, and its interim payments.
 
-    Those are summed in the quickest way, unless they are given.
+    The payments follow from the `interim` allocations by Myerson's formula. Those allocations are
+    summed in the quickest way, unless they are given.
     """
     bidders, alpha = rule.bidders, rule.alpha
     interim = interim or quickest_way(rule).interim(executor)
@@ -118,4 +122,5 @@ def expectations(
 
 
 def fallbacks_of(totals: Expectations) -> int:
+    """Return how many solves behind these expectations a compiled kernel left to the library."""
     return totals._fallbacks  # noqa: SLF001

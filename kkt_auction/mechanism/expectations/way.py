@@ -1,4 +1,4 @@
-"""What every way of summing over the profiles offers."""
+"""Define the interface that all the ways of summing over the profiles share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from kkt_auction.support.arrays import Floats
 
 
 class Question(Enum):
-    """What can be asked of a `Way`. Each value names the answer in a message."""
+    """The expectations that a `Way` can be asked for. Each value names one in error messages."""
 
     INTERIM = "The exact interim rules"
     MEAN_VALUES = "The exact slopes in the priors"
@@ -25,50 +25,65 @@ class Question(Enum):
 
 
 class Interim(NamedTuple):
-    """The interim allocations of a rule, with what was learnt while summing them."""
+    """A rule's interim allocations E[a_i | level of i], and its expected cost."""
 
     shares: list[Floats]  # by bidder and level
-    cost: float = 0.0  # the expected cost, without its part per unit
+    cost: float = 0.0  # without the fixed part and the part per unit
     fallbacks: int = 0  # solves that a compiled kernel left to the library
 
 
 @dataclass(frozen=True, eq=False)
 class Way:
-    """One way to take a rule's exact expectations. It need not answer every question."""
+    """An algorithm for a rule's exact expectations, such as enumeration or order statistics.
+
+    A subclass need not answer every `Question`.
+    """
 
     rule: Rule
     name: ClassVar[str]
 
     def seconds(self, question: Question) -> float:
-        """The rough cost of the answer on one core. It is infinite if this way cannot give it."""
+        """Estimate the time to answer a question on one core, or ∞ if this way cannot answer it."""
         return math.inf
 
     def interim(self, executor: Executor | None = None) -> Interim:
-        """Each bidder's mean allocation at each of its levels."""
+        """Compute each bidder's expected allocation at each of its levels, and
+        the expected cost.
+        """
         raise NotImplementedError
 
     def mean_values(self) -> list[Floats]:
-        """By bidder and level, the mean of max w·a − C given that level, up to a constant."""
+        """Compute the expected optimal value max w·a − C(a), given each level of each bidder.
+
+        Each bidder's array is determined only up to an additive constant.
+        """
         raise NotImplementedError
 
     def gains(self) -> Floats:
-        """The mean of each price's lowest and highest optimal value, of shape (2, prices)."""
+        """Compute the means of each constraint's lowest and highest optimal price.
+
+        The result has shape (2, prices): the gains from loosening, then the losses from tightening.
+        """
         raise NotImplementedError
 
     def baselines(self, with_prices: bool) -> dict[str, Baseline]:
-        """VCG, and `with_prices` also VCG at the best reserve and the best posted price."""
+        """Compute the expected revenue, value and cost of the baseline auctions, by name.
+
+        These are VCG and, if `with_prices`, VCG with the best reserve and the best posted price.
+        """
         raise NotImplementedError
 
 
 class Profiles(Protocol):
-    """All profiles, or a sample of them, for a mean of anything that a solve gives."""
+    """A source of weighted profiles to average over: either all of them, or a sample."""
 
     @property
     def samples(self) -> int | None:
-        """How many profiles are drawn, or None if all are taken."""
+        """The number of profiles that are drawn, or None if all are enumerated."""
 
     def batches(self, label: str) -> Iterator[tuple[Floats, Floats]]:
-        """Weights with a row for each profile, and the mass of each row in the mean.
+        """Yield batches of weight vectors, of shape (profiles, n), with each
+        one's mass in the mean.
 
         The masses of a sample do not sum to 1. `label` is shown on the progress bar.
         """
