@@ -1,1 +1,1 @@
-"""Cones and curved costs: interior-point methods, finished by Newton's method."""
+"""Solvers for cones and curved costs: interior-point methods, polished by Newton's method."""

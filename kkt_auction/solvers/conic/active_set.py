@@ -1,16 +1,16 @@
-"""Newton's method on the active set: from a rough answer to one at rounding error.
+"""Polish an approximate optimum to rounding error, by Newton's method on the active set.
 
-The KKT conditions of  max w·a − C(x)  are, with each row, bound and cone as one h_j(x) ≥ 0,
+Write each row, bound and cone as one h_j(x) ≥ 0. The KKT conditions of max w·a − C(x) are
 
     w − ∇C(x) + Σ μ_j ∇h_j(x) = 0,    h_j(x) = 0 where j is active,    μ_j = 0 elsewhere.
 
 A step solves their linearisation, and stops early where a slack or a multiplier would turn
 negative; that constraint then enters or leaves the set. This is the parametric active-set method
-(Best, 1996), which ends after finitely many steps on a quadratic program. Other costs are modelled
-afresh after each full step, as in sequential quadratic programming.
+(Best, 1996), which ends after finitely many steps on a quadratic program. Other costs get a new
+quadratic model after each full step, as in sequential quadratic programming.
 
 The work is in the user's units. Every tolerance is relative to the terms at the current point, so
-no guess at the size of the answer has to be right. The caller checks what comes out.
+no guess at the size of the answer has to be right. The caller checks the result.
 """
 
 from __future__ import annotations
@@ -30,42 +30,44 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.tolerances import CANCELLED, LAST_BITS, SCALE_FLOOR, SOLVER_ZERO, SUM_ERROR
 
-_UNMOVED = 5e-16  # a smaller residual is left alone, or it would move x along a flat face
-_TOGETHER = 1e-6  # steps this nearly equal end on a tie, as those of twins do
-#: Proximal terms keep the matrix regular on flat faces and under dependent rows. The primal one
-#: falls after each full step, so that a slight curvature is not drowned for long.
+_UNMOVED = 5e-16  # a smaller residual is ignored, or it would move x along a flat face
+_TOGETHER = 1e-6  # step lengths this close count as equal, as those of identical bidders should
+#: Proximal terms keep the matrix nonsingular on flat faces and under dependent rows. The primal one
+#: falls after each full step, so that it does not hide a slight curvature for long.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION = (1e-9, 1e-11, 1e-13), 1e-12
-#: A power with no slope at the optimum only halves its error in each full step. On cones, the
-#: method converges quickly or not at all.
+#: The limits on steps. A power with no slope at the optimum only halves its error in each full
+#: step. On cones, the method converges quickly or not at all.
 _FULL_STEPS, _CONIC_STEPS = 60, 16
-_FAR = 0.1  # in the logarithm; two nearer points are within reach of Newton's method
-_TO_BOUNDARY = 0.9  # of the way to where a cone's function ceases to exist
-_APEX = 1e-7  # of its rows' size: a cone with less slack in all of them is at its apex
+_FAR = 0.1  # a distance between logarithms, below which plain Newton steps converge
+_TO_BOUNDARY = 0.9  # the longest step, as a fraction of the way to where a cone's h is undefined
+_APEX = 1e-7  # a cone is at its apex if each of its rows has less relative slack than this
 
 
 @dataclass
 class _State:
-    """A row for each profile that is still moving."""
+    """The iterates of the active-set method, with a row for each profile that is unfinished."""
 
     profile: Ints
     gains: Floats  # the objective's linear part
     x: Floats
     mu: Floats
     active: Bools
-    free: Bools  # the constraints that are held as equalities
-    u: Floats  # the arguments at which the cost is modelled
+    free: Bools  # the constraints held as equalities, whose multipliers may have either sign
+    u: Floats  # the arguments of the cost's terms, at which its quadratic model is taken
     full_steps: Ints
 
     def take(self, which: Bools) -> _State:
+        """Return the iterates of the selected profiles only."""
         return _State(*(getattr(self, field.name)[which] for field in fields(self)))
 
 
 class ActiveSet:
-    """The constraints are the form's rows, the bounds a ≥ 0, and the cones. Holds arrays only.
+    """The active-set Newton method for one domain and cost, applied to batches of profiles.
 
-    The rows of a cone take part only at its apex, where h has no gradient and they are equalities.
-    The matrix has a row for each constraint, then one for each term of the cost and each square in
-    the cones' Hessians, which keeps it as sparse as the form.
+    The constraints are the form's rows, the bounds a ≥ 0, and the cones. The rows of a cone take
+    part only at its apex, where h has no gradient and they are equalities. The Newton matrix has a
+    row for each constraint, then one for each term of the cost and each rank-one term of the cones'
+    Hessians, which keeps it as sparse as the form.
     """
 
     def __init__(self, form: ConeForm, costs: CostTerms | None, units: Floats) -> None:
@@ -114,7 +116,10 @@ class ActiveSet:
 
     @np.errstate(all="ignore")  # an answer that ran away fails the caller's check
     def finish(self, weights: Floats, x: Floats, z: Floats) -> tuple[Floats, Floats]:
-        """x and z from rough ones. The last n columns of the given z are those of a ≥ 0."""
+        """Improve approximate x and z by active-set Newton steps, and return them unchecked.
+
+        The given z ends with n multipliers for a ≥ 0, which the returned z leaves out.
+        """
         form, width = self._form, self._form.width
         found_x, found_z = np.empty(x.shape), np.empty((len(x), len(form.b)))
         size = max(1, limits.BATCH_ENTRIES // (len(self._row) + width))
@@ -129,7 +134,10 @@ class ActiveSet:
         return found_x, found_z
 
     def _start(self, profiles: Ints, weights: Floats, x: Floats, z: Floats) -> _State:
-        """A constraint is taken for active if its multiplier outweighs its slack."""
+        """Build the first iterate from approximate x and z, by guessing the active set.
+
+        A constraint starts as active if its scaled multiplier exceeds its scaled slack.
+        """
         form, costs = self._form, self._costs
         gains = np.pad(weights, ((0, 0), (0, form.width - form.n))) - costs.linear
         slack, sizes = self._slack(x), self._row_sizes(x)
@@ -141,7 +149,7 @@ class ActiveSet:
             apex = (np.abs(slack[:, rows]) <= _APEX * (sizes + self._levels)[:, rows]).all(axis=-1)
             free[:, rows] = apex[..., None]
             scales = np.abs(normal) * (sizes + self._levels)[:, rows]
-            # Of z = μ ∇h, the row that matters most tells μ best.
+            # Recover μ from z = μ ∇h, using the row with the largest scaled gradient.
             telling = np.nan_to_num(scales).argmax(axis=-1)[..., None]
             ratio = np.take_along_axis(z[:, rows] / normal, telling, -1)[..., 0]
             mu.append(np.where(apex, 0, ratio))
@@ -158,13 +166,16 @@ class ActiveSet:
         return _State(profiles, gains, x, np.where(active, multipliers, 0), active, free, u, steps)
 
     def _step(self, state: _State) -> _State:
-        """The profiles that have neither converged nor failed, one step on."""
+        """Take one Newton step with a ratio test, and drop the profiles that converged or
+        failed.
+        """
         costs, count, x, mu = self._costs, self._count, state.x, state.mu
         slopes, curvatures = costs.slopes(state.u), costs.curvatures(state.u)
         heights, sizes, entries = self._linearised(state, curvatures)
         magnitudes = np.abs(entries)
 
         def by_column(values: Floats, by_row: Floats) -> Floats:
+            """Multiply `by_row` by the transpose of the matrix whose entries are `values`."""
             padded = np.pad(by_row, ((0, 0), (0, self._height - by_row.shape[1])))
             return np.asarray((self._by_column @ (values * padded[:, self._row]).T).T)
 
@@ -197,8 +208,8 @@ class ActiveSet:
             np.where(state.active & (np.abs(heights) > _UNMOVED * sizes), heights, 0),
         )
 
-        # The ratio tests. Both sides start a little above 0, so that of several constraints that
-        # block at once, the one that would be broken most goes first.
+        # The ratio tests. Slacks and multipliers start a little above 0, so that of several
+        # constraints that block at once, the one that would be violated most goes first.
         rates = entries * dx[:, self._column]
         fall, scope = ((self._by_row @ each.T).T[:, :count] for each in (rates, np.abs(rates)))
         prices = self._row_minima(terms[:, self._column] / magnitudes)[:, :count]
@@ -225,12 +236,12 @@ class ActiveSet:
         )
 
     def _next_arguments(self, u: Floats, x: Floats) -> Floats:
-        """Where to model the cost next.
+        """Choose the arguments at which the next quadratic model of the cost is taken.
 
         The model predicts an argument and a slope, which give two points on the true curve, and the
         optimum lies between them. The nearer one cannot overshoot, however steep the cost is. But
-        near a pole of the curvature at 0 it would creep, so there the gap is halved on a
-        logarithmic scale. An argument held at that pole is modelled there, and leaves by its slope.
+        near a pole of the curvature at 0 it converges slowly, so there we take the geometric mean.
+        An argument held at that pole is modelled there, and leaves it by its predicted slope.
         """
         costs = self._costs
         reached = x @ costs.L.T + costs.d
@@ -245,7 +256,10 @@ class ActiveSet:
         return np.where(np.isfinite(found), found, u)
 
     def _linearised(self, state: _State, curvatures: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each constraint's h and the size of its terms, and the entries of the matrix."""
+        """Linearise the constraints at the current iterate.
+
+        Return each constraint's value h, the size of its terms, and the Newton matrix's entries.
+        """
         slack, sizes, form = self._slack(state.x), self._row_sizes(state.x), self._form
         heights, scales, first = [slack.copy()], [sizes], self._straight
         factors = [np.ones(slack.shape), np.sqrt(curvatures)]
@@ -273,7 +287,10 @@ class ActiveSet:
         imbalance: Floats,
         heights: Floats,
     ) -> tuple[Floats, Floats]:
-        """dx and dμ. The system is equilibrated first, and is NaN if it is singular."""
+        """Solve the regularised Newton system for the steps dx and dμ, after equilibrating it.
+
+        The steps are NaN for a profile whose system is singular.
+        """
         width, count = self._form.width, self._count
         used = np.pad(active, ((0, 0), (0, self._height - count)), constant_values=True)
         squares = self._row >= count
@@ -292,7 +309,7 @@ class ActiveSet:
         return step[:, :width] * columns, (step[:, width:] * rows)[:, :count]
 
     def _longest_step(self, state: _State, dx: Floats) -> Floats:
-        """Up to 1, such that every cone's h still exists."""
+        """Return the longest step along dx, up to 1, that keeps every cone's h defined."""
         longest = np.ones((len(dx), 1))
         if self._cones:
             rows = np.hstack(
@@ -304,7 +321,7 @@ class ActiveSet:
         return longest
 
     def _on_bounds(self, x: Floats, active: Bools) -> Floats:
-        """With each variable exactly on its active bound."""
+        """Set each variable with an active bound exactly to that bound, in place."""
         rows, entries = self._simple_bounds
         profile, which = np.nonzero(active[:, rows])
         values = self._bounds[rows] / self._rows.data[entries] + 0.0
@@ -312,6 +329,7 @@ class ActiveSet:
         return x
 
     def _z(self, state: _State) -> Floats:
+        """Convert μ to multipliers z of the form's rows. A cone's rows get μ ∇h."""
         z, slack, first = state.mu[:, : len(self._form.b)].copy(), self._slack(state.x), 0
         for cone, rows in self._cones.items():
             mu = state.mu[:, self._straight + first :][:, : len(rows), None]
@@ -323,21 +341,27 @@ class ActiveSet:
         return np.asarray(self._bounds - (self._rows @ x.T).T)
 
     def _sizes(self, x: Floats) -> Floats:
-        """Of each variable: its value, and its unit as far as this point uses the units."""
+        """Return a size for each variable, to which tolerances are relative.
+
+        It is |x| plus a small floor, which shrinks if all of x is small next to its scales.
+        """
         used = np.clip(np.abs(x / self._units).max(axis=1, keepdims=True), SUM_ERROR, 1)
         return np.asarray(np.abs(x) + SCALE_FLOOR * used * self._units)
 
     def _row_sizes(self, x: Floats) -> Floats:
+        """Return the size of the terms of each row at x, to which its residual is compared."""
         sizes = np.abs(self._bounds) + (self._entries @ self._sizes(x).T).T
         sizes[:, self._exact] = (np.abs(self._bounds) + np.abs(x) @ self._entries.T)[:, self._exact]
         return np.asarray(np.maximum(sizes, np.finfo(float).tiny))
 
     def _least_stake(self, gains: Floats) -> Floats:
+        """Return each profile's smallest nonzero gain times its variable's scale, or 1 if none."""
         worth = np.abs(gains) * self._units
         least = np.where(worth > 0, worth, np.inf).min(axis=1, keepdims=True)
         return np.where(np.isfinite(least), least, 1)
 
     def _row_minima(self, values: Floats) -> Floats:
+        """Return the minimum of `values` over the entries of each row of the Newton matrix."""
         padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.inf)
         return np.asarray(np.fmin.reduceat(padded, self._row_starts, axis=1))
 
@@ -345,7 +369,11 @@ class ActiveSet:
 def _solve_symmetric(
     diagonal: Floats, row: Ints, column: Ints, entries: Floats, kept: Bools, right: Floats
 ) -> Floats:
-    """A system for each profile, given below the diagonal. Unknowns that are not `kept` are 0."""
+    """Solve a symmetric linear system for each profile, by dense or sparse LU.
+
+    The matrix is given by its `diagonal`, and by its `entries` at (`row`, `column`) below that.
+    Unknowns that are not `kept` are 0, and a singular system gives NaN.
+    """
     count, size = right.shape
     found = np.full(right.shape, np.nan)
     if size <= limits.DENSE_UNKNOWNS:

@@ -1,7 +1,8 @@
 """Maximise w·a − C(x), where the cost has smooth terms or the domain has cones.
 
-The cost stays in the objective. The kernel follows its true gradient. Clarabel takes its squares
-as a quadratic objective and its other terms as cones, and only gives Newton's method a start.
+The cost stays in the objective, and the compiled kernel uses its exact gradient. Clarabel takes its
+squares as a quadratic objective and its other terms as epigraph cones. Clarabel's answer is then
+the starting point of Newton's method.
 """
 
 from __future__ import annotations
@@ -32,8 +33,10 @@ INFINITELY_STEEP = (
 
 
 class ConvexCost(Conic):
+    """The conic maximiser for an objective w·a − C(x) with a convex cost C."""
+
     costs: CostTerms
-    _faces: OptimalFaces | None = None  # under fair ties
+    _faces: OptimalFaces | None = None  # set only under fair ties
 
     def __init__(
         self, checker: Checker, scaling: Scaling, has_interior: bool, typical: Floats
@@ -43,8 +46,8 @@ class ConvexCost(Conic):
         if not self.form.cones:
             self.tolerance = 1e-9
 
-        # A term that is constant on the domain cannot move the optimum, but its slope could drown
-        # the weights. It is left out of the solves, and only adds to the multipliers.
+        # A term that is constant on the domain cannot move the optimum, but its slope may be far
+        # larger than the weights. It is left out of the solves, and only adds to the multipliers.
         point = self._implied.point[None]
         constant = self._implied.constant(costs.L) & np.isfinite(point).all()
         fixed, u = costs.take(constant), costs.arguments(point)[:, constant]
@@ -72,22 +75,26 @@ class ConvexCost(Conic):
         return x, z
 
     def around(self, typical: Floats, weights: Floats) -> ConvexCost:
-        """The same maximiser, told of typical weights and of the optimum at them."""
+        """Return a copy that takes its scales from typical `weights` and their optimum
+        `typical`.
+        """
         twin = self._changed(typical=typical, typical_weights=weights)
         for name in ("_cost_scale", "_twins"):
             vars(twin).pop(name, None)
         return twin
 
     def with_least_norm(self) -> ConvexCost:
-        """The same maximiser with fair ties: of all optima, it returns the one of least norm.
+        """Return a copy with fair ties, which picks the optimum whose allocation has least norm.
 
-        With cones the optimal face is not a polyhedron, and only twins share equally.
+        With cones the optimal face is not a polyhedron, and the maximiser is returned unchanged.
+        Only interchangeable bidders with equal weights then share equally.
         """
         if self.form.cones:
             return self
         return self._changed(_faces=OptimalFaces(self._checker, self.scaling.units, self.tolerance))
 
     def _changed(self, **changes: Any) -> ConvexCost:
+        """Return a copy with these attributes replaced, and without its cached solvers."""
         twin = copy(self)
         state: dict[str, Any] = twin.__dict__
         for name in ("kernel", "effort", "method", "_newton"):
@@ -96,15 +103,15 @@ class ConvexCost(Conic):
         return twin
 
     def probe(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Unchecked, and without the time that it takes to trace a kernel."""
+        """Return x and z from Clarabel without compiling a kernel, even if they fail the check."""
         return self._best_answers(weights, None)
 
     @cached_property
     def _cost_scale(self) -> float:
-        """The most that a unit of any variable costs at the typical point.
+        """The scale of the cost: the largest marginal cost at the typical x, in scaled variables.
 
-        Where the cost is flat there, as that of an excess is, its computed slope is the solver's
-        noise. That says nothing of the money at stake, and counts as 0.
+        Where the cost is flat at that point, as a penalty on an excess can be, the computed slope
+        is only the solver's noise. It then counts as 0.
         """
         assert self._checker.costs
         terms = self._checker.costs.gradient(self.typical[None])[1][0] * self.scaling.units
@@ -113,7 +120,10 @@ class ConvexCost(Conic):
         return 0.0 if most <= ROUNDING * min(sold[sold > 0], default=0) else most
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The weights keep their scale, which is the cost's."""
+        """Replace each weight ≤ 0 by a standard negative one, and return a scale factor of 1.
+
+        The other weights are not rescaled, because their size relative to the cost matters.
+        """
         size = np.maximum(weights * self.unit, self._cost_scale).max(axis=1, keepdims=True)
         penalty = np.where(size > 0, size, 1) / self.unit
         return np.where(weights <= 0, -penalty, weights), np.ones(size.shape)
@@ -132,6 +142,10 @@ class ConvexCost(Conic):
     def _from_clarabel(
         self, scaling: Scaling, options: dict[str, Any], weights: Floats
     ) -> tuple[Floats, Floats]:
+        """Solve by Clarabel, with the cost's squares in the objective and the rest as epigraphs.
+
+        Return unchecked x, and z followed by the multipliers of a ≥ 0, in the user's units.
+        """
         costs, form, n = self._checker.costs, self._checker.denoised, self.n
         assert costs
         is_square = costs.where(SQUARE.__eq__)
@@ -145,7 +159,7 @@ class ConvexCost(Conic):
         x, rows = scaling.restore(x, z[:, :-n] * size)
         x = x[:, : form.width]
         z = np.hstack([rows[:, : len(form.b)], z[:, -n:] * size / scaling.unit])
-        # Newton's method needs no more than a feasible start, though it takes longer from one.
+        # Where Clarabel failed, Newton's method starts from a feasible point, which takes longer.
         lost = np.array(["Infeasible" in status for status in statuses])
         slopes = costs.slopes(np.abs(costs.arguments(x)) + 1)
         lost |= ~np.isfinite(slopes.sum(axis=1) + z.sum(axis=1))

@@ -1,6 +1,6 @@
-"""A bidder's share against its own weight on a curved domain, from the profile's own answer.
+"""Compute a bidder's share at its other weights on a curved domain, from the profile's optimum.
 
-Whatever these methods leave in doubt, as at a tie, is solved as any other profile is.
+A share that the parametric methods cannot certify, as at a tie, is found by an ordinary solve.
 """
 
 from __future__ import annotations
@@ -28,10 +28,16 @@ def curved_curves(
     weights: Floats,
     finite: Floats,
 ) -> ShareCurves:
+    """Solve a batch of profiles on a curved domain, and return each bidder's share curve.
+
+    Shares at other weights come from Newton's method on a separable dual, from a parametric
+    active-set method for a quadratic program, or from ordinary solves if `method` is None.
+    """
     x, z = maximiser.solve(finite)
     here, solved = _cost_ranging(maximiser, finite, x, z), partial(shares_at, maximiser, weights)
 
     def completed(shares: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+        """Fill in each share that is NaN by an ordinary solve."""
         left = np.isnan(shares)
         shares[left] = solved(profiles[left], bidders[left], own[left])
         return shares
@@ -74,7 +80,11 @@ def curved_curves(
 
 
 def _cost_ranging(maximiser: Maximiser, weights: Floats, x: Floats, z: Floats) -> Ranging:
-    """A share stays on a bound of its own until its weight has moved by that bound's price."""
+    """Find for each share an interval of its bidder's weight over which it is constant.
+
+    A share at 0 or at its own upper bound stays there until the weight has moved by that bound's
+    multiplier. For any other share the interval is empty.
+    """
     form, checker, shares = maximiser.form, maximiser.checker, x[:, : maximiser.n]
     _, upper, sources = checker.denoised.column_bounds()
     rows, bidders = sources[1, : form.n], np.arange(form.n)

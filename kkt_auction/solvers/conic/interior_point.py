@@ -1,18 +1,19 @@
-"""The steps of the batch interior-point method, each for one traced profile.
+"""The steps of the batch interior-point method, written for one profile so that they can be traced.
 
-With the constraints h_k of `smooth`, slacks σ > 0 and multipliers μ > 0, it follows
+With the constraints h_k of `smooth`, slacks σ > 0 and multipliers μ > 0, it follows the central
+path
 
     w − ∇C + Σ μ_k ∇h_k(x) = 0,    h_k(x) = σ_k,    σ_k μ_k = τ
 
-towards τ = 0, by Mehrotra's predictor and corrector. Every profile starts at one point. The rows
-that it does not satisfy with room to spare are loosened by θ times a fixed amount, and each step
-takes θ from 1 towards 0. Its state is the objective's inputs, x and μ; and then the positive rows'
-μ, the cones' σ, θ, and the τ to stop at.
+towards τ = 0, by Mehrotra's predictor-corrector method. Every profile starts at the same point. The
+rows with too little slack there are loosened by θ times a fixed amount, and each step takes θ from
+1 towards 0. The state is one flat list: the objective's inputs, x, μ, the positive rows' μ, the
+cones' σ, θ, and the τ to stop at.
 
-A semismooth Newton method on  min(μ_k, h_k(x)) = 0  finishes, from the first three. Where one of a
-cone's positive rows is 0, h has no gradient: that is the cone's apex, or an edge. The variant for
-such points sets the cone aside, and pins rows of it to 0 instead: the positive rows that bind, and
-all the others. Its state goes on with their multipliers, and with which rows are pinned.
+A semismooth Newton method on min(μ_k, h_k(x)) = 0 then polishes the inputs' x and μ. Where one of a
+cone's positive rows is 0, h has no gradient: that is the cone's apex, or an edge. The apex variant
+of Newton's method drops such a cone, and pins rows of it to 0 instead: the positive rows that are
+active, and all the others. Its state also holds those rows' multipliers, and which are pinned.
 """
 
 from __future__ import annotations
@@ -27,21 +28,23 @@ from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tracing.arrays import as_array
 from kkt_auction.support.tracing.symbols import Number, Numbers, Vector, inner, less, where
 
-_START = 0.25  # of each bidder's unit
+_START = 0.25  # the first allocation, as a fraction of each bidder's scale
 _ROOM = 0.5  # the least slack at the start, where rows and costs are near 1
 _FIRST_TAU = 0.1  # few constraints have large multipliers, where the largest cost is 1
-_TO_BOUNDARY = 0.99  # the share of the longest step that is taken
-_LEAST_CENTRING = 1e-3  # aiming lower gains nothing, as a step stops short of the boundary
-_INFEASIBILITY = 0.1  # τ stays above this share of what the cones' errors are worth
-#: The dual regularisation of a constraint that binds, and of one that does not.
+_TO_BOUNDARY = 0.99  # the fraction of the longest feasible step that is taken
+_LEAST_CENTRING = 1e-3  # a smaller centring factor gains nothing, as steps stop short
+_INFEASIBILITY = 0.1  # τ stays above this fraction of the cones' residuals, weighted by μ
+#: The dual regularisation of an active constraint, and of an inactive one.
 _BINDING, _IDLE = 1e-7, 1e30
-_CONVERGED = 1e-9  # the Newton step after one this short would be rounding
+_CONVERGED = 1e-9  # after a Newton step this short, the next would be rounding error
 
 
 def starting_state(smooth: SmoothProgram, typical: Floats) -> tuple[list[Vector], Floats]:
-    """The slopes with a column for θ, and the state between the inputs and the τ to stop at.
+    """Build the interior-point method's starting point, which all profiles share.
 
-    An exponential in the cost starts from its argument at the `typical` x, lest it overflow.
+    Return the rows' coefficients with a further column for θ, and the state without the objective's
+    inputs and the τ to stop at. The argument of an exponential in the cost starts at its value at
+    the `typical` x, so that it does not overflow.
     """
     x: Numbers = [*[_START] * smooth.n, *[0.0] * (smooth.width - smooth.n), 1.0]
     slopes, slacks = list(smooth.slopes), as_array(smooth.slacks(x, smooth.slopes)).tolist()
@@ -61,6 +64,10 @@ def starting_state(smooth: SmoothProgram, typical: Floats) -> tuple[list[Vector]
 def interior_step(
     smooth: SmoothProgram, slopes: list[Vector], state: Numbers
 ) -> tuple[Numbers, Number]:
+    """Take one step of Mehrotra's predictor-corrector method.
+
+    Return the next state, and a flag that is 1 if the method should stop.
+    """
     width, signed = smooth.width, slice(smooth.equalities, None)
     curved = slice(len(smooth.linear), smooth.count)
     sizes = smooth.count + len(smooth.positive_rows), len(smooth.cones), 1
@@ -78,7 +85,10 @@ def interior_step(
     system = NewtonSystem(width, objective, near, mu, ratio, theta[0])
 
     def direction(aims: Any) -> tuple[Any, ...]:
-        """dx, −dμ and dσ that take each σ to its aim at today's μ; and 1 over the longest step."""
+        """Solve for the Newton direction that takes each σ to its target at the current μ.
+
+        Return dx, −dμ, dσ, and the reciprocal of the longest step that keeps σ and μ positive.
+        """
         changes = -sigma
         changes[signed] += aims
         dx, fall = system.solve(changes - drift)
@@ -102,6 +112,10 @@ def interior_step(
 
 
 def newton_step(smooth: SmoothProgram, state: Numbers) -> tuple[Numbers, Number]:
+    """Take one semismooth Newton step on the KKT conditions, with min(μ, h(x)) = 0.
+
+    Return the next state, and a flag that is 1 if the method should stop.
+    """
     inputs, x, before, pins = _newton_state(smooth, state)
     near = _near(smooth, x, pins)
     binds = _heights(near) < before
@@ -116,13 +130,16 @@ def newton_step(smooth: SmoothProgram, state: Numbers) -> tuple[Numbers, Number]
 
 
 def solution(smooth: SmoothProgram, state: Numbers) -> tuple[Any, Any]:
-    """x, and z on the form's rows."""
+    """Extract x, and the multipliers z of the form's rows, from a state of Newton's method."""
     _, x, mu, pins = _newton_state(smooth, state)
     return x, as_array(smooth.multipliers(_near(smooth, x, pins), mu, [*pins])[: smooth.form_rows])
 
 
 def apex_state(smooth: SmoothProgram, slopes: list[Vector], state: Numbers) -> Numbers:
-    """The variant's state, from that of the interior-point method."""
+    """Convert an interior-point state to a starting state for Newton's method at cone apexes.
+
+    A positive row is pinned to 0 if its multiplier exceeds its slack.
+    """
     inputs, x, mu, _ = _split(smooth, state, smooth.count + len(smooth.positive_rows))
     near = smooth.near(smooth.slacks([*x, state[-2]], slopes), slopes, smooth.positive_rows)
     z = smooth.multipliers(near, mu, smooth.positive_rows)
@@ -136,24 +153,27 @@ def apex_state(smooth: SmoothProgram, slopes: list[Vector], state: Numbers) -> N
 
 
 def _split(smooth: SmoothProgram, state: Numbers, *sizes: int) -> list[Any]:
-    """The inputs, x, parts of these sizes, and the rest."""
+    """Split a flat state into the objective's inputs, x, parts of the given sizes, and the rest."""
     return np.split(as_array(state), np.cumsum([smooth.inputs, smooth.width, *sizes]))
 
 
 def _newton_state(smooth: SmoothProgram, state: Numbers) -> tuple[Any, Any, Any, Vector]:
-    """The inputs, x, all multipliers, and by row whether it is pinned."""
+    """Unpack a Newton state into the inputs, x, the multipliers, and each cone row's pin flag."""
     rows = smooth.cone_rows if len(state) > smooth.inputs + smooth.width + smooth.count else []
     inputs, x, mu, pins = _split(smooth, state, smooth.count + len(rows))
     return inputs, x, mu, dict(zip(rows, pins, strict=True))
 
 
 def _near(smooth: SmoothProgram, x: Numbers, pins: Vector) -> list[LocalModel]:
-    """The constraints and then the pins. A cone that is set aside looks idle."""
+    """Build local models at x of the constraints, and then of the rows that may be pinned to 0.
+
+    A cone with a pinned row is given a positive value, so that it counts as inactive.
+    """
     slacks = smooth.slacks(x, smooth.slopes)
     seen, asides = list(slacks), [_any_pinned(pins, rows) for _, rows in smooth.cones]
     for aside, (_, rows) in zip(asides, smooth.cones, strict=True):
         for row in filter(pins.__contains__, rows):
-            seen[row] = where(aside, 1.0, slacks[row])  # anywhere that h is finite
+            seen[row] = where(aside, 1.0, slacks[row])  # any point at which h is finite
     near = smooth.near(seen, smooth.slopes)
     for k, aside in enumerate(asides, len(smooth.linear)):
         near[k] = near[k]._replace(height=where(aside, 1.0, near[k].height))
@@ -161,8 +181,10 @@ def _near(smooth: SmoothProgram, x: Numbers, pins: Vector) -> list[LocalModel]:
 
 
 def _any_pinned(pins: Vector, rows: range) -> Any:
+    """Return 1 if any of these rows is pinned to 0, and 0 otherwise."""
     return as_array([pins.get(row, 0.0) for row in rows]).max().item()
 
 
 def _heights(near: list[LocalModel]) -> Any:
+    """Return the value h(x) of each constraint, as an array."""
     return as_array([local.height for local in near])

@@ -1,9 +1,10 @@
-"""Nonlinear domains: the batch interior point if the form is small, and Clarabel for the rest.
+"""Solve nonlinear domains, by the batch interior-point method if they are small, else by Clarabel.
 
 An interior-point method ends near the centre of the optimal face, a function of w alone. Every
-answer is polished by Newton's method where the boundary is smooth, and then checked. The form and
-w decide which solver answers, and the size of a batch never does: on a flat face they would differ.
-There the answer would also depend on the order of alike bidders, which `Twins` prevents.
+answer is polished by Newton's method where the boundary is smooth, and then checked. The form and w
+decide which solver answers, and the size of a batch never does, since on a flat face the two would
+differ. There the answer would also depend on the order of interchangeable bidders, which `Twins`
+prevents.
 """
 
 from __future__ import annotations
@@ -40,14 +41,16 @@ NO_INTERIOR = (
     "allocations are rough: errors of 1e-4 are usual, and flat boundaries give more. Loosen the "
     "constraints, or write the tight part as linear equalities."
 )
-_REFOCUS = (2.0**-10, 2.0**20)  # how far one profile's own units may stray from the domain's
+_REFOCUS = (2.0**-10, 2.0**20)  # the range of one profile's own scales, relative to the domain's
 _UNPOLISHED = 1e-10  # the error that Clarabel is asked for
 _POLISHING = 2.0  # Newton's method takes about as long as Clarabel
-_TRIAL_PROFILES = 32  # tell how much of the work the kernel will leave to Clarabel
-_TRIAL_WEIGHTS = (-0.25, 1.0)  # so that a fifth of the bidders have a negative weight
+_TRIAL_PROFILES = 32  # polishing by Newton's method about doubles Clarabel's time
+_TRIAL_WEIGHTS = (-0.25, 1.0)  # random profiles that estimate how often the kernel falls back
 
 
 class Conic(ScaledMaximiser):
+    """Maximises w·a over a domain with cones, by an interior-point method and Newton's method."""
+
     curved = True
     typical: Floats
 
@@ -59,13 +62,14 @@ class Conic(ScaledMaximiser):
         self.tolerance = 1e-7 if has_interior else 1e-4
         # `_checker` has the problem that is solved, which may leave out part of the cost.
         self._checker, self._has_interior = checker, has_interior
-        #: A feasible point, at best an optimum for typical weights. Only a cost needs one.
+        #: A feasible point, ideally the optimum at typical weights. Only a cost needs one.
         self.typical = np.zeros(self.form.width) if typical is None else typical
         #: The weights at which that point is optimal, or zeros if they are not known.
         self.typical_weights: Floats = np.zeros(self.n)
 
     @cached_property
     def kernel(self) -> ConeKernel | None:
+        """The compiled interior-point method, or None if Clarabel must do every solve."""
         if not self._has_interior or self.library_only:
             return None
         return cone_kernel(self._checker, self.scaling, self.typical, self._cost_scale)
@@ -80,6 +84,7 @@ class Conic(ScaledMaximiser):
         return replace(effort, batch=min(effort.batch, limits.KERNEL_BATCH))
 
     def _seconds(self) -> float:
+        """Estimate the time of one solve, including the fraction that falls back on Clarabel."""
         form = self.form
         dense = sum(cone.size**2 for cone in form.cones if not isinstance(cone, SmoothCone))
         clarabel: float = 4e-5 + 5e-6 * (form.A.nnz + len(form.b) + dense) + 2e-6 * form.width**1.5
@@ -88,12 +93,12 @@ class Conic(ScaledMaximiser):
         if not self.kernel:
             return clarabel
         trial = np.random.default_rng(0).uniform(*_TRIAL_WEIGHTS, (_TRIAL_PROFILES, self.n))
-        # Profiles where nobody has a chance share one solve, so they cost nothing.
+        # Profiles with no positive weight share one solve, so their time is negligible.
         trial = trial[(trial > 0).any(axis=1)] * (self._cost_scale or 1)
         return self.kernel.seconds + self.clarabel_share(trial / self.unit) * clarabel
 
     def clarabel_share(self, weights: Floats) -> float:
-        """The share of these profiles whose first solve the kernel leaves to Clarabel."""
+        """Return the fraction of these profiles whose first solve the kernel leaves to Clarabel."""
         if not self.kernel:
             return 1.0
         best = self._from_kernel(self.kernel, self._normalised(weights)[0])
@@ -118,7 +123,7 @@ class Conic(ScaledMaximiser):
         return x, self._net(weights, x, z)
 
     def _solve_in_order(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Checked x and z, for the bidders in the order given."""
+        """Return checked x and z, without reordering interchangeable bidders."""
         form, n, unit = self.form, self.n, self.unit
         if not len(weights):
             return np.zeros((0, form.width)), np.zeros((0, len(form.b)))
@@ -141,6 +146,7 @@ class Conic(ScaledMaximiser):
         return x, z
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
+        """Return share curves by cost ranging, with a parametric method if bisection is slow."""
         if self.library_only or self.no_multipliers:
             return None
         slow = self.n * self.effort.search_seconds > limits.WALK_SECONDS
@@ -148,6 +154,7 @@ class Conic(ScaledMaximiser):
 
     @cached_property
     def _parametric(self) -> Separable | QuadraticProgram | None:
+        """The parametric method for payments that fits this problem, or None if neither does."""
         checker, height = self.checker, len(self.form.b) + self.n
         squares = not self.form.cones and checker.costs and checker.costs.groups.keys() == {SQUARE}
         if found := separable(checker):
@@ -157,10 +164,14 @@ class Conic(ScaledMaximiser):
         return None
 
     def _solve_as_given(self, weights: Floats, supposed: Floats) -> tuple[Floats, Floats]:
-        """Where the supposed answer could not be proved. Often only its multipliers were amiss."""
+        """Solve at the true weights, where supposing that no w ≤ 0 is served failed the check.
+
+        Often only the multipliers were wrong. The `supposed` x is then kept, if the new multipliers
+        prove it optimal.
+        """
         x, z = self._solve_distinct(weights)
         errors = self._error(weights, x, z)
-        # A faint negative weight does not keep a solver from handing out what hardly costs.
+        # A solver may serve a slightly negative weight, since that hardly lowers the objective.
         nonpositive = weights <= 0
         unserved = ~(nonpositive & (supposed[:, : self.n] > 0)).any(axis=1)
         served = (nonpositive & (x[:, : self.n] > 0)).any(axis=1)
@@ -176,7 +187,10 @@ class Conic(ScaledMaximiser):
         return x, z
 
     def _normalised(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Per unit, with the largest weight as 1 and each one ≤ 0 as −1; and that largest."""
+        """Rescale each profile so that its largest weight is 1, and set each weight ≤ 0 to −1.
+
+        Sizes are measured per scale of the allocation. Return the new weights and the divisors.
+        """
         nonpositive = weights <= 0
         size = np.where(nonpositive, 0, np.abs(weights * self.unit)).max(axis=1, keepdims=True)
         return np.where(nonpositive, -1 / self.unit, weights / np.where(size > 0, size, 1)), size
@@ -195,25 +209,31 @@ class Conic(ScaledMaximiser):
 
     @property
     def _is_polished(self) -> bool:
+        """Whether Clarabel's answers are polished by Newton's method."""
         form = self.scaling.form
         small = form.width + form.n + form.linear_rows + len(form.cones) <= limits.POLISHED_UNKNOWNS
         return small and self._has_interior and form.is_smooth
 
     def _net(self, weights: Floats, x: Floats, z: Floats) -> Floats:
+        """Cancel the multipliers of opposing implied equalities in z."""
         if not self._implied:
             return z
         return self._implied.net(np.hstack([z, self._checker.kappa(weights, x, z)]))[:, : -self.n]
 
     def _error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
+        """Return each profile's largest relative KKT residual."""
         # The kernel's check is the quicker one, but not worth tracing a kernel for.
         kernel = vars(self).get("kernel")
         return np.asarray((kernel.check if kernel else self._checker).error(weights, x, z))
 
     def _doubts(self, error: Floats) -> Bools:
-        """Which of the kernel's answers Clarabel and Newton's method might improve on."""
+        """Mark the kernel's answers whose residual is large enough to solve them again by
+        Clarabel.
+        """
         return error > (ROUNDING if self._is_polished else _UNPOLISHED)
 
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return x and z for every profile, solving repeated profiles only once."""
         first, place = distinct_rows(weights)
         if len(first) == len(weights):
             return self._solve_each(weights)
@@ -221,12 +241,16 @@ class Conic(ScaledMaximiser):
         return x[place], z[place]
 
     def _solve_each(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return x and z for each profile, splitting weights that differ widely in size."""
         solve = partial(self._best_answers, kernel=self.kernel)
         return solve_wide(solve, weights, self.unit, self._error)
 
-    @np.errstate(all="ignore")  # a solve that ran away fails the check
+    @np.errstate(all="ignore")  # a solve that diverged fails the check
     def _best_answers(self, weights: Floats, kernel: ConeKernel | None) -> tuple[Floats, Floats]:
-        """The kernel's answers, and Clarabel's where those fail the check. All may fail it."""
+        """Return x and z from the kernel, or from Clarabel where that has a smaller residual.
+
+        The best answer found is returned even if it fails the check.
+        """
         best = self._from_kernel(kernel, weights)
         if (doubted := self._doubts(best.error)).any():
             fell_back(int(doubted.sum()) * bool(kernel))
@@ -235,6 +259,7 @@ class Conic(ScaledMaximiser):
 
     @np.errstate(all="ignore")
     def _from_kernel(self, kernel: ConeKernel | None, weights: Floats) -> _Best:
+        """Collect the kernel's answers and residuals. Without a kernel the residuals are ∞."""
         if kernel is None:
             x, z = (np.zeros((len(weights), size)) for size in self.form.A.shape[::-1])
             return _Best(weights, x, z, np.full(len(weights), np.inf))
@@ -246,6 +271,7 @@ class Conic(ScaledMaximiser):
         return _Best(weights, x, z, error)
 
     def _ask_clarabel(self, best: _Best, rows: Ints) -> None:
+        """Improve these rows of `best` by Clarabel, with other settings and scalings as needed."""
         denoised, units = self.checker.denoised, self.scaling.units
         for options in ATTEMPTS:
             self._attempt(best, self.scaling, options, rows)
@@ -263,25 +289,32 @@ class Conic(ScaledMaximiser):
                     self._attempt(best, scaling, options, np.array([row]))
 
     def _attempt(self, best: _Best, scaling: Scaling, options: dict[str, Any], rows: Ints) -> None:
+        """Solve these rows once by Clarabel, polish them, and keep any improvement in `best`."""
         if len(rows):
             x, z = self._from_clarabel(scaling, options, best.weights[rows])
             self._finish(best, rows, x, z, scaling.unit)
 
     @np.errstate(all="ignore")
     def _finish(self, best: _Best, rows: Ints, x: Floats, z: Floats, unit: Floats) -> None:
-        """Keep what Newton's method makes of a rough answer, or else that answer."""
+        """Polish an approximate answer by Newton's method, and update `best` where it improves.
+
+        The unpolished answer is a candidate too.
+        """
         weights, z = best.weights[rows], self._implied.net(z)
         candidates = [self._newton.finish(weights, x, z)] if self._is_polished else []
         for x_, z_ in [*candidates, (x, z[:, : -self.n])]:
             tidy = tidied(weights, x_, unit)
             self._keep(best, rows, tidy, z_, best.error[rows] > ROUNDING)
-            if self.costs:  # a share may be that small in earnest, as under the benefit √a
+            if self.costs:  # a tiny share may be real, as under the benefit √a
                 self._keep(best, rows, x_, z_, best.error[rows] > self.tolerance / 10)
 
     def _from_clarabel(
         self, scaling: Scaling, options: dict[str, Any], weights: Floats
     ) -> tuple[Floats, Floats]:
-        """Unchecked x, and z followed by the multipliers of a ≥ 0, in the user's units."""
+        """Solve by Clarabel, and return x and z unchecked, in the user's units.
+
+        The multipliers z are followed by those of a ≥ 0.
+        """
         gains = weights * scaling.unit
         size = np.abs(gains).max(axis=1, keepdims=True)
         _, x, z = ConeProgram(scaling.form, **options).maximise(gains / np.where(size > 0, size, 1))
@@ -289,10 +322,11 @@ class Conic(ScaledMaximiser):
         return x, np.hstack([rows, z[:, -self.n :] * size / scaling.unit])
 
     def _keep(self, best: _Best, rows: Ints, x: Floats, z: Floats, wanted: Bools) -> None:
+        """Store each `wanted` candidate in `best`, if its residual is the smaller."""
         if not wanted.any():
             return
         rows = rows[wanted]
-        # Within its bounds, so that a user's logarithm or root is defined.
+        # Clip x to its bounds, so that a user's logarithm or root is defined.
         x = np.clip(self._implied.exact(x[wanted]), *self.checker.bounds)
         z = self._net(best.weights[rows], x, z[wanted])
         error = self._error(best.weights[rows], x, z)
@@ -303,7 +337,7 @@ class Conic(ScaledMaximiser):
 
 @dataclass(frozen=True, eq=False)
 class _Best:
-    """The best answer so far to each row of weights."""
+    """The best x and z found so far for each row of weights, with their KKT residual."""
 
     weights: Floats
     x: Floats

@@ -24,7 +24,10 @@ from kkt_auction.support.tolerances import SOLVER_ZERO
 
 
 class OptimalFaces:
-    """`checker` has the domain and the cost, and `units` a scale for each variable."""
+    """Finds the optimal allocation of least norm, under a smooth cost on a linear domain.
+
+    `checker` has the domain and the cost, and `units` a scale for each variable.
+    """
 
     def __init__(self, checker: Checker, units: Floats, tolerance: float) -> None:
         form, costs = checker.denoised, checker.costs
@@ -45,7 +48,7 @@ class OptimalFaces:
         )
 
     def least_norm(self, weights: Floats, x: Floats, z: Floats) -> Floats:
-        """From any optimal x and z, the optimal x whose allocation has the least norm."""
+        """Given any optimal x and z, return the optimal x whose allocation has the least norm."""
         width, units = x.shape[1], self._scaling.units
         determined = self._determined(weights, x, z)
         tied = np.flatnonzero(~determined[:, : weights.shape[1]].all(axis=1))
@@ -65,9 +68,10 @@ class OptimalFaces:
         return found
 
     def _determined(self, weights: Floats, x: Floats, z: Floats) -> Bools:
-        """By profile and variable: do the arguments and the rows with a clear price fix it?
+        """Mark the variables that are the same at all optima, with shape (profiles, variables).
 
-        Most profiles have no tie, and this spares them the linear programs.
+        They are those fixed by the cost's arguments and by the rows with a clearly positive
+        multiplier. Most profiles have no tie, and this test saves them the linear programs.
         """
         checker, form = self._checker, self._checker.form
         unsold = checker.kappa(weights, x, z) * checker.sizes / checker.stake(weights, x)[:, None]

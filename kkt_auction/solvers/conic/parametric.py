@@ -1,9 +1,9 @@
-"""A quadratic program as one weight moves: a walk over active sets, with one factorisation.
+"""Follow a quadratic program's optimum as one weight changes, by a parametric active-set method.
 
-The optimum is piecewise affine in the weight. The KKT matrix of the profile's own active set is
-factorised once. Each constraint that then enters or leaves adds a column to a small Schur
-complement, and all bidders' walks share those columns. Proximal terms keep every matrix regular,
-and iterative refinement takes their error out again.
+The optimum is piecewise affine in the weight, and a *walk* follows it for one bidder. The KKT
+matrix of the profile's own active set is factorised once. Each constraint that then enters or
+leaves adds a column to a small Schur complement, and all bidders' walks share those columns.
+Proximal terms keep every matrix nonsingular, and iterative refinement removes their error.
 
 A *state* is x, followed for each row by its multiplier if it is active, and else by its slack.
 """
@@ -24,15 +24,18 @@ from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import SOLVER_ZERO, TIE
 
 _PROXIMAL = 1e-7  # pivots then lie between this and its reciprocal, which floats can tell apart
-_FLAT = 0.01  # of the curvature along a step: if they make this much of it, there is no other
+_FLAT = 0.01  # a step is a jump if the proximal terms give this fraction of its curvature
 _MARGIN = 100 * _PROXIMAL  # how far the proximal terms may move a jump
 _REFINEMENTS = 2
-_MOST_CHANGES = 150  # to the active set, on one walk
+_MOST_CHANGES = 150  # the limit on changes to the active set in one walk
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticProgram:
-    """In units that keep its numbers near 1. The rows end with a ≥ 0."""
+    """The program max (w + gains)·x − ½ xᵀ H x subject to A x ≤ b, scaled to numbers near 1.
+
+    H is `hessian`. The form's equalities come first among the rows, and a ≥ 0 last.
+    """
 
     checker: Checker
     units: Floats
@@ -40,10 +43,11 @@ class QuadraticProgram:
     A: Sparse
     b: Floats
     hessian: Sparse
-    gains: Floats  # the cost's part
+    gains: Floats  # the linear part of minus the cost
 
     @staticmethod
     def of(checker: Checker, units: Floats) -> QuadraticProgram:
+        """Build the scaled program from a linear domain whose cost terms are all squares."""
         form, costs = checker.denoised, checker.costs
         assert costs
         A = with_bounds(form.A, form.n) @ sp.diags_array(units)
@@ -65,17 +69,18 @@ class QuadraticProgram:
 
     @cached_property
     def is_bound(self) -> Bools:
+        """A mask of the rows that involve only one variable."""
         return np.asarray(np.diff(self.A.indptr) == 1)
 
     @cached_property
     def bounding(self) -> tuple[Sparse, Sparse]:
-        """By variable, the rows that bound it alone: from below, and from above."""
+        """The lower and the upper bounds of each variable, as two (variables, rows) matrices."""
         bounds = sp.csr_array(self.A.T @ sp.diags_array(1.0 * self.is_bound))
         return (-bounds).maximum(0), bounds.maximum(0)
 
 
 class Walks:
-    """From the optimum (x, z) at one profile of weights."""
+    """Follows the optimum of a quadratic program from (x, z) as each bidder's weight changes."""
 
     def __init__(self, program: QuadraticProgram, weights: Floats, x: Floats, z: Floats) -> None:
         from scipy.sparse.linalg import splu
@@ -98,7 +103,10 @@ class Walks:
         self._known = np.zeros(len(prices), bool)
 
     def shares(self, bidders: Ints, targets: Sequence[Floats], absent: Bools) -> list[Floats]:
-        """By walk, the share at each weight of its `targets`. NaN at a tie, or if a check fails."""
+        """Return the share of each of `bidders` at each of the weights in its `targets`.
+
+        A share is NaN at a tie, if its check fails, or if an `absent` bidder would be served.
+        """
         program, lengths = self._program, np.array(list(map(len, targets)))
         own = np.concatenate(targets)
         firsts, walk = lengths.cumsum() - lengths, np.repeat(np.arange(len(bidders)), lengths)
@@ -115,16 +123,18 @@ class Walks:
         found[stops] = np.where(
             good & ~x[:, : len(absent)][:, absent].any(axis=1), x[places], np.nan
         )
-        for stop in stops[final].tolist():  # the share can go no further
+        for stop in stops[final].tolist():  # the share is at its bound for all later targets
             known[stop : firsts[walk[stop]] + lengths[walk[stop]]] = stop
         return np.split(found[known], firsts[1:])
 
     def _walk(
         self, bidders: Ints, moves: Floats, margins: Floats, firsts: Ints, lengths: Ints
     ) -> tuple[Ints, Floats, Bools, Bools]:
-        """The targets that were reached clear of a jump, their states, and their changed rows.
+        """Move each bidder's weight through its targets, changing the active set at breakpoints.
 
-        Also whether the share then lies on its bound. All walks take each step together.
+        Return the indices of the targets that were reached away from a jump, the state at each, the
+        rows that have entered or left by then, and whether the share has reached its bound. All
+        walks take each step together.
         """
         width, count = len(self._program.units), len(bidders)
         ways, distances = np.sign(moves[firsts]), np.abs(moves)
@@ -150,7 +160,7 @@ class Walks:
             row = ratios.argmin(axis=1)
             step, blocked = np.minimum(ratios[rows, row], end - at), blocks[rows, row]
             states[walks] += rates * step[:, None]
-            # At a tie the share jumps, and only the proximal terms slow it down.
+            # At a tie the share jumps, so only the proximal terms keep its rate finite.
             drag = _PROXIMAL * np.einsum("wj,wj->w", rates[:, :width], rates[:, :width])
             jumps = np.full(count, np.inf)
             jumps[walks] = np.where(
@@ -175,7 +185,10 @@ class Walks:
         return stops[clear], *(part[clear] for part in rest)
 
     def _response(self, gains: Floats, bounds: Floats) -> Floats:
-        """How the state moves with the gains and the bounds, if no row enters or leaves."""
+        """Solve the KKT system for the change of state that changes of gains and bounds cause.
+
+        The active set is the profile's own: no row enters or leaves.
+        """
         width = gains.shape[1]
         moved = self._factors.solve(np.hstack([gains, bounds[:, self._active]]).T)
         by_row = bounds - (self._program.A @ moved[:width]).T
@@ -183,7 +196,7 @@ class Walks:
         return np.hstack([moved[:width].T, by_row])
 
     def _corrected(self, moves: Floats, changed: Bools) -> Floats:
-        """The same move once these rows have entered or left, by the Schur complement."""
+        """Correct changes of state for the rows that entered or left, by the Schur complement."""
         width, (walk, row) = (
             len(self._program.units),
             np.divmod(np.flatnonzero(changed), changed.shape[1]),
@@ -208,7 +221,7 @@ class Walks:
         return moves
 
     def _refined(self, weights: Floats, states: Floats, changed: Bools) -> tuple[Floats, Floats]:
-        """x and z in the user's units, without the error of the proximal terms."""
+        """Remove the proximal error by iterative refinement; return x and z in the user's units."""
         program, n, width = self._program, weights.shape[1], len(self._program.units)
         gains = (np.pad(weights, ((0, 0), (0, width - n))) * program.units + program.gains).T
         active, A = self._active ^ changed, program.A

@@ -1,8 +1,9 @@
-"""Bidders whom only a few rows couple, each with one smooth term: resource allocation by its dual.
+"""Solve separable resource allocation problems by Newton's method on the dual.
 
-Given the multipliers λ of those rows, each share has a closed form. So a solve is Newton's method
-in λ alone, and it starts from the profile's own. Each answer is stationary by construction, and is
-kept only if the rows are met, with no slack where there is a price.
+Each bidder has one smooth term, and only a few rows couple the bidders. Given the multipliers λ of
+those rows, each share has a closed form. So a solve is Newton's method in λ alone, started from the
+multipliers of the original profile. Each answer is stationary by construction, and is kept only if
+it is feasible and satisfies complementary slackness.
 """
 
 from __future__ import annotations
@@ -25,14 +26,17 @@ _NEWTON_STEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """max w·a − cost·f(u) with linear·a + curved·f(u) ≤ bounds, where u = factors·a + offsets."""
+    """A separable program: max w·a − cost·f(u) subject to linear·a + curved·f(u) ≤ bounds.
+
+    Here u = factors * a + offsets and f apply entry by entry, and 0 ≤ a ≤ upper.
+    """
 
     function: Function
     factors: Floats
     offsets: Floats
-    upper: Floats  # of a
+    upper: Floats  # the upper bound of each allocation
     cost: Floats
-    rows: Ints  # of the form
+    rows: Ints  # the indices of the coupling rows in the form
     equalities: int
     linear: Floats
     curved: Floats
@@ -40,12 +44,15 @@ class Separable:
 
     @np.errstate(all="ignore")
     def shares(self, weights: Floats, prices: Floats, bidders: Ints) -> Floats:
-        """Of one bidder for each row of weights, from nearby multipliers. NaN where that fails."""
+        """Return the optimal share of `bidders[q]` at `weights[q]`, by Newton's method on the dual.
+
+        It starts from the multipliers `prices[q]`. The share is NaN if it does not converge.
+        """
         f, found, rows = self.function, np.full(len(weights), np.nan), np.arange(len(weights))
         ends = np.stack([self.offsets, self.offsets + self.factors * self.upper])
         least, most = np.sort(f.slope(ends), axis=0)
         weights, signed = weights / self.factors, self.rows >= self.equalities
-        linear = self.linear / self.factors  # on u, from here on
+        linear = self.linear / self.factors  # from here on the variable is u, not a
         bounds, identity = self.bounds + linear @ self.offsets, np.eye(len(self.rows))
         for _ in range(_NEWTON_STEPS):
             scale = self.cost + np.einsum("qk,ki->qi", prices, self.curved)
@@ -75,7 +82,11 @@ class Separable:
 
 
 def separable(checker: Checker) -> Separable | None:
-    """None unless each of the domain's own variables only stands for a term or for its argument."""
+    """Recognise a domain and cost as a `Separable` program, or return None.
+
+    Each bidder must have one term of the same function. Each auxiliary variable must be either the
+    epigraph variable of terms, or the argument of one.
+    """
     form, n = checker.denoised, checker.form.n
     costs = checker.costs or CostTerms.of_linear(np.zeros(form.width))
     if (read := _cone_terms(form)) is None:
@@ -96,7 +107,8 @@ def separable(checker: Checker) -> Separable | None:
     linear, curved, bounds = A @ along, A @ stands, form.b[: A.shape[0]] - A @ constants
     coupling = ((abs(linear) + abs(curved)) > 0).sum(axis=1) > 1
     rows, on_epigraphs = np.flatnonzero(coupling), A[:, is_epigraph]
-    # An epigraph variable sinks to its terms only if nothing gains by its rising.
+    # An epigraph constraint is tight at the optimum only if nothing gains from raising its
+    # variable.
     if len(rows) > limits.COUPLING_ROWS or (on_epigraphs[rows].data < 0).any():
         return None
     if not coupling[: form.equalities].all() or on_epigraphs[: form.equalities].nnz:
@@ -121,7 +133,10 @@ def separable(checker: Checker) -> Separable | None:
 
 @np.errstate(all="ignore")
 def _within(found: Separable, linear: Sparse, curved: Sparse, bounds: Floats) -> Separable | None:
-    """With the rows of one bidder as upper bounds, if each holds at 0 and is monotone."""
+    """Turn the rows that involve a single bidder into upper bounds on its share, by bisection.
+
+    The result is None unless each such row holds at 0 and is monotone, and all shares are bounded.
+    """
     f, bidder = found.function, (abs(linear) + abs(curved)).argmax(axis=1)
     factors, offsets, high = found.factors[bidder], found.offsets[bidder], found.upper[bidder]
     along, stands, low = linear.sum(axis=1), curved.sum(axis=1), 0 * high
@@ -146,10 +161,10 @@ def _within(found: Separable, linear: Sparse, curved: Sparse, bounds: Floats) ->
 def _arguments(
     form: ConeForm, terms: CostTerms, is_epigraph: Bools
 ) -> tuple[Sparse, Floats] | None:
-    """The other variables as a matrix times a, plus constants.
+    """Express the variables other than epigraph variables as a matrix times a, plus constants.
 
-    In a ≤ log(1 + p), cvxpy puts a variable between the two sides. It has one row, with one bidder,
-    and the term pushes it against that row.
+    In a ≤ log(1 + p), cvxpy puts a variable between the two sides. It appears in one linear row,
+    with one bidder, and the term makes that row tight. If a variable is not so, return None.
     """
     n, own = form.n, np.flatnonzero(~is_epigraph)[form.n :]
     entries = sp.csc_array(form.A[: form.linear_rows][:, own])
@@ -167,8 +182,11 @@ def _arguments(
 
 
 def _cone_terms(form: ConeForm) -> tuple[CostTerms, Ints, Floats] | None:
-    """If each cone bounds a variable of its own from below by terms: those, with the variable of
-    each, and by variable the constant to add."""
+    """Read each cone as an epigraph: a lower bound on one auxiliary variable by smooth terms.
+
+    Return the terms, the epigraph variable of each, and the constant to add to each variable. The
+    result is None if some cone is not of this form.
+    """
     A, counts, constants = form.A, np.diff(form.A.indptr), np.zeros(form.width)
     alone = np.bincount(A[form.linear_rows :].indices, minlength=form.width) == 1
     found, owners, stop = [], [], form.linear_rows

@@ -1,10 +1,11 @@
-"""A scaled form as smooth concave constraints h_k(x) ≥ 0, for one traced point.
+"""State a scaled form as smooth concave constraints h_k(x) ≥ 0, and build its Newton system.
 
-A linear row is its own slack, and each cone gives its h by `boundary`. Each −∇²h is a sum of a few
-rank-one terms, which keeps it as sparse as the rows are. The objective is one more such function,
-whose cost has its arguments as further rows. The *positive rows* are those that must be positive
-for all these functions to exist. Newton's matrix is quasi-definite, so its sparse L D Lᵀ needs no
-pivoting, and one minimum-degree order serves every profile.
+The code handles one point, so that it can be traced. A linear row's h is its slack, and each cone
+gives its h by `boundary`. Each −∇²h is a sum of a few rank-one terms, which keeps it as sparse as
+the rows are. The objective is one more such function, with the cost's arguments as further rows.
+The *positive rows* are those that must be positive for all these functions to be defined. Newton's
+matrix is quasi-definite, so its sparse L D Lᵀ needs no pivoting, and one minimum-degree order
+serves every profile.
 """
 
 from __future__ import annotations
@@ -33,29 +34,33 @@ from kkt_auction.support.tracing.symbols import (
 )
 
 RankOne = tuple[Number, Vector]
-#: Keeps Newton's matrix regular on flat faces. Its product with the dual regularisation must stay
-#: above the rounding error, since nothing pivots.
+#: Keeps Newton's matrix nonsingular on flat faces. Its product with the dual regularisation must
+#: stay above the rounding error, since there is no pivoting.
 _PRIMAL_REGULARISATION = 1e-8
-_DENSE_TERM = 12  # variables; a longer term gets an unknown of its own, and fills nothing in
+_DENSE_TERM = 12  # a rank-one term in more variables gets its own unknown, to avoid fill-in
 #: In the order of elimination: the unknown, one over its pivot, and its column of L.
 Factors = list[tuple[int, Number, Vector]]
 
 
 class LocalModel(NamedTuple):
-    """One constraint near a point."""
+    """The value, gradient and negated Hessian of one concave function h at a point."""
 
     height: Number
     gradient: Vector
     hessian: Sequence[RankOne] = ()
-    normal: Sequence[Number] = (1.0,)  # ∇h by row: times the multiplier, it is z
+    normal: Sequence[Number] = (1.0,)  # ∇h with respect to the slacks; z is μ times this
 
 
 class SmoothProgram:
-    """The constraints in order: equalities, inequalities, a ≥ 0, cones. Empty rows are left out."""
+    """A scaled form and its cost, as smooth functions that can be evaluated at a traced point.
+
+    The constraints are in the order: equalities, inequalities, a ≥ 0, cones. Empty rows are left
+    out.
+    """
 
     def __init__(self, form: ConeForm, costs: CostTerms | None = None) -> None:
         self.n, self.width, self.form_rows = form.n, form.width, len(form.b)
-        #: The objective is given by the weights, and by a factor on the cost if there is one.
+        #: The objective's inputs are the weights, and a factor on the cost if there is one.
         self.costs, self.inputs = costs, form.n + bool(costs)
         #: The slacks are `bounds` + `slopes`·x. The form's rows are followed by a ≥ 0.
         self.slopes: list[Vector] = rows_of(-form.A)
@@ -79,7 +84,7 @@ class SmoothProgram:
             self.slopes += rows_of(costs.L)
             self.bounds += costs.d.tolist()
             self.positive_rows += compress(self.arguments, costs.needs_positive)
-        #: Is every such row that no variable moves positive?
+        #: False if a positive row is a constant ≤ 0, so that the functions are nowhere defined.
         self.exists = all(self.slopes[row] or self.bounds[row] > 0 for row in self.positive_rows)
         self.positive_rows = [row for row in self.positive_rows if self.slopes[row]]
         self.cone_rows = [row for row in range(form.linear_rows, start) if self.slopes[row]]
@@ -87,11 +92,13 @@ class SmoothProgram:
         self.count = len(self.linear) + len(self.cones)
 
     def slacks(self, x: Numbers, slopes: list[Vector]) -> Numbers:
-        """By row. The slopes are its own, or those with further columns."""
+        """Compute each row's slack at x. `slopes` may have further columns, such as that of θ."""
         return [bound + inner(row, x) for bound, row in zip(self.bounds, slopes, strict=True)]
 
     def near(self, s: Numbers, slopes: list[Vector], extra: Sequence[int] = ()) -> list[LocalModel]:
-        """Every constraint at these slacks, and then the `extra` rows as linear ones."""
+        """Build a local model of every constraint at the slacks `s`, and then of the `extra`
+        rows.
+        """
         found = [LocalModel(s[row], slopes[row]) for row in self.linear]
         slacks, curved = as_array(s), {}
         for cone, copies in self._copies.items():
@@ -110,7 +117,9 @@ class SmoothProgram:
         return found + [LocalModel(s[row], slopes[row]) for row in extra]
 
     def objective(self, inputs: Any, s: Numbers, slopes: list[Vector]) -> LocalModel:
-        """w·a − C(x), whose height is not needed."""
+        """Compute the gradient and Hessian of w·a − C(x). Its value is not needed, and is left
+        0.
+        """
         factors: Numbers = [1.0]
         vectors, hessian = [dict(enumerate(inputs[: self.n]))], []
         if costs := self.costs:
@@ -123,7 +132,7 @@ class SmoothProgram:
         return LocalModel(0.0, combination(factors, vectors), hessian)
 
     def multipliers(self, near: list[LocalModel], mu: Numbers, extra: Sequence[int]) -> Numbers:
-        """z by row."""
+        """Convert the multipliers μ of the constraints and `extra` rows to a z for each row."""
         z: Numbers = [0.0] * len(self.bounds)
         starts = [*self.linear, *(rows.start for _, rows in self.cones), *extra]
         for start, local, multiplier in zip(starts, near, mu, strict=True):
@@ -133,9 +142,10 @@ class SmoothProgram:
 
 
 class NewtonSystem:
-    """[[W + δ, Gᵀ], [G, −regularisation]] for the unknowns (dx, −dμ), factorised.
+    """The factorised KKT matrix [[W + δ, Gᵀ], [G, −regularisation]] of a Newton step (dx, −dμ).
 
-    G is ∇h, and W minus the Hessian of the Lagrangian. Any column past x is θ, which goes to 0.
+    G is ∇h, and W is minus the Hessian of the Lagrangian. Any column past x belongs to the
+    infeasibility θ, which the step takes to 0.
     """
 
     def __init__(
@@ -179,7 +189,7 @@ class NewtonSystem:
         self._factors = _factorise(diagonal, neighbours)
 
     def solve(self, changes: Any) -> tuple[Any, Any]:
-        """The step that restores stationarity, and changes each h by this much."""
+        """Return the step (dx, −dμ) that restores stationarity and changes each h by `changes`."""
         width, values = len(self._imbalance), self._imbalance + changes.tolist()
         values += [0.0] * (len(self._factors) - len(values))
         for i, _, column in self._factors:
@@ -191,8 +201,11 @@ class NewtonSystem:
 
 
 def _factorise(diagonal: list[Number], neighbours: list[Vector]) -> Factors:
-    """`neighbours` holds the entries off the diagonal, both ways round. Both are used up."""
-    queue = sorted((len(row), -i) for i, row in enumerate(neighbours))  # of equals, the last first
+    """Compute the sparse L D Lᵀ factors of a symmetric matrix, in minimum-degree order.
+
+    `neighbours` holds the entries off the diagonal, in both triangles. Both inputs are overwritten.
+    """
+    queue = sorted((len(row), -i) for i, row in enumerate(neighbours))  # ties: the last goes first
     factors: Factors = []
     gone = set()
     while queue:

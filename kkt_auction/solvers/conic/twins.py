@@ -3,8 +3,8 @@
 A curved cost need not be strictly convex: a cost of the total is flat along every swap between
 bidders. The optimum is then a whole face, and where a solver ends on it depends on the bidders'
 order. So each profile is solved with the weights of every class in rising order, and the answer is
-permuted back. Bidders of one class with equal weights get the mean of their shares, which is
-feasible and optimal by convexity. Permuting a class's weights then just permutes its shares.
+permuted back. *Twins*, bidders of one class with equal weights, get the mean of their shares, which
+is feasible and optimal by convexity. Permuting a class's weights then just permutes its shares.
 """
 
 from __future__ import annotations
@@ -17,9 +17,10 @@ from kkt_auction.support.arrays import Floats, Ints
 
 
 class Twins:
-    """`typical` has a weight for each bidder, and orders the places within a class.
+    """Wraps a solver so that permuting interchangeable bidders' weights permutes their shares.
 
-    The highest weight of a profile then goes to the place whose scaling suits the highest weights.
+    `typical` has a weight for each bidder, and orders the places within a class. The highest weight
+    of a profile then goes to the place whose scaling suits the highest weights.
     """
 
     def __init__(self, symmetry: Symmetry, typical: Floats) -> None:
@@ -33,7 +34,10 @@ class Twins:
         self._groups = [np.array(classes) for size, classes in by_size.items() if size > 1]
 
     def allocate(self, solve: Solve, weights: Floats) -> Floats:
-        """The allocation alone, which needs no permutation of the other variables and the rows."""
+        """Solve with each class's weights sorted, and return the allocation in the bidders' order.
+
+        This is quicker than `solve`, which must also permute the other variables and the rows.
+        """
         if not self._groups or not len(weights):
             return solve(weights)[0][:, : weights.shape[1]]
         order, tags, ordered = self._sorted(weights)
@@ -46,7 +50,10 @@ class Twins:
         return allocation
 
     def solve(self, solve: Solve, weights: Floats) -> tuple[Floats, Floats]:
-        """x and z, with the same allocation as `allocate` gives."""
+        """Solve with each class's weights sorted, and return x and z in the original order.
+
+        The allocation is the same as `allocate` gives.
+        """
         if not self._groups or not len(weights):
             return solve(weights)
         order, tags, ordered = self._sorted(weights)
@@ -62,9 +69,10 @@ class Twins:
         return x, z
 
     def _sorted(self, weights: Floats) -> tuple[Ints, Ints, Floats]:
-        """By profile and place: the bidder who is put there, a tag, and that bidder's weight.
+        """Sort the weights within each class of interchangeable bidders.
 
-        The tag is the first place of the class with the same weight.
+        Return three (profiles, n) arrays: the bidder who is put in each place, the first place of
+        its class with the same weight, and the sorted weights.
         """
         order = np.tile(np.arange(weights.shape[1]), (len(weights), 1))
         tags, ordered = order.copy(), weights.copy()
@@ -79,10 +87,10 @@ class Twins:
 
 
 def distinct_rows(weights: Floats) -> tuple[Ints, Ints]:
-    """The indices of rows that stand for the rest, and by row which of those it equals.
+    """Find the distinct rows: return their indices, and for every row which of those it equals.
 
-    Sorting by one mixed key is many times quicker than np.unique. If two different rows share a
-    key, a row may be listed twice, which only costs a solve.
+    Sorting by one linear combination of the columns is many times quicker than np.unique. If two
+    different rows share that key, a row may be listed twice, which only costs a solve.
     """
     order = np.argsort((weights * np.sqrt(np.arange(weights.shape[1]) + np.pi)).sum(axis=1))
     columns, new = weights.T.take(order, axis=1), np.ones(len(order), bool)
