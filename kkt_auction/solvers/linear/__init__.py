@@ -1,1 +1,1 @@
-"""Linear domains: HiGHS, the batch simplex, the network simplex, and the tie rules."""
+"""Solvers for linear domains: HiGHS, the batch simplex, the network simplex, and the tie rules."""

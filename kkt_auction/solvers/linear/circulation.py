@@ -21,10 +21,12 @@ from kkt_auction.solvers.shares import Ranging, ShareCurves, ShareQuery, shares_
 from kkt_auction.support.arrays import Floats, Ints, pattern_keys
 from kkt_auction.support.errors import SolverError
 
-_MARGIN = 1e-9  # keeps a weight that ties with its path's price out of the steady range
+_MARGIN = 1e-9  # shrinks each cost range, to exclude a weight that ties with its path's price
 
 
 class Circulation(Maximiser):
+    """Allocates requests for paths in a forest, by the network simplex method on a circulation."""
+
     method = "circulation"
 
     def __init__(self, network: TreeNetwork) -> None:
@@ -50,7 +52,7 @@ class Circulation(Maximiser):
         self.effort = Effort.of(n, 4e-9 * arcs * (4 + n / 2), search=1e-5 + 4e-8 * arcs)
 
         self._ends = np.hstack([network.request_ends[::-1], network.edge_ends])
-        # Edges are loosened far more than demands, so that sending nothing is not degenerate.
+        # The perturbation loosens edges far more than demands, so that zero flow is not degenerate.
         nudges = np.random.default_rng(0).uniform(1, 2, n + len(forward))
         nudges[:n] *= 0.01 / n
         self._limits = np.stack(
@@ -70,13 +72,20 @@ class Circulation(Maximiser):
         return self.warm_allocator()(weights)
 
     def faces(self, weights: Floats) -> tuple[Floats, Ints]:
-        """n arcs are outside the basis, and there is a tie if one of them has no price."""
+        """Return the optimal allocations, and a key for each optimal face, or `NO_TIE`.
+
+        There are n nonbasic arcs, and a tie is reported if one of them has a reduced cost of 0.
+        """
         allocation, prices = self._run(self._first_basis(), weights, with_prices=True)
         keys = pattern_keys(np.hstack([prices > 0, prices < 0]))
         return allocation, np.where(np.count_nonzero(prices, axis=1) == self.n, NO_TIE, keys)
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves:
-        """A bidder wins in full while it can pay for its path, and nothing while it cannot."""
+        """Return share curves, with cost ranges from the price of each bidder's path.
+
+        A bidder gets all it asks for while its weight is above that price, and nothing while it is
+        below. Queries at other weights start from an optimal basis.
+        """
         basis = self._first_basis()
         allocation, prices = self._run(basis, finite, with_prices=True)
         surplus = prices[:, : self.n] * self.network.demands
@@ -90,7 +99,7 @@ class Circulation(Maximiser):
 
         def make_query() -> ShareQuery:
             own = (basis[0].copy(), basis[1].copy())
-            # Around one profile, its own basis is nearer to each answer than the last answer's is.
+            # For a single profile, its own basis is a better start than that of the last query.
             return partial(
                 shares_by,
                 self,
@@ -105,7 +114,7 @@ class Circulation(Maximiser):
         return lambda weights: self._run(basis, weights, with_prices=False)[0]
 
     def _first_basis(self) -> tuple[Ints, Ints]:
-        """The network's own edges, with every bidder at zero."""
+        """Build the starting basis: the network's edges, with every bidder's flow at 0."""
         parents, edges = self.network.parents, self.network.parent_edges
         forest = np.stack([parents, self.n + edges, np.zeros_like(edges), np.zeros_like(edges)])
         return forest, np.repeat([-1, 0], [self.n, len(self.network.edges)])
@@ -113,6 +122,10 @@ class Circulation(Maximiser):
     def _run(
         self, basis: tuple[Ints, Ints], weights: Floats, with_prices: bool, restart: bool = False
     ) -> tuple[Floats, Floats]:
+        """Run the network simplex from `basis`, and return the allocations and the arcs' prices.
+
+        The basis is updated in place, unless `restart` starts every profile from it.
+        """
         from kkt_auction.solvers.linear.circulation_kernel import maximise
 
         allocation = np.zeros(weights.shape)

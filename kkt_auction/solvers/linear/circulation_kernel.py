@@ -4,9 +4,10 @@ The first n arcs are the bidders'; only they have a gain. A basis is a spanning 
 other arc sits at one of its bounds. Node potentials π make gain + π[tail] − π[head] zero on the
 forest; on any other arc that sum is the gain of sending one unit round its cycle, and its price.
 
-As in the batch simplex, a cycle of zero gain counts as a gain if it favours its first bidder, and
-bounds are loosened by ε·nudge, so that no basis is degenerate and prices are unique. Flows are
-recomputed from the basis and checked against their bounds before an answer is read.
+As in the batch simplex, a cycle of zero gain counts as a gain if it favours its first bidder.
+Bounds are loosened by ε times a fixed perturbation, the `NUDGE`, so that no basis is degenerate and
+prices are unique. Flows are recomputed from the basis and checked against their bounds before an
+answer is read.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ _POTENTIAL_ERROR = 2e-15
 
 @compiled
 def _traverse(forest: Ints, stack: Ints) -> None:
-    """Set the depths, and list the nodes with parents before children."""
+    """Compute each node's depth in the forest, and an order with parents before children."""
     nodes = forest.shape[1]
     for node in range(nodes):
         forest[DEPTH, node] = -1
@@ -46,7 +47,9 @@ def _traverse(forest: Ints, stack: Ints) -> None:
 
 @compiled
 def _set_potentials(ends: Ints, forest: Ints, gains: Floats, potentials: Floats) -> None:
-    """Row 0 gets π, and row 1 the size of its terms."""
+    """Compute the node potentials π into row 0 of `potentials`, and their terms' sizes into row
+    1.
+    """
     for node in forest[ORDER]:
         parent, arc = forest[PARENT, node], forest[ARC, node]
         if parent < 0:
@@ -59,7 +62,10 @@ def _set_potentials(ends: Ints, forest: Ints, gains: Floats, potentials: Floats)
 
 @compiled
 def _trace(ends: Ints, forest: Ints, arc: int, cycle: Ints) -> int:
-    """List the arc's cycle as (arc, direction, node below it, end it was reached from)."""
+    """Fill `cycle` with the cycle that a nonbasic arc closes in the forest, and return its length.
+
+    Each row has an arc, its direction, the node below it, and the end of `arc` it was reached from.
+    """
     cycle[0, 0], cycle[0, 1] = arc, 1
     tail, head, length = ends[TAIL, arc], ends[HEAD, arc], 1
     while tail != head:
@@ -78,7 +84,10 @@ def _trace(ends: Ints, forest: Ints, arc: int, cycle: Ints) -> int:
 
 @compiled
 def _cycle_gain(gains: Floats, cycle: Ints, length: int) -> tuple[float, int]:
-    """The gain round a cycle, 0 for a tie, and the direction of its first bidder's arc."""
+    """Return the gain of one unit round a cycle, and the direction of its first bidder's arc.
+
+    A gain that is small enough to be a tie is returned as 0.
+    """
     total = size = 0.0
     first = 0
     for place in range(length):
@@ -93,7 +102,9 @@ def _cycle_gain(gains: Floats, cycle: Ints, length: int) -> tuple[float, int]:
 def _entering(
     ends: Ints, forest: Ints, sides: Ints, gains: Floats, potentials: Floats, cycle: Ints
 ) -> int:
-    """An arc that gains by leaving its bound, or −1 at the optimum."""
+    """Choose the entering arc, which gains most by leaving its bound, or return −1 at the
+    optimum.
+    """
     best, steepest = -1, 0.0
     for arc in range(len(sides)):
         if sides[arc] == 0:
@@ -103,7 +114,7 @@ def _entering(
         if abs(gain) <= 2 * TIE * (abs(gains[arc]) + potentials[1, tail] + potentials[1, head]):
             if best >= 0:
                 continue
-            # Too close for the potentials to tell: add up the cycle itself.
+            # The gain is within the potentials' rounding error, so sum it along the cycle.
             gain, favoured = _cycle_gain(gains, cycle, _trace(ends, forest, arc, cycle))
             gain *= -sides[arc]
             if gain == 0 and favoured == -sides[arc]:
@@ -117,7 +128,7 @@ def _entering(
 def _pivot(
     ends: Ints, limits: Floats, forest: Ints, sides: Ints, flows: Floats, arc: int, cycle: Ints
 ) -> bool:
-    """Push flow round the arc's cycle until a bound stops it. Did the forest change?"""
+    """Push flow round the entering arc's cycle up to a bound; return whether the forest changed."""
     length, push = _trace(ends, forest, arc, cycle), -sides[arc]
     stop, amount, nudge, size = 0, np.inf, np.inf, 0.0
     for place in range(length):
@@ -137,7 +148,7 @@ def _pivot(
     sides[cycle[stop, 0]] = push * cycle[stop, 1]
     if stop == 0:
         return False
-    # Hang the part that was cut off from the entering arc, reversing the path up to the cut.
+    # Attach the subtree that was cut off to the entering arc, reversing the path up to the cut.
     node, parent = ends[cycle[stop, 3], arc], ends[1 - cycle[stop, 3], arc]
     while parent != cycle[stop, 2]:
         above, above_arc = forest[PARENT, node], forest[ARC, node]
@@ -236,5 +247,5 @@ def maximise(
 
 @compiled
 def _copy(source: Floats | Ints, target: Floats | Ints) -> None:
-    for place in range(len(source)):  # compiles far sooner than assigning to a slice
+    for place in range(len(source)):  # compiles much faster than assigning to a slice
         target[place] = source[place]

@@ -1,8 +1,8 @@
-"""Ties broken without regard to the bidders' order.
+"""Break ties on a linear domain without regard to the bidders' order.
 
-Any choice among the maximisers that depends on w alone is monotone, and so truthful. A linear
-domain is solved as usual, and only where that finds a tie does `LeastNormFace` take over, once for
-each optimal face.
+Any choice among the optimal allocations that depends on w alone is monotone, and so truthful. A
+linear domain is solved as usual. Only where that finds a tie does `LeastNormFace` compute the
+optimum of least norm, once for each optimal face.
 """
 
 from __future__ import annotations
@@ -24,24 +24,33 @@ from kkt_auction.solvers.shares import ShareCurves, ShareQuery, share_curves, sh
 from kkt_auction.support.arrays import Floats, Ints, pattern_keys
 from kkt_auction.support.tolerances import CLEAR_OF_TIE, SOLVER_ZERO, TIE
 
-_FACES = 2**22  # numbers kept about faces already met
-_NUDGE = 1e-8  # of a weight: far above a tie, and far below real differences
+_FACES = 2**22  # the most numbers that the cache of optimal faces may hold
+_NUDGE = 1e-8  # a relative change of weight, far above a tie and far below real differences
 
 
 @runtime_checkable
 class FindsFaces(Protocol):
+    """A maximiser that tells which profiles have a tie, and which share an optimal face."""
+
     def faces(self, weights: Floats) -> tuple[Floats, Ints]:
-        """x as far as the linear objective goes, and by profile a key for its optimal face."""
+        """Return the entries of x that the objective covers, and a key for each optimal face.
+
+        The key is `NO_TIE` if the allocation is unique, and `UNKNOWN_FACE` if the solve failed.
+        """
 
 
 class _LeastNormHighs(Highs):
+    """The HiGHS maximiser, changed to return the optimal allocation of least norm."""
+
     def _face(self, scaling: Scaling, **options: Any) -> Face:
         return LeastNormFace(scaling, **options)
 
     def points(self, weights: Floats) -> Floats:
+        """Return the checked optimal x whose allocation has least norm, for each profile."""
         return self._checked(weights, self._face(self.scaling))[0]
 
     def lottery(self, weights: Floats, allocation: Floats) -> ConvexCombination:
+        """Write one profile's optimal allocation as a checked lottery over optimal vertices."""
         gains = linear_objective(self, weights[None])[0]
         for scaling, face, _ in self._methods(None):
             assert isinstance(face, LeastNormFace)
@@ -60,6 +69,8 @@ class _LeastNormHighs(Highs):
 
 
 class FairTies(Maximiser):
+    """Wraps a linear maximiser so that a tie gives the optimal allocation of least norm."""
+
     shares_ties = True
 
     def __init__(self, first: Maximiser) -> None:
@@ -86,12 +97,13 @@ class FairTies(Maximiser):
         return self._leading(weights) if self.costs else super().optimum(weights)
 
     def _faces(self, weights: Floats) -> tuple[Floats, Ints]:
+        """Return the wrapped maximiser's x and face keys, or `UNKNOWN_FACE` if it has no keys."""
         if isinstance(self._first, FindsFaces):
             return self._first.faces(weights)
         return np.zeros(linear_objective(self, weights).shape), np.full(len(weights), UNKNOWN_FACE)
 
     def _leading(self, weights: Floats) -> Floats:
-        """x as far as the linear objective goes."""
+        """Return the allocation under fair ties, followed under a cost by the rest of x."""
         x, keys = self._faces(weights)
         rows, points = self._at_ties(weights, x, keys)
         x[rows] = points[:, : x.shape[1]]
@@ -114,7 +126,11 @@ class FairTies(Maximiser):
         return x, z
 
     def _at_ties(self, weights: Floats, first: Floats, keys: Ints) -> tuple[Ints, Floats]:
-        """The profiles with a tie on a known face, and their x. Misfits get `UNKNOWN_FACE`."""
+        """Return the indices of the profiles with a tie on a known face, and their least-norm x.
+
+        Each face is solved once and cached. If the cached point is not optimal for a profile, its
+        entry of `keys` is set to `UNKNOWN_FACE`.
+        """
         rows = np.flatnonzero(keys > NO_TIE)
         keys[rows] = self._trading_faces(weights[rows], keys[rows])
         rows = rows[keys[rows] > NO_TIE]
@@ -138,7 +154,10 @@ class FairTies(Maximiser):
         return rows[fits], points[fits]
 
     def _trading_faces(self, weights: Floats, keys: Ints) -> Ints:
-        """Keys for the part of each face where Σ |w| a is greatest, which a nudge singles out."""
+        """Replace each key by that of the part of its optimal face where Σ |w| a is greatest.
+
+        That part is the optimal face at the slightly raised weights w + ε |w|.
+        """
         if (
             self.downward_closed
             or not (sided := has_two_sides(linear_objective(self, weights), self.n)).any()
@@ -150,13 +169,20 @@ class FairTies(Maximiser):
         return keys
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
-        """A bidder's share is the usual one wherever that is the same just below and just above."""
+        """Return share curves that reuse those of the wrapped maximiser away from ties.
+
+        Where its share is the same just below and just above a weight, that is the fair share too.
+        Only the other weights are solved under fair ties.
+        """
         if isinstance(self._first, Simplex) and not self._first.is_large:
             return None
         usual = share_curves(self._first, weights, finite)
         margin = partial(_margins, finite, self.unit)
 
         def settled(profiles: Ints, bidders: Ints, own: Floats, sides: Floats) -> Floats:
+            """Keep the shares that agree on both sides of their weight, and solve for the
+            others.
+            """
             below, above = sides.reshape(-1, 2).T
             shares, at = below.copy(), ~(np.abs(above - below) <= TIE * self.least_units[bidders])
             shares[at] = shares_at(self, weights, profiles[at], bidders[at], own[at])
@@ -190,6 +216,9 @@ class FairTies(Maximiser):
         return replace(usual, here=here, make_query=make_query, walk=usual.walk and walk)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
+        """Draw a random optimal vertex x for each profile, whose mean allocation is the fair
+        one.
+        """
         weights, profile = np.unique(weights, axis=0, return_inverse=True)
         x = self._first.solve(weights)[0]
         allocation = self.allocate(weights)
@@ -208,5 +237,6 @@ class FairTies(Maximiser):
 
 
 def _margins(finite: Floats, unit: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+    """Return how far each weight in `own` must move to be clear of a tie."""
     largest = np.abs(finite * unit).max(axis=1)[profiles] / unit[bidders]
     return np.asarray(CLEAR_OF_TIE * np.maximum(np.abs(own), largest) + np.finfo(float).tiny)

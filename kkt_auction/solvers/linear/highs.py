@@ -1,4 +1,4 @@
-"""Linear domains of any size through HiGHS, under the same tie rule as the compiled simplex."""
+"""Solve linear domains of any size by HiGHS, under the same tie rule as the compiled simplex."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 
 
 class Highs(ScaledMaximiser):
-    """Without `parametric`, payments too come from HiGHS alone."""
+    """Maximises over a linear domain by HiGHS, and breaks ties lexicographically.
+
+    Payments use our parametric simplex, or only HiGHS if `parametric` is False.
+    """
 
     method = "highs"
     tolerance = 1e-8
@@ -54,6 +57,7 @@ class Highs(ScaledMaximiser):
         return self.warm_allocator()(weights)
 
     def _face(self, scaling: Scaling, **options: Any) -> Face:
+        """Build the HiGHS model, with its tie rule, for one scaling of the form."""
         return Face(scaling.form, **options)
 
     def warm_solver(self) -> Callable[[Floats], tuple[Floats, Floats]]:
@@ -64,11 +68,12 @@ class Highs(ScaledMaximiser):
         return lambda weights: solve(weights)[0][:, : self.n]
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves:
+        """Return share curves by cost ranging and, unless it is off, the parametric simplex."""
         face = self._face(self.scaling)
         here = cost_ranging(self, finite, *self._checked(finite, face))
 
         def make_query() -> ShareQuery:
-            allocator = cache(self.warm_allocator)  # most never need one
+            allocator = cache(self.warm_allocator)  # built late, as most queries are never called
             return lambda *question: shares_by(self, allocator(), weights, *question)
 
         if self.library_only:
@@ -80,6 +85,7 @@ class Highs(ScaledMaximiser):
         return ShareCurves(here, make_query, threaded=True, walk=walk)
 
     def _checked(self, weights: Floats, warm: Face | None) -> tuple[Floats, Floats]:
+        """Return checked x and z, trying other settings and scalings on the profiles that fail."""
         x, z = np.zeros((len(weights), self.form.width)), np.zeros((len(weights), len(self.form.b)))
         pending = np.arange(len(weights))
         for scaling, face, is_warm in self._methods(warm):
@@ -93,6 +99,7 @@ class Highs(ScaledMaximiser):
         raise failure("HiGHS", weights[pending[0]])
 
     def _methods(self, warm: Face | None) -> Iterator[tuple[Scaling, Face, bool]]:
+        """Yield the attempts to make in turn: a scaling, its model, and whether it starts warm."""
         if warm:
             yield self.scaling, warm, True
         for options in _ATTEMPTS:
@@ -101,6 +108,9 @@ class Highs(ScaledMaximiser):
 
 
 def _solve_each(scaling: Scaling, face: Face, warm: bool, weights: Floats) -> tuple[Floats, Floats]:
+    """Solve the profiles one by one with HiGHS, and return unchecked x and z in the user's
+    units.
+    """
     x, z = np.zeros((len(weights), face.form.width)), np.zeros((len(weights), len(face.form.b)))
     for row, cost in enumerate(scaling.objective(weights)):
         if not warm:

@@ -1,9 +1,10 @@
-"""The lexicographically greatest optimum of a linear form, through HiGHS.
+"""Find the lexicographically greatest optimum of a linear program, by HiGHS.
 
-HiGHS works to an absolute tolerance, so it overlooks weights that are small next to the largest.
-We therefore optimise in rounds. Each round pins the rows and bounds that have a clear multiplier,
-subtracts their part from the objective, and magnifies what is left. When only rounding is left,
-the pinned set is the optimal face, and the same rounds maximise a_1, a_2, … over it.
+HiGHS works to an absolute tolerance, so it overlooks weights that are small next to the largest. We
+therefore optimise in rounds. Each round pins the rows and bounds with a clearly nonzero multiplier,
+which makes them equalities, and rescales the reduced costs as the next objective. When those are
+only rounding error, the pinned set defines the optimal face. The same rounds then maximise a_1,
+a_2, … over it.
 """
 
 from __future__ import annotations
@@ -18,17 +19,20 @@ from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import CANCELLED, SUM_ERROR, TIE
 
-#: Keys of optimal faces: no other allocation is optimal; and nothing is known, not even x.
+#: Special keys of optimal faces: the optimal allocation is unique; and the solve failed.
 NO_TIE, UNKNOWN_FACE = 0, -1
-_CLEAR = 1e-6  # a multiplier above this share of the round's objective is no artefact
+_CLEAR = 1e-6  # a multiplier above this fraction of the round's objective is taken as nonzero
 _ROUNDS = 30
-_MOST_LEAKAGE = 1e-7  # of the smallest weight, which must stay visible
-_OWN_ERROR, _DRIFT = 1e-3, 1e4  # as multiples of a tie: our own error, and that of HiGHS's duals
-_FEW = 3  # bidders, whom it is quicker to push one by one than to test for freedom
+_MOST_LEAKAGE = 1e-7  # the cap on spread rounding error, relative to the smallest weight
+_OWN_ERROR, _DRIFT = 1e-3, 1e4  # our own error and that of HiGHS's duals, in tie tolerances
+_FEW = 3  # so few free bidders are quicker to maximise in turn than to test for uniqueness
 
 
 class Face:
-    """A face of the polyhedron: some columns and rows are pinned to their bounds."""
+    """A HiGHS model that is narrowed to a face of its polyhedron, to optimise lexicographically.
+
+    The face is defined by the columns and rows that are `pinned` to one of their bounds.
+    """
 
     def __init__(self, form: ConeForm, **options: Any) -> None:
         self.form, self.program = form, LinearProgram(form, **options)
@@ -46,7 +50,7 @@ class Face:
 
     @cached_property
     def _transposes(self) -> tuple[Sparse, Sparse]:
-        """Of the rows and the entries. On a small form, building one takes as long as a solve."""
+        """The transposes of A and |A|, cached because building one can take as long as a solve."""
         return self._rows.T, self._entries.T
 
     def fix(self, columns: Ints, values: Floats) -> None:
@@ -55,7 +59,10 @@ class Face:
         self.program.set_bounds(columns, values, values)
 
     def any_optimum(self, weights: Floats) -> tuple[Floats, Floats]:
-        """x and each variable's dual, from one plain solve, unchecked. If it fails, x is NaN."""
+        """Solve once with no tie rule, and return unchecked x and the duals of columns and rows.
+
+        If HiGHS fails, x is NaN.
+        """
         self._release()
         cost, program = np.zeros(self.form.width), self.program
         scale = np.abs(weights).max() or 1.0
@@ -66,17 +73,20 @@ class Face:
         return snapped(x), duals * scale
 
     def optimum(self, weights: Floats) -> tuple[Floats, Floats]:
-        """x under the tie rule, and z, unchecked. Where HiGHS fails, x is NaN."""
+        """Return the lexicographically greatest optimal x, and z, unchecked. A failure gives
+        NaN.
+        """
         z = self.program.bounded.multipliers(self._optimal_face(weights))
         self._break_ties(weights)
         return snapped(self.x), z
 
     def _optimal_face(self, weights: Floats) -> Floats:
+        """Narrow the whole polyhedron to its optimal face, and return the duals."""
         self._release()
         return self._narrow(np.pad(weights, (0, self.form.width - len(weights))))
 
     def _break_ties(self, weights: Floats) -> None:
-        """Maximise a_1, a_2, … in turn, until the face leaves the allocation no freedom."""
+        """Maximise a_1, a_2, … in turn over the face, until the allocation is unique."""
         n, upper, moved = self.form.n, self.program.upper, True
         for bidder in np.flatnonzero(~self.pinned[:n]).tolist():
             if self.pinned[bidder]:
@@ -91,7 +101,11 @@ class Face:
             moved = not np.abs(self.x - before)[:n].max() <= TIE
 
     def _is_settled(self) -> bool:
-        """Is the face a vertex, or at least flat in a generic direction of the allocation?"""
+        """Test whether the allocation is unique on the face, so that tie-breaking can stop.
+
+        It is if the face is a vertex, or if optimising along a random direction, both ways, does
+        not move it. With few free bidders the second test is skipped.
+        """
         if np.isnan(self.x[0]) or self.pinned[self._nonbasic()].all():
             return True
         free = np.flatnonzero(~self.pinned[: self.form.n])
@@ -107,7 +121,7 @@ class Face:
         return True
 
     def _narrow(self, cost: Floats) -> Floats:
-        """Shrink to the part that maximises cost·x, and return the dual of each variable."""
+        """Narrow the face to where cost·x is greatest, and return the duals of columns and rows."""
         program, width = self.program, self.form.width
         columns, column_entries = self._transposes
         least = np.abs(cost[cost != 0]).min(initial=np.inf)
@@ -122,7 +136,7 @@ class Face:
             clear = np.abs(duals) > _CLEAR
             duals *= scale
 
-            # A multiplier is a tie if it is lost in the rounding of every column that it enters.
+            # A multiplier counts as 0 if it is below the rounding error of each of its columns.
             prices = np.abs(y + duals[width:])
             leakage = np.clip(SUM_ERROR * prices.max(initial=0), TIE * least, _MOST_LEAKAGE * least)
             noise = TIE * (np.abs(cost) + column_entries @ prices) + leakage
@@ -137,21 +151,25 @@ class Face:
             significance = np.where(self.pinned[:width], 0, np.abs(reduced) / noise)
             if (largest := significance.max()) <= 1:
                 break
-            # What HiGHS's own inexact duals leave cancels on the face, but only if it stays whole.
+            # The error of HiGHS's duals cancels on the face, but only if no entry of it is dropped.
             left = np.where(significance > (_OWN_ERROR if largest < _DRIFT else 1), reduced, 0)
         return np.append(np.where(self.pinned[:width], reduced, 0), y)
 
     def _nonbasic(self) -> Ints:
-        """The variables that the last solve left at a bound. If all are pinned, x is a vertex."""
+        """Return the nonbasic variables of the last solve. If all are pinned, the face is a
+        vertex.
+        """
         nonbasic = np.ones(len(self.pinned), bool)
         nonbasic[self.program.basis()] = False
         return np.flatnonzero(nonbasic)
 
     def _pin(self, variables: Ints, values: Floats) -> None:
+        """Fix these columns or rows at these values, which narrows the face."""
         self.pinned[variables] = True
         self.program.set_bounds(variables, values, values)
 
     def _release(self, kept: Bools | bool = False) -> None:
+        """Restore the original bounds of all pinned variables, except the `kept` ones."""
         lower, upper = self.program.lower, self.program.upper
         kept = (lower == upper) | kept
         if len(variables := np.flatnonzero(self.pinned & ~kept)):
@@ -160,5 +178,6 @@ class Face:
 
 
 def snapped(x: Floats) -> Floats:
+    """Round each entry that is within rounding error of a whole number."""
     whole = np.round(x)
     return np.where(np.abs(x - whole) < CANCELLED, whole, x) + 0.0

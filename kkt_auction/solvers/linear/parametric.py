@@ -1,8 +1,8 @@
-"""The parametric simplex method: one bidder's share at its other weights, without solving afresh.
+"""Find a bidder's share at its other weights by the parametric simplex method.
 
 From the profile's optimal basis, a few pivots of a compiled simplex lead from each weight to the
-next. Both ends of every step are then checked like any other answer, and convexity covers the
-weights between them.
+next; we call that sequence a *walk*. Both ends of every step of the share are then checked like any
+other answer, and convexity covers the weights between them.
 """
 
 from __future__ import annotations
@@ -25,17 +25,22 @@ from kkt_auction.support.tolerances import CANCELLED, TIE
 if TYPE_CHECKING:
     from kkt_auction.solvers.linear.parametric_kernel import Etas, Factors, Matrix
 
-# A weight must clear a price by far more than the check of an answer can miss.
+# A weight must differ from a price by far more than the tolerance of the check.
 _BESIDE_OWN, _BESIDE_LARGEST = 1e-6, 1e-8
-_WIDE = 1e6  # among weights further apart, the kernel cannot tell a small one from a tie
-_PIVOTS, _ETA_ENTRIES = 5_000, 2**21  # of one walk
+_WIDE = 1e6  # beyond this ratio of weights, the kernel cannot tell a small one from a tie
+_PIVOTS, _ETA_ENTRIES = 5_000, 2**21  # the limits for one walk
 
 
 def cost_ranging(maximiser: ScaledMaximiser, weights: Floats, x: Floats, z: Floats) -> Ranging:
-    """For (profiles, n) weights and their checked answers."""
+    """Find for each share an interval of its bidder's weight over which it is constant.
+
+    x and z are the checked answers at the (profiles, n) weights. A bidder's price is Aᵀz over the
+    rows with several variables. A share at its upper bound stays there while the weight is above
+    that price, and one at its lower bound while it is below. Other intervals are empty.
+    """
     n = maximiser.n
     lower, upper = (bounds[:n] for bounds in maximiser.checker.bounds)
-    # A bidder's own bounds are no price that it has to meet.
+    # Bounds on a single variable are not part of the price.
     shared = z * (np.diff(maximiser.form.A.indptr) > 1)
     price, share = (maximiser.form.A.T @ shared.T).T[:, :n], x[:, :n]
     margin = _beside(weights, maximiser.unit)
@@ -47,24 +52,31 @@ def cost_ranging(maximiser: ScaledMaximiser, weights: Floats, x: Floats, z: Floa
 
 
 def _beside(weights: Floats, unit: Floats) -> Floats:
+    """Return the margin by which each weight must differ from a price not to count as a tie."""
     largest = np.maximum(weights * unit, 0).max(axis=1, keepdims=True)
     return np.asarray(np.maximum(_BESIDE_OWN * np.abs(weights), _BESIDE_LARGEST * largest / unit))
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An optimal basis, its rows and columns in the order of its factors."""
+    """An optimal basis with its LU factors, from which the parametric simplex starts.
+
+    The rows of `matrix` and the basic variables in `head` are in the order of the factors.
+    """
 
     matrix: tuple[Matrix, Matrix]
     factors: Factors
     head: Ints
-    x: Floats  # by variable, as are the duals
+    x: Floats  # the values of the columns and then of the rows, in the same order as the duals
     duals: Floats
     scale: float  # the largest weight, which the duals are divided by
 
 
 def start_at(face: Face, weights: Floats) -> Start | None:
-    """For one profile's weights in the face's units. None if HiGHS gives no usable basis."""
+    """Solve one profile of scaled weights by HiGHS, and factorise its optimal basis.
+
+    The result is None if no weight is positive, or if HiGHS gives no usable basis.
+    """
     from scipy.sparse.linalg import splu
 
     A = face.program.bounded.A
@@ -78,7 +90,7 @@ def start_at(face: Face, weights: Floats) -> Start | None:
         return None
     matrix, head = matrix[np.argsort(lu.perm_r)], head[np.argsort(lu.perm_c)]
     level, lower, upper = np.append(x, A @ x), face.program.lower, face.program.upper
-    # What is not basic lies exactly on a bound, unless it has none.
+    # A nonbasic variable lies exactly on a bound, unless it has none.
     nearest = np.where(level - lower < upper - level, lower, upper)
     nearest[head], duals[head] = np.inf, 0
     factors = (_triangle(lu.L), _triangle(lu.U), _triangle(lu.U.T), _triangle(lu.L.T))
@@ -92,7 +104,7 @@ def _arrays(matrix: Sparse) -> Matrix:
 
 
 def _triangle(matrix: Sparse) -> Matrix:
-    """By columns, each with its diagonal entry first."""
+    """Store a triangular matrix by compressed columns, each with its diagonal entry first."""
     starts, rows, entries = _arrays(sp.csc_array(matrix))
     columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     order = np.argsort(2 * columns + (rows != columns), kind="stable")
@@ -101,7 +113,11 @@ def _triangle(matrix: Sparse) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class ParametricSimplex:
-    """`weights` are finite, and hold off those who are `absent`. Each profile has a start."""
+    """Finds bidders' shares at other weights by pivoting from each profile's optimal basis.
+
+    `weights` are finite, with a penalty for each bidder who is `absent`. `starts` has the basis of
+    each profile, or None.
+    """
 
     maximiser: ScaledMaximiser
     bounded: BoundedForm
@@ -112,7 +128,10 @@ class ParametricSimplex:
     def __call__(
         self, profiles: Ints, bidders: Ints, targets: Sequence[Floats]
     ) -> list[Floats | None]:
-        """For each bid, its shares at weights that lead away from its own; None if in doubt."""
+        """Return each bid's checked shares at its `targets`, which lead away from its own weight.
+
+        The entry is None for a bid whose walk failed or did not pass the check.
+        """
         etas = (
             np.zeros(_PIVOTS, np.int64),
             np.empty(_ETA_ENTRIES, np.int64),
@@ -140,6 +159,10 @@ class ParametricSimplex:
     def _walk(
         self, etas: Etas, profile: int, bidder: int, targets: Floats
     ) -> tuple[Floats | None, Floats]:
+        """Run the compiled parametric simplex for one bid, and return its shares and certificates.
+
+        A certificate is a row with a weight, x and the duals. The shares are None on failure.
+        """
         from kkt_auction.solvers.linear.parametric_kernel import walk
 
         start, unit, size = self.starts[profile], self.maximiser.unit, len(self.bounded.lower)
@@ -168,6 +191,7 @@ class ParametricSimplex:
         return np.where(shares > CANCELLED, shares, 0) * unit[bidder], certificates[:count]
 
     def _passes(self, profiles: Ints, bidders: Ints, certificates: Floats) -> Bools:
+        """Test whether each certificate satisfies the KKT conditions in the user's units."""
         maximiser, size = self.maximiser, len(self.bounded.lower)
         x, duals = certificates[:, 1 : 1 + maximiser.form.width], certificates[:, 1 + size :]
         absent = self.absent[profiles]
@@ -177,7 +201,7 @@ class ParametricSimplex:
             np.where(np.abs(x) > CANCELLED, x, 0), self.bounded.multipliers(duals)
         )
         weights = self.weights[profiles]
-        if absent.any():  # any weight will do at which they get nothing
+        if absent.any():  # an absent bidder may have any weight at which it gets nothing
             prices = (maximiser.form.A.T @ z.T).T[:, : maximiser.n]
             weights = np.where(absent, np.minimum(weights, prices), weights)
         weights[np.arange(len(weights)), bidders] = certificates[:, 0]

@@ -1,11 +1,12 @@
-"""The compiled walk along one bidder's weights: a revised primal simplex from an optimal basis.
+"""The compiled parametric simplex: revised primal pivots along one bidder's weights.
 
-The variables are (x, s), with  A x − s = 0  and bounds on each. The basis that HiGHS
-ended on is factorised once, and every walk starts from it, keeping its own pivots in product form.
+The variables are (x, s), with A x − s = 0 and bounds on each. HiGHS's optimal basis is factorised
+once, and every walk starts from it, keeping its own pivots in product form.
 
 Three rows of reduced costs are kept: of the weights, of the bidder's own allocation, and of a
-tie-break. The second says how the first changes with the bidder's weight, so a new weight costs
-nothing until a sign changes. It also shows ties: a free move that would change the bidder's share.
+tie-break. The second says how the first changes with the bidder's weight, so a new weight needs no
+pivot until a sign changes. It also shows ties: edges with a reduced cost of 0 that would change the
+bidder's share.
 """
 
 from __future__ import annotations
@@ -17,18 +18,19 @@ from kkt_auction.support.jit import compiled
 from kkt_auction.support.tolerances import CANCELLED, ROUNDING, TIE
 
 WEIGHTS, RATES, TIES = 0, 1, 2  # rows of `costs`
-_DOUBTFUL = 1e-7  # and one between the two is left to HiGHS
+_DOUBTFUL = 1e-7  # a reduced cost between TIE and this may be a tie, and is left to HiGHS
 _NO_RATE = 1e-9
-_SLOW_RATE = 1e-6  # among moves that began to gain together, this favours the steeper
+_SLOW_RATE = 1e-6  # among edges with the same breakpoint, this favours the steeper
 _SMALLEST_PIVOT = 1e-8
 
 Matrix = tuple[Ints, Ints, Floats]  # compressed by columns
 Factors = tuple[Matrix, Matrix, Matrix, Matrix]  # L, U, Uᵀ and Lᵀ, each column's diagonal first
-Etas = tuple[Ints, Ints, Floats]  # the pivot columns so far, likewise
+Etas = tuple[Ints, Ints, Floats]  # the eta vectors of the pivots so far, each pivot first
 
 
 @compiled
 def _substitute(triangle: Matrix, v: Floats, backwards: bool) -> None:
+    """Solve a sparse triangular system in place, by forward or backward substitution."""
     starts, rows, entries = triangle
     for step in range(len(v)):
         j = len(v) - 1 - step if backwards else step
@@ -40,7 +42,7 @@ def _substitute(triangle: Matrix, v: Floats, backwards: bool) -> None:
 
 @compiled
 def _column(columns: Matrix, factors: Factors, etas: Etas, pivots: int, q: int, v: Floats) -> None:
-    """v = B⁻¹ times column q."""
+    """Compute B⁻¹ times column q into v, from the LU factors and the eta vectors (FTRAN)."""
     v[:] = 0
     for place in range(columns[0][q], columns[0][q + 1]):
         v[columns[1][place]] = columns[2][place]
@@ -59,7 +61,7 @@ def _column(columns: Matrix, factors: Factors, etas: Etas, pivots: int, q: int, 
 def _row(
     by_row: Matrix, factors: Factors, etas: Etas, pivots: int, r: int, v: Floats, row: Floats
 ) -> None:
-    """Row r of B⁻¹ times the whole matrix. v is room to work in."""
+    """Compute row r of the tableau, B⁻¹ times the matrix, into `row` (BTRAN). v is workspace."""
     v[:] = 0
     v[r] = 1
     starts, rows, entries = etas
@@ -81,7 +83,11 @@ def _row(
 def _entering(
     costs: Floats, objective: int, x: Floats, bounds: Floats, held: Bools, least: float
 ) -> int:
-    """Of the moves that gain, the one that began to gain first on the way to this weight."""
+    """Choose the entering variable, or return −1 if none improves the objective.
+
+    For the weights it is the one whose breakpoint came first on the way to the current weight. For
+    a tie-break it is the one with the largest reduced cost.
+    """
     best, earliest = -1, 0.0
     for j in range(len(x)):
         gain = costs[objective, j]
@@ -101,7 +107,10 @@ def _entering(
 def _leaving(
     v: Floats, sign: float, head: Ints, x: Floats, bounds: Floats, longest: float
 ) -> tuple[int, float]:
-    """The position that stops the move, or −1 if it can go `longest`, and its length (Harris)."""
+    """Choose the leaving position by Harris's ratio test, and return it with the step length.
+
+    The position is −1 if the step can be `longest`, with no change of basis.
+    """
     limit = longest
     for i in range(len(v)):
         if abs(v[i]) > _SMALLEST_PIVOT:
@@ -120,7 +129,7 @@ def _leaving(
 
 @compiled
 def _nearest_tie(costs: Floats, x: Floats, bounds: Floats) -> float:
-    """The least reduced cost among the moves that would change the bidder's share."""
+    """Return the least |reduced cost| among the edges that would change the bidder's share."""
     nearest = np.inf
     for j in range(len(x)):
         if abs(costs[RATES, j]) > _NO_RATE and bounds[0, j] < bounds[1, j]:
@@ -144,11 +153,11 @@ def walk(
     shares: Floats,
     certificates: Floats,
 ) -> int:
-    """Fill `shares` at the bidder's `targets`, which lead away from its `weight`.
+    """Pivot through the bidder's `targets`, which lead away from its `weight`, and fill `shares`.
 
-    `matrix` is by columns and by rows, and `head` lists the basis; it changes, as do x and `costs`.
-    Each row of `certificates` gets a target, x and the reduced costs, for both ends of every step.
-    Returns how many, or −1 in case of doubt.
+    `matrix` is stored by columns and by rows, and `head` lists the basis; it changes, as do x and
+    `costs`. Each row of `certificates` gets a target, x and the reduced costs, for both ends of
+    every step of the share. Return the number of certificates, or −1 if the walk failed.
     """
     size, v, row = len(x), np.empty(len(head)), np.empty(len(x))
     positions, held = np.full(size, -1), np.zeros(size, np.bool_)
@@ -157,7 +166,7 @@ def walk(
     pivots = count = 0
     end = bounds[0, bidder] if targets[-1] < weight else bounds[1, bidder]
     on_step, level = 0, -1
-    # One loop serves all objectives. `turn` is the bidder whose allocation is the present one.
+    # One loop serves all objectives. `turn` is the bidder whose allocation is being maximised.
     objective, turn, fresh = RATES, bidder, True
     while True:
         if fresh:
@@ -200,7 +209,7 @@ def walk(
             if nearest <= _DOUBTFUL and (objective == WEIGHTS or turn < bidder):
                 if nearest > TIE or not break_ties:
                     return -1
-                # Hold what the last objective has settled, and go on to the next bidder.
+                # Fix the variables that the last objective has decided, and go to the next bidder.
                 for j in range(size):
                     held[j] |= abs(costs[objective, j]) > least
                 turn = 0 if objective == WEIGHTS else turn + 1
@@ -208,7 +217,7 @@ def walk(
                     turn += 1
                 objective, fresh = TIES, True
                 continue
-            # The third certificate on one step takes the place of the second.
+            # Only the ends of a step need certificates, so a third replaces the second.
             on_step += 1
             count += on_step <= 2
             if count > len(certificates):
@@ -231,6 +240,7 @@ def walk(
 
 @compiled
 def _add_eta(etas: Etas, k: int, r: int, v: Floats) -> None:
+    """Store the column v, with its pivot in row r, as the k-th eta vector of the product form."""
     starts, rows, entries = etas
     place = starts[k]
     rows[place], entries[place] = r, v[r]

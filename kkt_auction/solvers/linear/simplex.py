@@ -1,4 +1,4 @@
-"""Small linear domains: the compiled simplex, with HiGHS for whatever fails its checks."""
+"""Solve small linear domains by the compiled simplex, and by HiGHS where that fails its checks."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
-_BOUND_NUDGE = 1e-4  # of a shared row's
+_BOUND_NUDGE = 1e-4  # the perturbation of a bound, relative to that of a row with several variables
 
 
 class Simplex(ScaledMaximiser):
+    """Maximises over a small linear domain by a dense primal simplex that caches its bases."""
+
     method = "simplex"
 
     def __init__(self, fallback: Highs, feasible_point: Floats) -> None:
@@ -33,7 +35,8 @@ class Simplex(ScaledMaximiser):
         feasible_point = feasible_point / self.scaling.units
         seconds = 1e-7 + 2.5e-9 * form.width * (form.width**2 + 3 * form.A.nnz)
         warm = 3e-9 * form.width**2 + 2e-12 * form.width**4 + 1e-9 * self.form.A.nnz
-        # Each new basis costs the kernel a dense factorisation, and a walk a sparse update.
+        # A new basis costs this kernel a dense factorisation, and the parametric simplex only a
+        # sparse update.
         self.is_large = seconds > limits.SIMPLEX_PAYMENTS_SECONDS
         search = fallback.effort.search_seconds if self.is_large else None
         self.effort = Effort.of(self.n, seconds, warm, search)
@@ -50,7 +53,7 @@ class Simplex(ScaledMaximiser):
         R, self._signs = R[order], signs[order]
         h = self._signs @ form.b
 
-        # A variable that the others can stand in for would leave no vertices; it stays at 0.
+        # An auxiliary column that depends on the others would leave no vertices, so it stays at 0.
         self._columns = np.r_[np.arange(form.n), form.n + _independent(R[:, form.n :].T)]
         point = feasible_point[self._columns]
         if len(point) < form.width:
@@ -64,8 +67,8 @@ class Simplex(ScaledMaximiser):
         sparse = sp.csr_array(R)
         self._rows = (sparse.indptr.astype(np.int64), sparse.indices.astype(np.int64), sparse.data)
 
-        # The kernel's own checks are relative to each term, so no scaling can blunt them. But it
-        # sees only what it was given, and if that may differ, the checker looks at every answer.
+        # The kernel's own checks are relative to each term, so they hold under any scaling. But if
+        # its rows or columns may differ from the user's, the checker looks at every answer.
         self._sees_all = len(self._columns) == form.width and self.checker.can_omit(
             self.scaling.omitted, self.scaling.loose
         )
@@ -91,7 +94,9 @@ class Simplex(ScaledMaximiser):
         return self._leading(weights, self.form.width)
 
     def _leading(self, weights: Floats, columns: int) -> Floats:
-        """The first entries of x, without the multipliers that only the checker would need."""
+        """Return the first `columns` entries of the optimal x, computing no z unless it is
+        checked.
+        """
         if not self._sees_all:
             return super().optimum(weights)[:, :columns]
         x, _, doubtful = self._run(weights, columns, 0)
@@ -104,6 +109,7 @@ class Simplex(ScaledMaximiser):
         return x
 
     def faces(self, weights: Floats) -> tuple[Floats, Ints]:
+        """Return the entries of x that the objective covers, and a key for each optimal face."""
         keys, x = np.zeros(len(weights), np.int64), np.zeros_like(linear_objective(self, weights))
         columns = self._columns[self._columns < x.shape[1]]
         kept, _, doubtful = self._run(weights, len(columns), 0, keys)
@@ -114,12 +120,16 @@ class Simplex(ScaledMaximiser):
         return x, keys
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
-        # HiGHS needs many rounds for weights far apart, and the kernel takes them as they are.
+        """Return the parametric simplex's share curves for a large form, or None to use
+        bisection.
+        """
+        # HiGHS needs many rounds for weights of very different sizes, and the kernel does not.
         if not self.is_large or is_wide(np.abs(self._scaled(finite))):
             return None
         return self._fallback.curves(weights, finite)
 
     def _scaled(self, weights: Floats) -> Floats:
+        """Convert weights to the objective over the kernel's scaled variables."""
         if self.costs:
             return (linear_objective(self, weights) * self.scaling.units)[:, self._columns]
         return weights * self.unit if np.any(self.unit != 1) else weights
@@ -127,6 +137,10 @@ class Simplex(ScaledMaximiser):
     def _run(
         self, weights: Floats, columns: int, rows: int, faces: Ints | None = None
     ) -> tuple[Floats, Floats, Ints]:
+        """Run the kernel, and return scaled x, the multipliers, and the indices of failed solves.
+
+        `columns` and `rows` say how many entries of x and of the multipliers are wanted.
+        """
         from kkt_auction.solvers.linear.simplex_kernel import maximise
 
         count = len(weights)
@@ -140,7 +154,7 @@ class Simplex(ScaledMaximiser):
 
 
 def _independent(rows: Floats) -> Ints:
-    """Indices of as many linearly independent rows as there are."""
+    """Return the indices of a largest linearly independent set of rows, by QR with pivoting."""
     if not rows.size:
         return np.zeros(0, np.int64)
     triangular, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
@@ -149,11 +163,12 @@ def _independent(rows: Floats) -> Ints:
 
 
 def _is_tight(R: Floats, h: Floats, x: Floats) -> Ints:
+    """Return the indices of the rows of R x ≤ h that are active at x."""
     return np.flatnonzero(h - R @ x <= SOLVER_ZERO * (np.abs(h) + np.abs(R).sum(axis=1)))
 
 
 def _vertex_rows(R: Floats, h: Floats, x: Floats) -> Ints:
-    """Slide a feasible point to a vertex, and return a basis there.
+    """Move from a feasible point to a vertex of R x ≤ h, and return a basis of active rows there.
 
     If rounding defeats this, the basis is a wrong one, which the kernel detects.
     """
@@ -174,10 +189,11 @@ def _vertex_rows(R: Floats, h: Floats, x: Floats) -> Ints:
 
 
 def _nudges(R: Floats, h: Floats, start: Ints, generic: Floats) -> Floats:
-    """How much each row is loosened, in units of ε, so that `start` stays feasible.
+    """Choose the perturbation of h, in units of ε, that removes degeneracy.
 
-    Shared rows are loosened far more than bounds. Where prices are not unique, this picks the
-    low ones on shared rows, which is what loosening those rows would really gain.
+    The basis `start` stays feasible. Rows with several variables are loosened far more than bounds.
+    Where prices are not unique, this picks the low ones on such rows, which is what loosening those
+    rows would really gain.
     """
     nudges = generic * np.where(np.count_nonzero(R, axis=1) > 1, 1, _BOUND_NUDGE)
     vertex, shift = np.linalg.lstsq(R[start], np.column_stack([h, nudges])[start])[0].T

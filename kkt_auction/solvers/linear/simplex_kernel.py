@@ -29,7 +29,7 @@ Rows = tuple[Ints, Ints, Floats]  # R, in compressed sparse row form
 
 @compiled
 def _dot(rows: Rows, row: int, vectors: Floats, j: int) -> tuple[float, float]:
-    """R[row]·vectors[j], and the size of its terms."""
+    """Return the inner product R[row]·vectors[j], and the sum of its terms' absolute values."""
     starts, columns, entries = rows
     total = size = 0.0
     for place in range(starts[row], starts[row + 1]):
@@ -41,7 +41,7 @@ def _dot(rows: Rows, row: int, vectors: Floats, j: int) -> tuple[float, float]:
 
 @compiled
 def _exchange(rows: Rows, row: int, basis: Floats, j: int) -> None:
-    """Update U for `row` taking the j-th place among the tight rows."""
+    """Pivot: update the inverse U of the basis, as `row` replaces the j-th tight row."""
     width = basis.shape[1]
     pivot = _dot(rows, row, basis, j)[0]
     for i in range(width):
@@ -56,7 +56,9 @@ def _exchange(rows: Rows, row: int, basis: Floats, j: int) -> None:
 
 @compiled
 def _locate(bounds: Floats, tight: Ints, basis: Floats) -> None:
-    """Below U, store the vertex and its ε part."""
+    """Compute the basis's vertex and its perturbation by ε, into the two rows of `basis` below
+    U.
+    """
     width = basis.shape[1]
     for part in range(2):
         for i in range(width):
@@ -70,7 +72,10 @@ def _locate(bounds: Floats, tight: Ints, basis: Floats) -> None:
 
 @compiled
 def _factorise(rows: Rows, bounds: Floats, tight: Ints, basis: Floats) -> bool:
-    """Rebuild a basis from R alone, in a canonical order, and tell whether it can be trusted."""
+    """Invert a basis afresh from R, and return whether it is accurate and its vertex feasible.
+
+    The rows are taken in a fixed order, so the result does not depend on earlier pivots.
+    """
     width = basis.shape[1]
     chosen = np.zeros(bounds.shape[1], np.bool_)
     for j in range(width):
@@ -108,7 +113,9 @@ def _factorise(rows: Rows, bounds: Floats, tight: Ints, basis: Floats) -> bool:
 
 @compiled
 def _blocking_row(rows: Rows, bounds: Floats, basis: Floats, j: int) -> int:
-    """The row that first stops a move along −U[j], or −1."""
+    """Return the row that first blocks a move along −U[j], by the ratio test, or −1 if none
+    does.
+    """
     width = basis.shape[1]
     best, best_step, best_nudge = -1, np.inf, np.inf
     for row in range(bounds.shape[1]):
@@ -137,12 +144,14 @@ def maximise(
     faces: Ints,
     solved: Bools,
 ) -> None:
-    """Fill `x`, and `multipliers` if it has columns. `solved` stays False in case of doubt.
+    """Solve each row of `weights` by the primal simplex method, starting from the previous basis.
 
-    If `faces` has entries, each profile where a move at no loss would change the allocation gets a
-    positive hash of the rows with a price, which define its optimal face.
+    It fills `x`, and `multipliers` if that has columns. `solved` stays False where a check fails.
+    If `faces` has entries, each profile with an edge of zero loss that would change the allocation
+    gets a positive hash of the rows with a price, which define its optimal face.
 
-    `bounds` stacks h on the nudges, `salts` hashes sets of rows, and `start` is a feasible basis.
+    `bounds` stacks h on its perturbation, `salts` has a random number for each row to hash sets of
+    rows, and `start` is a feasible basis.
     """
     width = len(start)
     capacity = max(4, min(512, 2**16 // width**2))
@@ -218,7 +227,7 @@ def maximise(
             while following < used and keys[following] != key:
                 following += 1
             neighbours[node, leaving] = following
-            if following == capacity:  # full: forget them all, and learn this region afresh
+            if following == capacity:  # the cache of bases is full, so empty it
                 following = used = 0
             if following == used:
                 used += 1
