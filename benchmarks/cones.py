@@ -12,6 +12,7 @@ import numpy as np
 import kkt_auction as ka
 from benchmarks.harness import random_priors, timed
 from kkt_auction.bidders.profiles import profile_values
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.payments import payment_table
 from kkt_auction.support.arrays import Floats
 
@@ -87,7 +88,7 @@ def tables(name: str, constraints: Constraints) -> str:
     ours = timed(partial(our_tables, priors, constraints), repeats=7)
     theirs = timed(partial(peer_tables, priors, constraints))
     weights = profile_values([prior.values for prior in priors])
-    share = ka.Domain(4, constraints).maximiser.clarabel_share(weights)
+    share = region_of(ka.Domain(4, constraints)).maximiser.clarabel_share(weights)
     return (
         f"4 bidders × 12 values, {name}, α = 0: {compared(ours, theirs)}; "
         f"{share:.2%} of profiles went to Clarabel"

@@ -10,6 +10,7 @@ import numpy as np
 
 import kkt_auction as ka
 from benchmarks.harness import timed
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support.arrays import Floats
 
 Rows = tuple[Floats, Floats]
@@ -105,6 +106,7 @@ def run(data: object) -> Iterator[str]:
         seconds, found = timed(partial(ka.check_integrality, domain), repeats=3)
         assert found.integral.holds and None not in (found.tu.holds, found.tdi.holds), (name, found)
         yield (
-            f"{name}: {len(domain.form.b):,} rows, {seconds:.2f} s; TU {found.tu.answer}, "
+            f"{name}: {len(region_of(domain).form.b):,} rows, {seconds:.2f} s; "
+            f"TU {found.tu.answer}, "
             f"TDI {found.tdi.answer}"
         )

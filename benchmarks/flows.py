@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import kkt_auction as ka
 from benchmarks.harness import Rows, by_highs, timed
 from kkt_auction.bidders.priors import draw_bids
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support.arrays import Floats
 
 VALUES = 20
@@ -59,7 +60,7 @@ def compare(name: str, network: Network) -> str:
     seconds, outcome = timed(partial(auction.run, bids), repeats=3)
     checking, certificate = timed(partial(auction.verify, bids))
     assert certificate.ok
-    tree = auction.problem.domain.network
+    tree = region_of(auction.problem.domain).network
     loads, n = sp.csr_array(tree.paths * tree.demands), len(bids)
     rows = Rows(
         loads, (np.full(loads.shape[0], -np.inf), tree.capacities), (np.zeros(n), np.ones(n))

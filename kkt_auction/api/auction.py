@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from kkt_auction.api.comparison import comparison
 from kkt_auction.api.frames import profile_frame
-from kkt_auction.api.outcome import Outcome, awards_of, outcome_of
+from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
 from kkt_auction.api.result import Result, rule_of
-from kkt_auction.api.summaries import auction_summary, labels, solve_seconds, total_names
+from kkt_auction.api.summaries import auction_summary, solve_seconds, total_names
 from kkt_auction.bidders.profiles import times_probability
 from kkt_auction.checks import optimality
 from kkt_auction.checks.certificate import Certificate
@@ -109,7 +109,8 @@ class Auction(Result):
     # Single profiles
 
     def _run(self, bids: Floats, seed: int | None) -> Outcome:
-        return outcome_of(self.problem, bids, running.run(self._rule, bids), self._rule)
+        awards = running.run(self._rule, bids)
+        return outcome_of(self._market, bids, awards, self._rule, problem=self.problem)
 
     def price_ranges(self, bids: Any) -> Named[PriceRange]:
         """The lowest and highest each shadow price can be among all optimal duals.
@@ -140,7 +141,7 @@ class Auction(Result):
         >>> float(supply.low), float(supply.high)
         (1.0, 3.0)
         """
-        return price_ranges(self._maximiser, awards_of(self.run(bids)).weights)
+        return price_ranges(self._maximiser, basis_of(self.run(bids)).net)
 
     # Expectations
 
@@ -392,7 +393,8 @@ class Auction(Result):
         if bids is None:
             return optimality.certify(rule)
         outcome = self.run(bids)
-        return optimality.certify_awards(rule, outcome.bids, awards_of(outcome), drawn=False)
+        made = running.Awards(basis_of(outcome).net, outcome.allocation, outcome.payments)
+        return optimality.certify_awards(rule, outcome.bids, made, drawn=False)
 
     def exact(self) -> Exact:
         """The same auction in fractions, with a proof that needs no solver to check.
@@ -445,7 +447,7 @@ class Auction(Result):
         return self._rule
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
-        return expected_prices(self._rule, labels(self.problem), max_seconds)
+        return expected_prices(self._rule, self._market.labels(), max_seconds)
 
     def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
         return self.virtual_values[bidder], self.ironed_values[bidder]

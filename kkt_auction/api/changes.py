@@ -12,10 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.api.entries import Entries
-from kkt_auction.api.summaries import labels
+from kkt_auction.api.setting import (
+    market_of,
+    rule_for,
+)
 from kkt_auction.bidders.caps import CAPS
 from kkt_auction.cones.form import entry_name
 from kkt_auction.domains import changes
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.prices import row_sizes
 from kkt_auction.studies.sweeps import Sweep, sweep
@@ -44,7 +48,7 @@ class Bounds:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        named = {**changes.readouts(self.problem.domain), **self.caps}
+        named = {**region_of(self.problem.domain).readouts, **self.caps}
         return {name: item.shape for name, item in named.items()}  # type: ignore[attr-defined]
 
     @cached_property
@@ -56,7 +60,7 @@ class Bounds:
 
     @cached_property
     def labels(self) -> list[str]:
-        known = labels(self.problem)
+        known = market_of(self.problem).labels()
         return [known.get(name, name) for name in self.names]
 
     @property
@@ -123,7 +127,7 @@ class Bounds:
 
     def loosened(self, amounts: Floats, by_bidder: ByName = ()) -> Problem:
         problem, by_name = self.problem, self.by_name(amounts)
-        for name, readout in changes.readouts(problem.domain).items():
+        for name, readout in region_of(problem.domain).readouts.items():
             if not readout.known and np.any(by_name[name]):
                 raise InputError(f"Constraint {name!r} has no bound to loosen. Write it anew.")
         remembering = changes.ChangedByName(problem.names, {k: by_name[k[0]] for k in by_bidder})
@@ -138,7 +142,7 @@ class Bounds:
 
 def require_feasible(problem: Problem, change: str) -> Problem:
     try:
-        problem.domain.maximiser  # noqa: B018
+        region_of(problem.domain).maximiser  # noqa: B018
     except InfeasibleError as error:
         raise InfeasibleError(f"{change} leaves no allocation. {error}") from None
     return problem
@@ -216,7 +220,7 @@ def sweep_of(problem: Problem, name: Any, given: Any, method: str | None) -> Swe
     bounds, points = Bounds(problem), np.unique(as_floats(given, "The points"))
     if not len(points):
         raise InputError("There are no points to sweep. Give at least one.")
-    rule, known = problem._rule(method), parameters_of(problem)  # noqa: SLF001
+    rule, known = rule_for(problem, method), parameters_of(problem)
     is_parameter = not bounds.has(name) and (
         not isinstance(name, str) or name in [p.name() for p in known.values()]
     )

@@ -10,6 +10,7 @@ import numpy as np
 from kkt_auction.api.frames import entry_columns
 from kkt_auction.api.result import Result
 from kkt_auction.bidders.caps import CAPS
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.prices import by_gain, differ, gain_columns
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Named
@@ -59,7 +60,7 @@ class Constrained(Result):
         """The summary, with what the extras are worth, and which multipliers are not unique."""
         own = extra_summary(self, limits.PRINT_SECONDS)
         notes = [*summary.notes, *own.notes]
-        if not self.problem.domain.maximiser.no_multipliers:
+        if not region_of(self.problem.domain).maximiser.no_multipliers:
             notes += self._on_the_domains_multipliers()
         return replace(summary, tables=[*summary.tables, *own.tables], notes=notes)
 

@@ -16,6 +16,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.api.setting import (
+    marginal_rule,
+    rule_for,
+)
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.prices import ExpectedPrices, row_sizes
 from kkt_auction.mechanism.rule import Rule, priced
 from kkt_auction.support.arrays import Floats, Named, Sparse
@@ -69,7 +74,7 @@ def with_secants(
     solver: Callable[[Problem], tuple[float, Callable[[], float]]],
 ) -> ExpectedPrices:
     """With the gains and losses of the domain's rows from `solver`."""
-    maximiser = problem.domain.maximiser
+    maximiser = region_of(problem.domain).maximiser
     sizes = dict(zip(maximiser.form.entry_names, row_sizes(maximiser), strict=True))
     ends = np.stack([prices.price, prices.price], axis=1)
     with progress(hold=True) as show:
@@ -100,8 +105,10 @@ def reduced_domain_gains(
         return prices
 
     def solver(changed: Problem) -> tuple[float, Callable[[], float]]:
-        rule, program = changed.replace(ties="first")._rule(), answer.program  # noqa: SLF001
-        costless = changed.domain.costless_maximiser if rule.cost.form else rule.maximiser
+        rule, program = rule_for(changed.replace(ties="first")), answer.program
+        costless = (
+            region_of(changed.domain).costless_maximiser if rule.cost.form else rule.maximiser
+        )
         optimum = partial(ranges.optimum_with, program, rule, costless, program.caps)
         return ranges.solve_seconds(answer, rule), optimum
 
@@ -158,7 +165,7 @@ def model_domain_gains(
     from kkt_auction.models import ranges
 
     def solver(changed: Problem) -> tuple[float, Callable[[], float]]:
-        rule = priced(changed._marginal_rule())  # noqa: SLF001
+        rule = priced(marginal_rule(changed))
         return ranges.solve_seconds(answer), partial(ranges.optimum_with, answer, rule, None)
 
     return with_secants(prices, problem, Secants(answer.objective, _MODEL_ERROR, seconds), solver)

@@ -135,10 +135,11 @@ class Lottery(Result):
         drawn = generator(seed).random((*bids.shape[:-1], 1)) < self.probabilities[0]
         awards = running.Awards(*np.where(drawn, first, last))
         rule = rule_of(self.auctions[0 if drawn.all() else -1])
-        if self._lagrangian is not None:
-            return outcome_of(self.problem, bids, awards, rule, rule_of(self._lagrangian))
-        weights = awards.weights + rule.cost.per_unit
-        return replace(outcome_of(self.problem, bids, awards, rule), weights=weights)
+        lagrangian = rule_of(self._lagrangian) if self._lagrangian else None
+        outcome = outcome_of(self._market, bids, awards, rule, lagrangian, self.problem)
+        return (
+            outcome if lagrangian else replace(outcome, weights=awards.weights + rule.cost.per_unit)
+        )
 
     def _mean_awards(self, bids: Floats) -> Floats:
         awards = [auction._mean_awards(bids) for auction in self.auctions]  # noqa: SLF001

@@ -15,6 +15,9 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
+from kkt_auction.api.setting import (
+    caps_for,
+)
 from kkt_auction.api.solution import Solution
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.cvxpy_input import reserve_ids
@@ -210,7 +213,7 @@ class Model(Immutable):
         2.166667
         """
         problem, program = self._problem, self._program
-        caps, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
+        caps, subsidies = caps_for(problem, budgets, quotas, subsidies)
         rows = dict(caps)
         # Nobody then pays more than an award is worth, and idle rows would only sway the solver.
         no_bets = program.incentives.ex_post or problem.joint is None

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns, labelled_frame
-from kkt_auction.api.summaries import outcome_summary
-from kkt_auction.bidders.priors import sells
+from kkt_auction.api.market import Market
+from kkt_auction.api.summaries import TimeLimit, solve_seconds
 from kkt_auction.cones.form import unused_name
 from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism import running
+from kkt_auction.mechanism.price_ranges import PriceRange
+from kkt_auction.mechanism.prices import by_gain, gain_columns
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.mechanism.whole_awards import drawn
-from kkt_auction.solvers.base import OUR_LIMIT, Maximiser, require_multipliers
+from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
 from kkt_auction.studies.explanation import (
     COST,
     NONNEGATIVE,
@@ -29,14 +31,30 @@ from kkt_auction.studies.explanation import (
 )
 from kkt_auction.studies.path_prices import in_market, network_of, path_prices
 from kkt_auction.studies.weight_terms import split_weights
-from kkt_auction.support.arrays import Bools, Floats, Immutable, Named, frozen
+from kkt_auction.support import limits
+from kkt_auction.support.arrays import Bools, Floats, Immutable, Ints, Named, counted, frozen
 from kkt_auction.support.errors import InputError, SolverError
-from kkt_auction.support.rendering import Summarised, Summary
+from kkt_auction.support.money import fact
+from kkt_auction.support.rendering import ROWS, Summarised, Summary, Table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kkt_auction.api.problem import Problem
+
+@dataclass(frozen=True, eq=False)
+class Basis(Immutable):
+    """What an `Outcome` computes its prices, draws, explanation and labels from.
+
+    Weights have the shape of the bids, and are net of any cost per unit.
+    """
+
+    market: Market
+    rule: Rule  # which made the awards; in a batch from a lottery, one of its rules
+    net: Floats  # the weights that made the awards
+    priced: Floats  # the weights that make the prices: for a lottery, the Lagrangian ones
+    drawn: Floats | None = None  # after a draw, all the domain's variables at each profile
+    all_pay: Bools | bool = False  # marks the payments that are owed whatever is drawn
+    budgets: Floats | float = np.inf  # no payment may exceed these after a draw, even by rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,17 +75,13 @@ class Outcome(Immutable, Summarised):
         What each bidder pays, in money. What a seller is paid is negative.
     """
 
-    problem: Problem
+    #: The `Problem` whose solution was run, or None. Nothing in this class reads it.
+    problem: Any
     bids: Floats
     weights: Floats
     allocation: Floats
     payments: Floats
-    _net: Floats  # the weights that made the awards, less any cost per unit
-    _rule: Rule  # which made them; in a batch from a lottery, one of its rules
-    _lagrangian: Floats | None = None  # likewise the weights that make the prices, if those differ
-    _drawn: Floats | None = None  # by profile, all the domain's variables
-    _all_pay: Bools | bool = False  # which payments are owed whatever is drawn?
-    _budgets: Floats | float = np.inf  # which not even rounding may break
+    _basis: Basis
 
     @cached_property
     def prices(self) -> Named[Floats]:
@@ -81,15 +95,11 @@ class Outcome(Immutable, Summarised):
         NoMultipliersError
             If the domain has whole variables, or no interior.
         """
-        require_multipliers(self.problem.domain.maximiser)
+        require_multipliers(self._basis.market.region.maximiser)
         return self._prices()
 
     def _prices(self) -> Named[Floats]:
-        return running.prices_at(self._maximiser, priced_weights(self))
-
-    @property
-    def _maximiser(self) -> Maximiser:
-        return self._rule.maximiser
+        return running.prices_at(self._basis.rule.maximiser, self._basis.priced)
 
     @cached_property
     def variables(self) -> Named[Floats]:
@@ -107,7 +117,7 @@ class Outcome(Immutable, Summarised):
             name: route(readout.network, self.allocation)
             if isinstance(readout, Routed)
             else self._solved(name)
-            for name, readout in self.problem.domain.maximiser.form.variables.items()
+            for name, readout in self._basis.market.region.maximiser.form.variables.items()
         }
         return Named(values, "variable")
 
@@ -125,7 +135,7 @@ class Outcome(Immutable, Summarised):
         SolverError
             If no cost that fits the allocation is found.
         """
-        cost = self.problem.domain.cost
+        cost = self._basis.market.region.cost
         own = 0 if cost.form is None else self._readings and self._readings.cost
         if own is None:
             raise SolverError(f"We found no cost for this allocation. {OUR_LIMIT}")
@@ -133,7 +143,8 @@ class Outcome(Immutable, Summarised):
 
     @cached_property
     def _readings(self) -> Readings | None:
-        return readings(self._maximiser, self._net, self.allocation, self._drawn)
+        basis = self._basis
+        return readings(basis.rule.maximiser, basis.net, self.allocation, basis.drawn)
 
     def draw(self, seed: int | None = None) -> Outcome:
         """A random outcome at vertices of the domain, whose mean is this one.
@@ -169,11 +180,14 @@ class Outcome(Immutable, Summarised):
         >>> outcome.allocation, sorted(outcome.draw(seed=0).allocation.tolist())
         (array([0.5, 0.5]), [0.0, 1.0])
         """
-        if self._drawn is not None:
+        if (basis := self._basis).drawn is not None:
             return self
-        awards, x = drawn(self._maximiser, self.problem.domain.cost, awards_of(self), seed)
-        payments = np.where(self._all_pay, self.payments, awards.payments).clip(max=self._budgets)
-        return replace(self, allocation=awards.allocation, payments=payments, _drawn=x)
+        mean = Awards(basis.net, self.allocation, self.payments)
+        awards, x = drawn(basis.rule.maximiser, basis.market.region.cost, mean, seed)
+        paid = np.where(basis.all_pay, self.payments, awards.payments).clip(max=basis.budgets)
+        return replace(
+            self, allocation=awards.allocation, payments=paid, _basis=replace(basis, drawn=x)
+        )
 
     def explain(self) -> Explanation:
         """Each bidder's weight split over what prices it, why it won or lost, and its payment.
@@ -201,12 +215,12 @@ class Outcome(Immutable, Summarised):
         import pandas as pd
 
         _require_one(self)
-        problem, (terms, shortfalls) = self.problem, self._terms()
-        index = pd.Index(problem.names, name="bidder")
+        market, (terms, shortfalls) = self._basis.market, self._terms()
+        index = pd.Index(market.names, name="bidder")
         reasons = []
         for i, (values, steps) in enumerate(self._steps()):
             amounts = self.weights[i], self.allocation[i], self.payments[i]
-            award = Award(problem.names[i], sells(problem.priors[i]), *amounts, values, steps)
+            award = Award(market.names[i], bool(market.selling[i]), *amounts, values, steps)
             own = {} if shortfalls is None else {name: column[i] for name, column in terms.items()}
             reasons.append(reason(award, own, None if shortfalls is None else shortfalls[i]))
         last = np.zeros(len(index)) if shortfalls is None else 0 - shortfalls
@@ -217,24 +231,23 @@ class Outcome(Immutable, Summarised):
             "share": self.allocation,
             "payment": self.payments,
         }
-        frames = (
-            flow_frames(self)
-            if problem.domain.network
-            else (pd.DataFrame(arrays, index), pd.DataFrame())
-        )
+        plain = pd.DataFrame(arrays, index), pd.DataFrame()
+        frames = flow_frames(self) if market.region.network else plain
         return Explanation(
             *frames, pd.DataFrame(terms, index), pd.Series(reasons, index, name="reason")
         )
 
     def _terms(self) -> tuple[dict[str, Floats], Floats | None]:
-        """The columns of `terms` but the last, and κ if there are multipliers."""
-        names, per_unit = self.problem.domain.names, self.problem.domain.cost.per_unit
-        if self.problem.domain.maximiser.no_multipliers:
+        """Split each weight over the constraints and the cost, as the columns of `terms`.
+
+        Also return the multipliers κ of a ≥ 0, or None if the domain has no multipliers.
+        """
+        region = self._basis.market.region
+        names, per_unit = region.readouts, region.cost.per_unit
+        if region.maximiser.no_multipliers:
             rest = np.where(np.isinf(self.weights), 0, self.weights - per_unit)
-            found, kappa = (
-                np.vstack([np.full((len(names), len(rest)), np.nan), 0 * rest, rest]),
-                None,
-            )
+            found = np.vstack([np.full((len(names), len(rest)), np.nan), 0 * rest, rest])
+            kappa = None
         else:
             found, kappa = self._stationarity()
         terms = dict(zip(names, found, strict=False))
@@ -244,10 +257,10 @@ class Outcome(Immutable, Summarised):
         return terms, kappa
 
     def _stationarity(self) -> tuple[Floats, Floats]:
-        return split_weights(self._maximiser, priced_weights(self))
+        return split_weights(self._basis.rule.maximiser, self._basis.priced)
 
     def _steps(self) -> list[tuple[Floats, Floats]]:
-        return running.share_steps(self._rule, self.bids)
+        return running.share_steps(self._basis.rule, self.bids)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per profile of bids.
@@ -260,15 +273,15 @@ class Outcome(Immutable, Summarised):
         """
         import pandas as pd
 
-        count = len(np.atleast_2d(self.bids))
+        market, count = self._basis.market, len(np.atleast_2d(self.bids))
         arrays = {"bid": self.bids, "allocation": self.allocation, "payment": self.payments}
         groups = {
-            group: dict(zip(self.problem.names, np.atleast_2d(array).T, strict=True))
+            group: dict(zip(market.names, np.atleast_2d(array).T, strict=True))
             for group, array in arrays.items()
         }
-        if self.problem.domain.cost:
+        if market.region.cost:
             groups["cost"] = {"": np.atleast_1d(self.cost)}
-        if not self.problem.domain.maximiser.no_multipliers:
+        if not market.region.maximiser.no_multipliers:
             groups["price"] = entry_columns(self.prices, count, self.bids.ndim - 1)
         groups["variable"] = entry_columns(self.variables, count, self.bids.ndim - 1)
         return labelled_frame(groups, pd.RangeIndex(count, name="profile"))
@@ -277,36 +290,38 @@ class Outcome(Immutable, Summarised):
         return outcome_summary(self)
 
 
-def awards_of(outcome: Outcome) -> Awards:
-    """For the rest of the package, with the weights that the domain was asked about."""
-    return Awards(outcome._net, outcome.allocation, outcome.payments)  # noqa: SLF001
+def basis_of(outcome: Outcome) -> Basis:
+    """What the outcome rests on. Only the package needs it, so the attribute is private."""
+    return outcome._basis  # noqa: SLF001
 
 
 def outcome_of(
-    problem: Problem, bids: Floats, awards: Awards, rule: Rule, lagrangian: Rule | None = None
+    market: Market,
+    bids: Floats,
+    awards: Awards,
+    rule: Rule,
+    lagrangian: Rule | None = None,
+    problem: Any = None,
 ) -> Outcome:
-    net = None if lagrangian is None else running.weights_of(lagrangian, bids)
-    shown = awards.weights if net is None else net
-    if problem.domain.cost:
+    """Wrap the awards that `rule` made at these bids.
+
+    If `rule` was drawn from a lottery, the weights and the prices are those of `lagrangian`.
+    """
+    shown = priced = awards.weights if lagrangian is None else running.weights_of(lagrangian, bids)
+    if market.region.cost:
         shown = running.weights_of(lagrangian or rule, bids, "ironed")
-    return Outcome(
-        problem, bids, shown, awards.allocation, awards.payments, awards.weights, rule, net
-    )
-
-
-def priced_weights(outcome: Outcome) -> Floats:
-    """The weights, net of any cost per unit, that its prices belong to."""
-    return outcome._net if outcome._lagrangian is None else outcome._lagrangian  # noqa: SLF001
+    basis = Basis(market, rule, awards.weights, priced)
+    return Outcome(problem, bids, shown, awards.allocation, awards.payments, basis)
 
 
 def flow_frames(outcome: Outcome) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """On a network, the `bidders` and the `edges` of its explanation."""
-    problem, network = outcome.problem, network_of(outcome.problem.domain)
+    """The frames `bidders` and `edges` that explain an outcome on a network."""
+    market, priced = basis_of(outcome).market, basis_of(outcome).priced
+    network = network_of(market.region, market.domain.description)
     _require_one(outcome)
-    awards = awards_of(outcome)._replace(weights=priced_weights(outcome))
-    flow = outcome.variables["flow"]
-    bidders, edges = path_prices(network, problem.names, outcome.bids, awards, outcome.prices, flow)
-    return in_market(bidders, problem.priors, problem.domain), edges
+    awards, flow = Awards(priced, outcome.allocation, outcome.payments), outcome.variables["flow"]
+    bidders, edges = path_prices(network, market.names, outcome.bids, awards, outcome.prices, flow)
+    return in_market(bidders, market.selling, market.region.cost.per_unit), edges
 
 
 def _require_one(outcome: Outcome) -> None:
@@ -317,3 +332,69 @@ def _require_one(outcome: Outcome) -> None:
             "Bids of probability 0 have no prices to explain them. Read the allocation and the "
             "payments instead."
         )
+
+
+def outcome_summary(outcome: Outcome, weight: str = "ironed virtual") -> Summary:
+    """What an outcome prints as. `weight` is the word for its weights in the table's header."""
+    basis = basis_of(outcome)
+    market, groups = basis.market, basis.market.sides
+    labels = ["paid to sellers" if market.selling[g[0]] else "payments" for g in groups]
+    labels[0] = "paid by buyers" if len(groups) > 1 else labels[0]
+    payments = outcome.payments * np.where(market.selling, -1, 1)
+    paid = [payments[..., side].sum(axis=-1) for side in groups]
+    facts = [(label, float(total.sum())) for label, total in zip(labels, paid, strict=True)]
+    limit, cost = TimeLimit(), market.region.cost
+    solves = 0 if cost.form is None or "cost" in vars(outcome) else len(np.atleast_2d(outcome.bids))
+    if cost and limit.covers(solves and solves * solve_seconds(basis.rule.maximiser), "the cost"):
+        facts.append(fact("cost", float(np.sum(outcome.cost))))
+    if outcome.bids.ndim == 1:
+        tables = [_awards_table(outcome, side, weight) for side in groups]
+        return Summary("Outcome", facts, tables, limit.notes)
+    winners = np.count_nonzero(outcome.allocation, axis=1)
+    rows = list(
+        zip(range(limits.LISTED_ROWS), winners, outcome.allocation.sum(axis=1), *paid, strict=False)
+    )
+    totals = ["total payment"] if labels == ["payments"] else labels
+    header = ("profile", "winners", "total allocation", *totals)
+    table = Table(header, rows, omitted=len(winners) - len(rows))
+    return Summary(f"Outcomes of {counted(len(winners), 'profile')}", facts, [table], limit.notes)
+
+
+def _awards_table(outcome: Outcome, side: Ints, weight: str) -> Table:
+    market = basis_of(outcome).market
+    sign = -1 if market.selling[side[0]] else 1
+    rows = [
+        (
+            market.names[i],
+            outcome.bids[i],
+            "abstains" if np.isinf(outcome.weights[i]) else sign * outcome.weights[i],
+            outcome.allocation[i],
+            sign * outcome.payments[i],
+        )
+        for i in side
+    ]
+    # In a long list, the winners are what one looks for.
+    rows.sort(key=lambda row: len(side) > ROWS and row[3] == 0)
+    if sign < 0:
+        return Table(("seller", "ask", f"{weight} cost", "allocation", "is paid"), rows)
+    return Table(("bidder", "bid", f"{weight} value", "allocation", "payment"), rows)
+
+
+def prices_summary(outcome: Outcome, ranges: Named[PriceRange]) -> Summary:
+    """A table of the constraints whose shadow price can be nonzero at one profile of bids."""
+    known, prices = basis_of(outcome).market.labels(), entry_columns(outcome.prices, 1, 0)
+    gain, loss = (
+        np.concatenate([getattr(r, end).ravel() for r in ranges.values()])
+        for end in ("low", "high")
+    )
+    shown = by_gain(gain, loss)
+    shown = shown[(gain[shown] != 0) | (loss[shown] != 0)]
+    columns, notes = gain_columns(gain[shown], loss[shown])
+    names = list(prices)
+    columns = {"constraint": [known.get(names[k], names[k]) for k in shown], **columns}
+    columns["price"] = [prices[names[k]][0] for k in shown]
+    if len(shown) < len(prices):
+        notes.append(f"Not listed, with price 0: {len(prices) - len(shown):,} of {len(prices):,}.")
+    return Summary(
+        "Binding constraints", tables=[Table.of_columns(columns)] * bool(len(shown)), notes=notes
+    )

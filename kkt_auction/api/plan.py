@@ -10,6 +10,9 @@ import numpy as np
 
 from kkt_auction.api.changes import Bounds
 from kkt_auction.api.gains import cap_sizes
+from kkt_auction.api.setting import (
+    rule_for,
+)
 from kkt_auction.mechanism.expectations import profiles_within
 from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
 from kkt_auction.mechanism.expectations.estimates import Estimated
@@ -147,7 +150,7 @@ def plan(
                 command_line="Plan on the divisible domain.",
             )
         )
-    rule = for_other_bounds(problem._rule(method))  # noqa: SLF001
+    rule = for_other_bounds(rule_for(problem, method))
     require_multipliers(rule.maximiser)
     offer, items = _offer(bounds, rule, prices, budget)
 
@@ -156,7 +159,7 @@ def plan(
 
     def rule_at(x: Floats) -> Rule:
         changed = bought(x).replace(ties="first")
-        return replace(rule, maximiser=changed._rule(method).maximiser.general)  # noqa: SLF001
+        return replace(rule, maximiser=rule_for(changed, method).maximiser.general)
 
     samples = _sample_size(rule, samples, bool(bounds.caps))
     sample = None if samples is None else list(Sample(rule, samples, seed).batches("Pricing"))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,23 +14,27 @@ from kkt_auction.api.auction import Auction
 from kkt_auction.api.changes import Bounds, require_feasible, sweep_of, with_parameters
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.plan import Plan, plan
-from kkt_auction.bidders.caps import checked_caps
+from kkt_auction.api.setting import (
+    Capped,
+    Setting,
+    Ties,
+    caps_for,
+    marginal_rule,
+    require_independent,
+    require_plain,
+    rule_for,
+)
 from kkt_auction.bidders.ironing import checked_alpha
 from kkt_auction.bidders.joint import JointPrior, bidders_of
 from kkt_auction.bidders.labels import by_bidder
-from kkt_auction.bidders.levels import probe_weights
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.domains.binding import for_bidders
-from kkt_auction.mechanism.expectations import MULTISETS, quickest_way
-from kkt_auction.mechanism.rule import Rule, optimal_rule
-from kkt_auction.models.budgets import checked_budgets
-from kkt_auction.solvers.choose import by_method, with_fair_ties
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.studies.sweeps import Sweep
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, as_number, frozen, product_of_lengths
-from kkt_auction.support.errors import InputError, UnboundedError, advice, expect, warn
+from kkt_auction.support.arrays import as_number, frozen, product_of_lengths
+from kkt_auction.support.errors import InputError, advice, warn
 from kkt_auction.support.labels import has_labels
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.rationals import ExactFloat, exactly
@@ -42,12 +46,10 @@ if TYPE_CHECKING:
     from kkt_auction.api.reduced_form import ReducedForm
     from kkt_auction.api.reduced_solution import ReducedSolution
 
-Ties: TypeAlias = Literal["first", "fair"]
-
 
 @prints_anywhere
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Problem:
+class Problem(Setting):
     """Maximise α·profit + (1 − α)·welfare over truthful auctions.
 
     Profit is revenue less the auctioneer's cost, if the domain has one. Welfare is what the
@@ -99,13 +101,6 @@ class Problem:
     >>> problem.solve().revenue
     2.375
     """
-
-    priors: tuple[Prior, ...]
-    names: tuple[str, ...]
-    domain: Domain
-    alpha: float
-    ties: Ties
-    joint: JointPrior | None
 
     def __init__(
         self,
@@ -284,7 +279,7 @@ class Problem:
         >>> curve.points, curve.objective, curve.kinks
         (array([0., 1., 2.]), array([2.375, 3.   , 3.   ]), array([1.]))
         """
-        self._require_independent()
+        require_independent(self)
         return sweep_of(self, name, points, method)
 
     def plan(
@@ -377,7 +372,7 @@ class Problem:
         >>> round(solution.revenue, 6), solution.truthfulness
         (2.275, 'bic')
         """
-        caps, subsidies = self._caps(budgets, quotas, subsidies)
+        caps, subsidies = caps_for(self, budgets, quotas, subsidies)
         capped, none = object.__new__(CappedProblem), np.full(len(self.names), np.inf)
         vars(capped).update(
             vars(self),
@@ -444,7 +439,7 @@ class Problem:
         >>> round(problem.solve("highs").revenue, 6)
         2.375
         """
-        return Auction(self, self._rule(method))
+        return Auction(self, rule_for(self, method))
 
     def gm1(
         self,
@@ -487,7 +482,7 @@ class Problem:
         """
         from kkt_auction.api.model import build_model
 
-        return build_model(self, self._marginal_rule, "gm1", truthfulness, participation)
+        return build_model(self, partial(marginal_rule, self), "gm1", truthfulness, participation)
 
     def gm2(self) -> Model:
         """GM2, the paper's ironed virtual welfare maximisation, as one program over all profiles.
@@ -514,8 +509,8 @@ class Problem:
         """
         from kkt_auction.api.model import build_model
 
-        self._require_independent()
-        return build_model(self, self._rule, "gm2", "dsic", None)
+        require_independent(self)
+        return build_model(self, partial(rule_for, self), "gm2", "dsic", None)
 
     def reduced_form(self, method: str | None = None) -> ReducedForm:
         """The model on interim allocations and payments, for budgets and quotas at large sizes.
@@ -549,7 +544,7 @@ class Problem:
         """
         from kkt_auction.api.reduced_form import build_reduced_form
 
-        return build_reduced_form(self, self._rule(method))
+        return build_reduced_form(self, rule_for(self, method))
 
     def compare(self, method: str | None = None) -> pd.DataFrame:
         """The optimal auction beside the usual formats, as `solve(method).compare()`.
@@ -584,7 +579,7 @@ class Problem:
         VCG with reserve   2.3125   2.6875      3.0
         posted price       2.2500   2.6250      3.0
         """
-        self._require_plain("The comparison with the usual formats")
+        require_plain(self, "The comparison with the usual formats")
         return self.solve(method).compare()
 
     def frontier(self, tolerance: float | None = None, method: str | None = None) -> Frontier:
@@ -626,10 +621,10 @@ class Problem:
         >>> frontier.revenue, frontier.welfare
         (array([2.25 , 2.375]), array([3.125 , 3.0625]))
         """
-        self._require_plain("The frontier")
+        require_plain(self, "The frontier")
         if tolerance is not None and as_number(tolerance, "tolerance") <= 0:
             raise InputError(f"tolerance must be positive; got {tolerance}.")
-        frontier = trace_frontier(self._rule(method), tolerance, limits.FRONTIER_SECONDS)
+        frontier = trace_frontier(rule_for(self, method), tolerance, limits.FRONTIER_SECONDS)
         if tolerance is not None and frontier.tolerance > tolerance:
             warn(f"At this size the frontier reached a tolerance of {frontier.tolerance:.1e} only.")
         return frontier
@@ -668,7 +663,7 @@ class Problem:
         >>> round(lottery.revenue, 6), round(lottery.welfare, 6), lottery.probabilities
         (2.3125, 3.09375, (0.5, 0.5))
         """
-        self._require_plain("The frontier")
+        require_plain(self, "The frontier")
         floor = as_number(floor, "The revenue floor")
         solved = cache(lambda alpha: self.replace(alpha=alpha).solve(method))
 
@@ -693,72 +688,12 @@ class Problem:
             raise InputError("The priors are joint. Give a JointPrior, or one for every bidder.")
         return own | {self.names[i]: prior for i, prior in given.items()}
 
-    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[dict[str, Floats], bool]:
-        """What a model applies when it is given these: the caps that are stated, by bidder."""
-        expect(subsidies, bool | np.bool_, "True or False for subsidies")
-        caps = {}
-        if budgets is not None:
-            caps["budgets"] = checked_budgets(budgets, self.priors, self.names)
-        if quotas is not None:
-            caps["quotas"] = checked_caps(quotas, self.names, "quotas")
-        return caps, bool(subsidies)
-
-    def _require_plain(self, study: str) -> None:
-        """The frontier and the usual formats assume independent bidders without caps."""
-        self._require_independent()
-        if isinstance(self, CappedProblem):
-            raise InputError(
-                f"{study} does not allow for budgets or quotas. Drop those, or "
-                + advice(
-                    python="solve at several α, or give reduced_form() a floor on model.revenue.",
-                    command_line="run `kkt-auction solve` at several values of --alpha.",
-                )
-            )
-
-    def _require_independent(self) -> None:
-        if self.joint is not None:
-            raise InputError(
-                "This needs independent bidders, and the problem has a joint prior. "
-                + advice(
-                    python="Use problem.gm1().",
-                    command_line="Use --model gm1, which solve, run, verify and report take.",
-                )
-            )
-
-    def _rule(self, method: str | None = None) -> Rule:
-        self._require_independent()
-        return self._marginal_rule(method)
-
-    def _marginal_rule(self, method: str | None = None) -> Rule:
-        """The optimal auction if the bidders were independent."""
-        domain = self.domain
-        try:
-            maximiser = domain.maximiser
-        except UnboundedError as error:
-            raise UnboundedError.of(error.bidder, self.names[error.bidder]) from None
-        if maximiser.no_multipliers and not self.domain.is_indivisible:
-            warn(maximiser.no_multipliers)
-        if domain.cost.form is not None:
-            maximiser = domain.suited_maximiser(*probe_weights(self.priors, domain.cost.per_unit))
-        multisets = None if method is None else str(method).lower() == MULTISETS
-        maximiser = by_method(maximiser, method) if multisets is False else maximiser
-        maximiser = with_fair_ties(maximiser) if self.ties == "fair" else maximiser
-        rule = optimal_rule(self.priors, self.names, float(self.alpha), maximiser, self.domain.cost)
-        rule = replace(rule, multisets=multisets)
-        if multisets and quickest_way(rule).name != MULTISETS:
-            raise InputError(
-                f"The method {MULTISETS!r} does not fit: it needs bidders with the same prior whom "
-                f"the domain treats alike, and no closed form. Use {maximiser.method!r}, or leave "
-                "the choice to us."
-            )
-        return rule
-
     def __repr__(self) -> str:
         who = f"{self.domain.n:,} {'correlated ' if self.joint else ''}bidders"
         return f"<Problem: {who}, {self.domain.description}, α = {self.alpha:g}>"
 
 
-class CappedProblem(Problem):
+class CappedProblem(Problem, Capped):
     """A `Problem` with budgets and quotas, from `Problem.with_caps`.
 
     All its models apply the caps. `compare`, `frontier` and `with_revenue_floor` are refused.
@@ -772,10 +707,6 @@ class CappedProblem(Problem):
     subsidies : bool
         May a buyer be paid, or a seller more per unit than its highest cost?
     """
-
-    budgets: Floats
-    quotas: Floats
-    subsidies: bool
 
     def solve(self, method: str | None = None) -> ReducedSolution:  # type: ignore[override]
         """Solve by the reduced form: DSIC, unless the payment formula could break a budget.
@@ -824,13 +755,6 @@ class CappedProblem(Problem):
             # A bidder has changed places, so this is no mere renaming, and caps go by name.
             caps = [{n: own[i] for n, i in places.items() if own[i] < np.inf} for own in caps]
         return changed.with_caps(caps[0], caps[1], self.subsidies)
-
-    def _caps(self, budgets: Any, quotas: Any, subsidies: bool) -> tuple[dict[str, Floats], bool]:
-        own = [caps if np.isfinite(caps).any() else None for caps in (self.budgets, self.quotas)]
-        stated, subsidies = super()._caps(
-            own[0] if budgets is None else budgets, own[1] if quotas is None else quotas, subsidies
-        )
-        return stated, subsidies and self.subsidies
 
 
 def _check_ties(ties: object, domain: Domain) -> None:

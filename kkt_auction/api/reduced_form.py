@@ -8,8 +8,12 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from kkt_auction.api.reduced_solution import ReducedSolution
+from kkt_auction.api.setting import (
+    caps_for,
+)
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.checks.certificate import Certificate
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.backend import ARGUMENTS, solver_with_options
@@ -171,9 +175,11 @@ class ReducedForm:
             from kkt_auction.models.extras import checked_extras
 
             written = checked_extras(extra, self._variables, objective)
-        caps, subsidies = problem._caps(budgets, quotas, subsidies)  # noqa: SLF001
+        caps, subsidies = caps_for(problem, budgets, quotas, subsidies)
         rule = self._rule
-        costless = problem.domain.costless_maximiser if rule.cost.form else rule.maximiser
+        costless = (
+            region_of(problem.domain).costless_maximiser if rule.cost.form else rule.maximiser
+        )
         extras = None if written is None else Extras.of(written)
         build = partial(build_program, self._rule, costless, caps, subsidies, extras)
         unmet = list(caps) if written else unmet_caps(self._rule, caps)

@@ -11,17 +11,11 @@ import numpy as np
 
 from kkt_auction.api.constrained import Constrained
 from kkt_auction.api.gains import reduced_domain_gains, reduced_extra_gains
-from kkt_auction.api.outcome import Outcome, outcome_of
-from kkt_auction.api.summaries import (
-    counted_bidders,
-    labels,
-    mean_columns,
-    objective_facts,
-    sample_notes,
-    sides,
-)
+from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
+from kkt_auction.api.summaries import mean_columns, objective_facts, sample_notes
 from kkt_auction.bidders.priors import sells
 from kkt_auction.checks.certificate import Certificate
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
@@ -147,7 +141,7 @@ class ReducedSolution(Constrained):
 
     @cached_property
     def _totals(self) -> Expectations:
-        groups, costs = self._answer.program.groups, self.problem.domain.cost
+        groups, costs = self._answer.program.groups, region_of(self.problem.domain).cost
         x, p, own = groups.split(self._answer.point)
         per_unit = groups.mass * groups.spread(costs.per_unit[groups.first])
         cost = float(per_unit @ x) + costs.fixed + own
@@ -173,8 +167,12 @@ class ReducedSolution(Constrained):
         awards, picked = run_lottery(answer, bids, random)
         fixed = fixed_in_a_draw(answer, awards.allocation, awards.payments)
         drawn = answer.rules[picked[0]] if len(picked) else answer.rules[0]
-        outcome = outcome_of(self.problem, bids, awards, drawn, answer.lagrangian.rule)
-        outcome = replace(outcome, _all_pay=fixed, _budgets=program.budgets)
+        outcome = outcome_of(
+            self._market, bids, awards, drawn, answer.lagrangian.rule, self.problem
+        )
+        outcome = replace(
+            outcome, _basis=replace(basis_of(outcome), all_pay=fixed, budgets=program.budgets)
+        )
         return outcome.draw(int(random.integers(2**62))) if program.groups.draws_ties else outcome
 
     def _mean_awards(self, bids: Floats) -> Floats:
@@ -184,7 +182,7 @@ class ReducedSolution(Constrained):
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
         lagrangian = self._answer.lagrangian
-        prices = expected_prices(lagrangian.rule, labels(self.problem), max_seconds)
+        prices = expected_prices(lagrangian.rule, self._market.labels(), max_seconds)
         return reduced_domain_gains(
             self.problem, self._answer, prices.scaled(lagrangian.money), max_seconds
         )
@@ -208,10 +206,10 @@ class ReducedSolution(Constrained):
             *objective_facts(self, self._has_own_objective),
             ("proved gap", f"{self.gap:.1e}"),
         ]
-        tables = [_bidder_table(self, side, caps, terms) for side in sides(problem)]
+        tables = [_bidder_table(self, side, caps, terms) for side in self._market.sides]
         notes = [*self.caveats, *sample_notes(problem, self.interim_payments)]
         rules = counted(len(self.probabilities), "ironed rule")
-        title = f"Lottery over {rules} for {counted_bidders(problem)}"
+        title = f"Lottery over {rules} for {self._market.head_count}"
         return self._with_multipliers(Summary(title, facts, tables, notes))
 
 

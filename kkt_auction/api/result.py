@@ -11,9 +11,14 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from kkt_auction.api.comparison import comparison
+from kkt_auction.api.market import Market
 from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.setting import (
+    market_of,
+)
 from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.checks.certificate import Certificate
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import MULTISETS, Expectations, quickest_way
 from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
@@ -219,7 +224,7 @@ class Result(Immutable, Summarised):
         >>> auction.expected_prices().to_frame().loc["supply", ["gain", "loss"]].tolist()
         [0.625, 2.375]
         """
-        require_multipliers(self.problem.domain.maximiser)
+        require_multipliers(region_of(self.problem.domain).maximiser)
         return self._kept(self._prices, as_number(max_seconds, "max_seconds"))
 
     def sensitivity(self) -> Sensitivity:
@@ -356,6 +361,10 @@ class Result(Immutable, Summarised):
         if key not in kept:
             kept[key] = find(seconds)
         return cast(T, kept[key])
+
+    @cached_property
+    def _market(self) -> Market:
+        return market_of(self.problem)
 
     def _by_bidder(self, arrays: Iterable[Floats]) -> tuple[Floats, ...]:
         return ByBidder(arrays, self.problem.names)

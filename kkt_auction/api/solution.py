@@ -12,14 +12,15 @@ import scipy.sparse as sp
 from kkt_auction.api.constrained import Constrained
 from kkt_auction.api.frames import profile_frame
 from kkt_auction.api.gains import model_domain_gains, model_extra_gains
-from kkt_auction.api.outcome import Outcome
-from kkt_auction.api.summaries import labels, mean_columns, objective_facts, outcome_summary, sides
+from kkt_auction.api.outcome import Basis, Outcome, outcome_summary
+from kkt_auction.api.summaries import mean_columns, objective_facts
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.priors import sells, stated
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.cones.epigraphs import Epigraphs
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.rows import row_maxima
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.price_ranges import PriceRange, named_ranges, require_one_profile
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices, summed_prices
@@ -132,7 +133,7 @@ class Solution(Constrained):
 
     @property
     def _domain_psi(self) -> Named[Floats]:
-        require_multipliers(self.problem.domain.maximiser)
+        require_multipliers(region_of(self.problem.domain).maximiser)
         return self._solved.program.domain.prices(
             self._solved.z.reshape(*self.allocation.shape[:-1], -1)
         )
@@ -187,7 +188,7 @@ class Solution(Constrained):
         NoMultipliersError
             If the domain has no interior.
         """
-        require_multipliers(self.problem.domain.maximiser)
+        require_multipliers(region_of(self.problem.domain).maximiser)
         return frozen(duals.kappa(self._answer).reshape(self.allocation.shape))
 
     @cached_property
@@ -263,7 +264,7 @@ class Solution(Constrained):
         NoMultipliersError
             If the domain has no interior.
         """
-        require_multipliers(self.problem.domain.maximiser)
+        require_multipliers(region_of(self.problem.domain).maximiser)
         if has_cones(self._answer):
             raise InputError(
                 "With cones, GM1's solver is too rough for the ranges at one profile. Those of "
@@ -323,7 +324,7 @@ class Solution(Constrained):
         """
         by_bidder = {"allocation": self.allocation, "payment": self.payments}
         by_constraint = {}
-        if not self.problem.domain.maximiser.no_multipliers:
+        if not region_of(self.problem.domain).maximiser.no_multipliers:
             by_bidder["kappa"], by_constraint["psi"] = self.kappa, self._domain_psi
         return profile_frame(
             self.problem, by_bidder, by_constraint, self._solved.program.probability
@@ -413,8 +414,7 @@ class Solution(Constrained):
             weights=net + rule.cost.per_unit,
             allocation=np.maximum(self.allocation.reshape(program.values.shape)[rows], 0),
             payments=self.payments.reshape(program.values.shape)[rows],
-            _net=net,
-            _rule=rule,
+            _basis=Basis(self._market, rule, net, net),
             _table=self.allocation,
             _epigraphs=program.epigraphs,
             _own=self._solved.own[rows],
@@ -428,7 +428,7 @@ class Solution(Constrained):
         x = np.hstack([self.allocation.reshape(program.values.shape), self._solved.own])
         z = self._solved.z / program.weights[:, None]
         shares = Checker(program.domain).price_shares(np.tile(weights, (len(f), 1)), x, z)
-        nonzero, names = shares > SOLVER_ERROR, labels(self.problem)
+        nonzero, names = shares > SOLVER_ERROR, self._market.labels()
         summed = partial(summed_prices, program.domain, self._solved.z, f, nonzero, labels=names)
         if not self._is_constrained and self.problem.joint is None:
             # It has the optimum of `solve()` whatever the bounds, which is far quicker to range.
@@ -488,7 +488,9 @@ class Solution(Constrained):
                 *([("mended by", self.repair)] if self.repair else []),
                 *objective_facts(self, self._has_own_objective),
             ],
-            tables=[Table.of_columns(mean_columns(self, side.tolist())) for side in sides(problem)],
+            tables=[
+                Table.of_columns(mean_columns(self, side.tolist())) for side in self._market.sides
+            ],
             notes=self.caveats,
         )
         return self._with_multipliers(summary)
@@ -525,11 +527,11 @@ class TableOutcome(Outcome):
     def _stationarity(self) -> tuple[Floats, Floats]:
         form = self._epigraphs.form
         terms = weight_terms(form, self._z, self._epigraphs.costs)
-        return terms, form.kappa(self._net[None], self._z[None])[0]
+        return terms, form.kappa(self._basis.net[None], self._z[None])[0]
 
     def _steps(self) -> list[tuple[Floats, Floats]]:
-        at, found = value_indices(self._rule.bidders, self.bids)[0].tolist(), []
-        for i, prior in enumerate(self.problem.priors):
+        at, found = value_indices(self._basis.rule.bidders, self.bids)[0].tolist(), []
+        for i, prior in enumerate(self._basis.rule.priors):
             shares = self._table[(*at[:i], slice(at[i] + 1), *at[i + 1 :], i)]
             found.append((prior.values[: len(shares)], np.diff(shares, prepend=0)))
         return found

@@ -8,30 +8,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.api.frames import entry_columns
-from kkt_auction.bidders.caps import CAPS
-from kkt_auction.bidders.priors import sample_counts, sells, signs, stated
-from kkt_auction.domains.changes import readouts
+from kkt_auction.api.setting import (
+    market_of,
+    rule_for,
+)
+from kkt_auction.bidders.priors import sample_counts, sells, stated
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import MULTISETS, Expectations, exact_seconds, quickest_way
 from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
 from kkt_auction.mechanism.expectations.estimates import Estimate, worded_estimate
 from kkt_auction.mechanism.expectations.totals import fallbacks_of
 from kkt_auction.mechanism.payments import reserve_solves
-from kkt_auction.mechanism.price_ranges import PriceRange
-from kkt_auction.mechanism.prices import by_gain, gain_columns
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import FALLBACKS, METHODS, method_title
 from kkt_auction.studies.caveats import decisive_samples, order_dependent_pair, twins_of
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted
+from kkt_auction.support.arrays import Floats, Ints, count_text, counted
 from kkt_auction.support.errors import TooLargeError, advice
 from kkt_auction.support.money import fact
-from kkt_auction.support.plain_text import verbatim
-from kkt_auction.support.rendering import ROWS, Summary, Table, grouped
+from kkt_auction.support.rendering import Summary, Table, grouped
 
 if TYPE_CHECKING:
     from kkt_auction.api.auction import Auction
-    from kkt_auction.api.outcome import Outcome
     from kkt_auction.api.problem import Problem
     from kkt_auction.api.result import Result
     from kkt_auction.integrality import Integrality
@@ -42,7 +40,7 @@ _SUMS = {MULTISETS: f", {METHODS[MULTISETS]}", "convolution": ", and expectation
 
 
 @dataclass
-class _TimeLimit:
+class TimeLimit:
     """The seconds that printing may still take, by the cost formulas, and what it left out."""
 
     left: float = field(default_factory=lambda: limits.PRINT_SECONDS)
@@ -68,7 +66,7 @@ def solve_seconds(maximiser: Maximiser) -> float:
 
 def total_names(problem: Problem) -> tuple[str, ...]:
     """Those of the totals that are worth showing."""
-    return TOTALS if problem.domain.cost else ("objective", "revenue", "welfare")
+    return TOTALS if region_of(problem.domain).cost else ("objective", "revenue", "welfare")
 
 
 def total_facts(result: Result) -> list[tuple[str, object]]:
@@ -81,23 +79,6 @@ def objective_facts(result: Result, own: bool) -> list[tuple[str, object]]:
     if own:
         return [("your objective", result.objective), *total_facts(result)[1:]]
     return [("α", result.problem.alpha), *total_facts(result)]
-
-
-@verbatim()
-def labels(problem: Problem) -> dict[str, str]:
-    """Prices' entries with the edge or bidder they belong to, as in "capacity[3] (hub → city)"."""
-    network, shapes = problem.domain.network, readouts(problem.domain)
-    owners: dict[str, Sequence[object]] = {n: problem.names for n in CAPS if n not in shapes}
-    for name in ("demand", "offer"):
-        if name in shapes and shapes[name].shape == (len(problem.names),):
-            owners[name] = problem.names
-    if network is not None:
-        owners |= {"capacity": network.edges, "reverse_capacity": network.edges}
-    return {
-        f"{name}[{j}]": f"{name}[{j}] ({owner})"
-        for name in owners
-        for j, owner in enumerate(owners[name])
-    }
 
 
 def indivisibility(auction: Auction) -> dict[str, float]:
@@ -132,7 +113,7 @@ def auction_summary(
         count, library = fallbacks_of(totals), METHODS[FALLBACKS[maximiser.method]]
         distinct = counted(rule.weight_vectors, "distinct profile")
         facts.append(("fell back", f"{counted(count, 'solve')} on {library}, in {distinct}"))
-    notes, limit = [], _TimeLimit()
+    notes, limit = [], TimeLimit()
     if (
         maximiser.library_only
         and maximiser.curved
@@ -174,9 +155,9 @@ def auction_summary(
         notes += [_favour_note(problem, *pair)] if pair else []
     exact = totals if isinstance(totals, Expectations) else None
     notes += sample_notes(problem, None if exact is None else exact.interim_payments)
-    tables = [_bidder_table(auction, side, exact, reserves) for side in sides(problem)]
+    tables = [_bidder_table(auction, side, exact, reserves) for side in market_of(problem).sides]
     return Summary(
-        f"Optimal auction for {counted_bidders(problem)}", facts, tables, notes + limit.notes
+        f"Optimal auction for {market_of(problem).head_count}", facts, tables, notes + limit.notes
     )
 
 
@@ -184,7 +165,7 @@ def _divisible_seconds(problem: Problem) -> float:
     if not problem.domain.is_indivisible:
         return 0
     relaxed = problem.replace(domain=problem.domain.divisible(), ties="first")
-    return exact_seconds(relaxed._rule())  # noqa: SLF001
+    return exact_seconds(rule_for(relaxed))
 
 
 def sample_notes(problem: Problem, interim_payments: Sequence[Floats] | None) -> list[str]:
@@ -213,20 +194,6 @@ def sample_notes(problem: Problem, interim_payments: Sequence[Floats] | None) ->
             f"{counted(few[1], 'sample')}."
         )
     return notes
-
-
-def sides(problem: Problem) -> list[Ints]:
-    """The buyers and then the sellers, where there are any."""
-    sign = signs(problem.priors)
-    return [side for side in (np.flatnonzero(sign > 0), np.flatnonzero(sign < 0)) if len(side)]
-
-
-def counted_bidders(problem: Problem) -> str:
-    sellers = sum(map(sells, problem.priors))
-    buyers = len(problem.priors) - sellers
-    if not sellers:
-        return counted(buyers, "bidder")
-    return f"{counted(buyers, 'buyer')} and " * bool(buyers) + counted(sellers, "seller")
 
 
 def _bidder_table(
@@ -274,74 +241,6 @@ def _favour_note(problem: Problem, first: int, second: int) -> str:
     return (
         f"Ties go to whoever is listed first, so {problem.names[first]!r} is favoured over the "
         f"identical {problem.names[second]!r}. To treat them alike, use {fair}."
-    )
-
-
-def outcome_summary(outcome: Outcome, weight: str = "ironed virtual") -> Summary:
-    """`weight` says what kind of value its weights are."""
-    problem, groups = outcome.problem, sides(outcome.problem)
-    labels = ["paid to sellers" if sells(problem.priors[g[0]]) else "payments" for g in groups]
-    labels[0] = "paid by buyers" if len(groups) > 1 else labels[0]
-    payments = outcome.payments * signs(problem.priors)
-    paid = [payments[..., side].sum(axis=-1) for side in groups]
-    facts = [(label, float(total.sum())) for label, total in zip(labels, paid, strict=True)]
-    limit, cost = _TimeLimit(), problem.domain.cost
-    solves = 0 if cost.form is None or "cost" in vars(outcome) else len(np.atleast_2d(outcome.bids))
-    if cost and limit.covers(
-        solves and solves * solve_seconds(outcome._maximiser),  # noqa: SLF001
-        "the cost",
-    ):
-        facts.append(fact("cost", float(np.sum(outcome.cost))))
-    if outcome.bids.ndim == 1:
-        tables = [_awards_table(outcome, side, weight) for side in groups]
-        return Summary("Outcome", facts, tables, limit.notes)
-    winners = np.count_nonzero(outcome.allocation, axis=1)
-    rows = list(
-        zip(range(limits.LISTED_ROWS), winners, outcome.allocation.sum(axis=1), *paid, strict=False)
-    )
-    totals = ["total payment"] if labels == ["payments"] else labels
-    header = ("profile", "winners", "total allocation", *totals)
-    table = Table(header, rows, omitted=len(winners) - len(rows))
-    return Summary(f"Outcomes of {counted(len(winners), 'profile')}", facts, [table], limit.notes)
-
-
-def _awards_table(outcome: Outcome, side: Ints, weight: str) -> Table:
-    selling = sells(outcome.problem.priors[side[0]])
-    sign = -1 if selling else 1
-    rows = [
-        (
-            outcome.problem.names[i],
-            outcome.bids[i],
-            "abstains" if np.isinf(outcome.weights[i]) else sign * outcome.weights[i],
-            outcome.allocation[i],
-            sign * outcome.payments[i],
-        )
-        for i in side
-    ]
-    # In a long list, the winners are what one looks for.
-    rows.sort(key=lambda row: len(side) > ROWS and row[3] == 0)
-    if selling:
-        return Table(("seller", "ask", f"{weight} cost", "allocation", "is paid"), rows)
-    return Table(("bidder", "bid", f"{weight} value", "allocation", "payment"), rows)
-
-
-def prices_summary(outcome: Outcome, ranges: Named[PriceRange]) -> Summary:
-    """The constraints that can have a price at one profile."""
-    known, prices = labels(outcome.problem), entry_columns(outcome.prices, 1, 0)
-    gain, loss = (
-        np.concatenate([getattr(r, end).ravel() for r in ranges.values()])
-        for end in ("low", "high")
-    )
-    shown = by_gain(gain, loss)
-    shown = shown[(gain[shown] != 0) | (loss[shown] != 0)]
-    columns, notes = gain_columns(gain[shown], loss[shown])
-    names = list(prices)
-    columns = {"constraint": [known.get(names[k], names[k]) for k in shown], **columns}
-    columns["price"] = [prices[names[k]][0] for k in shown]
-    if len(shown) < len(prices):
-        notes.append(f"Not listed, with price 0: {len(prices) - len(shown):,} of {len(prices):,}.")
-    return Summary(
-        "Binding constraints", tables=[Table.of_columns(columns)] * bool(len(shown)), notes=notes
     )
 
 

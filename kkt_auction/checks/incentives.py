@@ -18,6 +18,7 @@ from kkt_auction.checks.certificate import TRUTHFULNESS, Collector, Residual
 from kkt_auction.checks.feasibility import worst_infeasibility
 from kkt_auction.domains import Domain
 from kkt_auction.domains.binding import for_bidders
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, as_floats, as_number, product_of_lengths
 from kkt_auction.support.errors import InputError, TooLargeError, expect
@@ -209,7 +210,7 @@ def audit(
     if domain is None:
         return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie)
     worst = worst_infeasibility(
-        Collector(listed, names), domain.costless_maximiser, tables[0], tolerance
+        Collector(listed, names), region_of(domain).costless_maximiser, tables[0], tolerance
     )
     return Audit(dsic, bic, stays, stays_on_average, lie, interim_lie, worst is None, worst)
 

@@ -13,19 +13,23 @@ from typing import Any
 from kkt_auction.api.auction import Auction, best_totals
 from kkt_auction.api.comparison import frame_summary
 from kkt_auction.api.constrained import extra_ends, extra_summary
-from kkt_auction.api.outcome import priced_weights
+from kkt_auction.api.outcome import basis_of, prices_summary
 from kkt_auction.api.problem import CappedProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result, rule_of
+from kkt_auction.api.setting import (
+    require_plain,
+    rule_for,
+)
 from kkt_auction.api.summaries import (
     auction_summary,
     integrality_summary,
-    prices_summary,
     sample_notes,
 )
 from kkt_auction.checks import check_proof
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.cli import inputs
+from kkt_auction.domains.domain import region_of
 from kkt_auction.exact.statement import require_exact
 from kkt_auction.integrality import check_integrality
 from kkt_auction.io.exports import about, document, export, to_json
@@ -117,7 +121,7 @@ def duals(args: Namespace) -> int:
         _show(args, result.expected_prices(args.max_seconds), method=result.method)
         return 0
     outcome = result.run(bids, args.seed)
-    ranges = price_ranges(rule_of(result).maximiser, priced_weights(outcome))
+    ranges = price_ranges(rule_of(result).maximiser, basis_of(outcome).priced)
     listed = {name: asdict(found) for name, found in ranges.items()}
     shown = _with_terms(summary_of(outcome), result)
     more = {"ranges": listed, "method": result.method}
@@ -132,7 +136,7 @@ def plan(args: Namespace) -> int:
     found = problem.plan(inputs.unit_costs(args), args.budget, **options)
     if args.output:
         export(found, args.output)
-    _show(args, found, method=problem._rule(args.method).maximiser.method)  # noqa: SLF001
+    _show(args, found, method=rule_for(problem, args.method).maximiser.method)
     return 0
 
 
@@ -156,7 +160,7 @@ def explain(args: Namespace) -> int:
             args.output,
             *(
                 ("network", outcome, (8, 8))
-                if problem.domain.network
+                if region_of(problem.domain).network
                 else ("prices", outcome, (6, 4.2))
             ),
         )
@@ -186,7 +190,7 @@ def frontier(args: Namespace) -> int:
 def compare(args: Namespace) -> int:
     """Set the optimal auction beside VCG, VCG with a reserve, and a posted price."""
     problem = inputs.problem(args)
-    problem._require_plain("The comparison with the usual formats")  # noqa: SLF001
+    require_plain(problem, "The comparison with the usual formats")
     auction = problem.solve(args.method)
     frame = auction.compare()
     if args.json:
@@ -289,7 +293,7 @@ def _show_multipliers(args: Namespace, solution: ReducedSolution) -> None:
         key: {name: both[side] for name, both in ends.items()}
         for side, key in enumerate(("extra_gain", "extra_loss"))
     }
-    if not solution.problem.domain.maximiser.no_multipliers:
+    if not region_of(solution.problem.domain).maximiser.no_multipliers:
         prices = solution.expected_prices(args.max_seconds)
         summaries, more["prices"] = [*summaries, summary_of(prices)], document(prices)
     _show(args, solution, lambda: summaries, **more)

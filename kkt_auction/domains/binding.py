@@ -14,7 +14,7 @@ import numpy as np
 
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.domains.changes import ChangedByName, on_network
-from kkt_auction.domains.domain import Derivation, Domain, Labelled, built, origin_of
+from kkt_auction.domains.domain import Derivation, Domain, Labelled, built, region_of
 from kkt_auction.networks.graph import Network
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.labels import Labels, are_unnamed, warn_if_transposed
@@ -41,7 +41,7 @@ def for_bidders(domain: Domain, names: Sequence[str]) -> Domain:
 
 def bidder_labels(domain: Domain) -> Iterator[Labels]:
     """The labels of each part that has some, in the order of its allocations."""
-    if isinstance(origin := origin_of(domain), Derivation):
+    if isinstance(origin := region_of(domain).origin, Derivation):
         if isinstance(origin.build, Labelled):
             yield origin.build.bidders
         for part in origin.parts:
@@ -49,7 +49,7 @@ def bidder_labels(domain: Domain) -> Iterator[Labels]:
 
 
 def _bound(domain: Domain, names: Sequence[str]) -> Domain:
-    if not isinstance(origin := origin_of(domain), Derivation):
+    if not isinstance(origin := region_of(domain).origin, Derivation):
         return domain
     build, parts = origin
     if isinstance(build, Labelled):
@@ -68,7 +68,7 @@ def _bound(domain: Domain, names: Sequence[str]) -> Domain:
 
 def _reordered(domain: Domain, order: list[int]) -> Domain:
     """Of a network, of linear rows on the allocation alone, or of a cost per unit."""
-    if isinstance(network := origin_of(domain), Network):
+    if isinstance(network := region_of(domain).origin, Network):
         return on_network(
             replace(
                 network,
@@ -77,8 +77,8 @@ def _reordered(domain: Domain, order: list[int]) -> Domain:
                 shares=network.shares[order],
             )
         )
-    cost = replace(domain.cost, per_unit=domain.cost.per_unit[order])
-    return built(_with_columns(domain.form, order), domain.description, cost=cost)
+    cost = replace(region_of(domain).cost, per_unit=region_of(domain).cost.per_unit[order])
+    return built(_with_columns(region_of(domain).form, order), domain.description, cost=cost)
 
 
 def _with_columns(form: ConeForm, order: list[int]) -> ConeForm:

@@ -23,8 +23,7 @@ from kkt_auction.domains.domain import (
     built,
     derived,
     marked,
-    origin_of,
-    source_of,
+    region_of,
 )
 from kkt_auction.domains.flows import on_any_graph
 from kkt_auction.networks.graph import Network
@@ -59,7 +58,7 @@ class ChangedByName:
     def __call__(self, part: Domain) -> Domain:
         if not self.amounts and not self.axes:
             return part
-        origin = origin_of(part)
+        origin = region_of(part).origin
         if (
             isinstance(origin, Derivation)
             and isinstance(earlier := origin.build, ChangedByName)
@@ -96,24 +95,18 @@ class ChangedByName:
         return changes(loosened(part, changes._flat(part)))
 
     def _flat(self, part: Domain) -> Floats:
-        totals = {name: np.zeros(rows.shape) for name, rows in readouts(part).items()}
+        totals = {name: np.zeros(rows.shape) for name, rows in region_of(part).readouts.items()}
         for (name, _), amounts in self.amounts.items():
             totals[name] += amounts
         return np.concatenate([np.zeros(0), *(total.ravel() for total in totals.values())])
 
 
-def readouts(domain: Domain) -> Mapping[str, Readout]:
-    """By name, without writing out the rows of a closed form."""
-    source = source_of(domain)
-    return (source if isinstance(source, ConeForm) else source.form).named
-
-
 def own_entry_names(domain: Domain) -> list[Sequence[str]]:
     """For each constraint in order, the user's names for its entries: edges, items or rows."""
-    origin = origin_of(domain)
+    origin = region_of(domain).origin
     if isinstance(origin, Derivation):
         return [names for part in origin.parts for names in own_entry_names(part)]
-    named = readouts(domain)
+    named = region_of(domain).readouts
     if isinstance(origin, Network):
         edges = [name_of(edge[:2], str(edge)) for edge in origin.edges]
         return [() if name == "demand" else edges for name in named]
@@ -122,19 +115,21 @@ def own_entry_names(domain: Domain) -> list[Sequence[str]]:
 
 def loosened(domain: Domain, amounts: Floats) -> Domain:
     """`amounts` has an entry for each entry of each named constraint, in order."""
-    origin = origin_of(domain)
+    origin = region_of(domain).origin
     if not amounts.any():
         return domain
     if isinstance(origin, Network):
         return _on_network(origin, amounts)
     if not isinstance(origin, Derivation):
         return _shifted(amounts, domain)
-    sizes = [sum(r.matrix.shape[0] for r in readouts(part).values()) for part in origin.parts]
+    sizes = [
+        sum(r.matrix.shape[0] for r in region_of(part).readouts.values()) for part in origin.parts
+    ]
     return origin.build(*map(loosened, origin.parts, np.split(amounts, np.cumsum(sizes))))
 
 
 def parametrised_parts(domain: Domain) -> Iterator[Parametrised]:
-    origin = origin_of(domain)
+    origin = region_of(domain).origin
     if isinstance(origin, Derivation):
         for part in origin.parts:
             yield from parametrised_parts(part)
@@ -144,7 +139,7 @@ def parametrised_parts(domain: Domain) -> Iterator[Parametrised]:
 
 def with_parameters(domain: Domain, values: Mapping[int, Any]) -> Domain:
     """`values` are by cvxpy's id."""
-    origin = origin_of(domain)
+    origin = region_of(domain).origin
     if not any(values.keys() & part.values.keys() for part in parametrised_parts(domain)):
         return domain
     if isinstance(origin, Derivation):
@@ -158,12 +153,15 @@ def with_parameters(domain: Domain, values: Mapping[int, Any]) -> Domain:
 
 
 def _shifted(amounts: Floats, domain: Domain) -> Domain:
-    source = source_of(domain)
+    source = region_of(domain).source
     closed = None
     if isinstance(source, CatalogueRanking):
         closed = sorting(source.rows.loosened(amounts), source.whole)
-    cost, description = domain.cost.on(partial(_with_bounds, amounts)), _changed(domain.description)
-    found = built(closed or _with_bounds(amounts, domain.form), description, cost=cost)
+    cost, description = (
+        region_of(domain).cost.on(partial(_with_bounds, amounts)),
+        _changed(domain.description),
+    )
+    found = built(closed or _with_bounds(amounts, region_of(domain).form), description, cost=cost)
     return derived(partial(_shifted, amounts), [domain], found)
 
 
@@ -205,7 +203,7 @@ def on_network(network: Network) -> Domain:
         return on_any_graph(network)
     # A negative capacity forces flow, which a network cannot state. Its rows can.
     closed = _on_network(network, np.maximum(-bounds, 0))
-    form = _with_bounds(np.minimum(bounds, 0), closed.form)
+    form = _with_bounds(np.minimum(bounds, 0), region_of(closed).form)
     if network.pooled and not is_forest(network):
         flows = sp.eye_array(len(network.edges), form.width, k=form.n, format="csr")
         form = replace(form, variables={"flow": Readout(flows, network.flow_shape)})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -59,6 +59,64 @@ class LabelledEntries(Readout):
 Origin: TypeAlias = "Network | Parametrised | Derivation | None"
 
 
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What a `Domain` is compiled to: its rows, the auctioneer's cost, and their maximiser.
+
+    This is the value that the rest of the package works with. It comes from `region_of(domain)`.
+    """
+
+    #: Rows that still need a maximiser chosen for them, or a maximiser made for its own rows.
+    source: ConeForm | Maximiser
+    cost: Cost
+    #: The network, if the domain is flow on a network and nothing else.
+    network: Network | None
+    origin: Origin
+
+    @property
+    def form(self) -> ConeForm:
+        """The rows as they were written, without those that only define the cost."""
+        return self.source if isinstance(self.source, ConeForm) else self.source.full_form
+
+    @property
+    def readouts(self) -> Mapping[str, Readout]:
+        """How each named constraint's price is read. A closed form's rows are not written out."""
+        return (self.source if isinstance(self.source, ConeForm) else self.source.form).named
+
+    @cached_property
+    def costless_maximiser(self) -> Maximiser:
+        """It is chosen on first use, since a domain may be unbounded until it is intersected."""
+        return choose_maximiser(self.source) if isinstance(self.source, ConeForm) else self.source
+
+    @cached_property
+    def maximiser(self) -> Maximiser:
+        """It takes weights that are net of the cost per unit, and subtracts any other cost."""
+        if self.cost.form is None:
+            return self.costless_maximiser
+        return choose_maximiser(self.cost.form, self.cost.terms)
+
+    def suited_maximiser(self, highest: Floats, typical: Floats) -> Maximiser:
+        """The maximiser with the cost's variables scaled for such weights. The last one is kept."""
+        key, kept = np.append(highest, typical).tobytes(), vars(self).get("_suited")
+        if kept is None or kept[0] != key:
+            kept = vars(self)["_suited"] = key, with_cost_units(self.maximiser, highest, typical)
+        maximiser: Maximiser = kept[1]
+        return maximiser
+
+    @property
+    def is_only_a_cost(self) -> bool:
+        source = self.source
+        return isinstance(source, ConeForm) and not (
+            len(source.b) or source.named or source.width > source.n or source.integer.any()
+        )
+
+    @property
+    def polymatroid_rates(self) -> Floats | None:
+        """The slots' rates, if this is the catalogue's position auction."""
+        rows = self.source.rows if isinstance(self.source, CatalogueRanking) else None
+        return rows.rates if rows and rows.has_slots else None
+
+
 @prints_anywhere
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Domain:
@@ -101,11 +159,7 @@ class Domain:
 
     n: int
     description: str
-    # Rows that still need a maximiser chosen for them, or a maximiser made for its own rows.
-    _source: ConeForm | Maximiser
-    _cost: Cost
-    _network: Network | None = None
-    _origin: Origin = None
+    _region: Region
 
     def __init__(self, n: int, constraints: Callable[[Any], Any]) -> None:
         n = as_count(n, "n, the number of bidders,")
@@ -199,17 +253,20 @@ class Domain:
                 "Build both for the same bidders."
             )
         # A long chain of intersections stays flat.
-        origin, parts = self._origin, [self]
-        if isinstance(origin, Derivation) and origin.build is _intersection:
-            parts = list(origin.parts)
+        ours, theirs, parts = self._region, other._region, [self]
+        if isinstance(ours.origin, Derivation) and ours.origin.build is _intersection:
+            parts = list(ours.origin.parts)
         remembering = partial(derived, _intersection, [*parts, other])
-        cost = summed([self._cost, other._cost], lambda: [self.form, other.form])
-        for kept, added in ((self, other), (other, self)):
-            if added._is_only_a_cost:  # so a closed form stays one
-                network = kept._network if cost.form is None else None
-                return remembering(built(kept._source, kept.description, network, cost))
+        cost = summed([ours.cost, theirs.cost], lambda: [ours.form, theirs.form])
+        for kept, added, text in (
+            (ours, theirs, self.description),
+            (theirs, ours, other.description),
+        ):
+            if added.is_only_a_cost:  # so a closed form stays one
+                network = kept.network if cost.form is None else None
+                return remembering(built(kept.source, text, network, cost))
         description = f"{self.description} & {other.description}"
-        return remembering(built(intersect(self.form, other.form), description, cost=cost))
+        return remembering(built(intersect(ours.form, theirs.form), description, cost=cost))
 
     def with_cost(self, cost: ArrayLike | Mapping[Any, float] | Callable[[Any], Any]) -> Domain:
         """The same allocations, at a further cost to the auctioneer. A negative one is a benefit.
@@ -268,10 +325,13 @@ class Domain:
         Domain
             It has no shadow prices.
         """
-        source, description = self._source, f"{self.description.removesuffix(_WHOLE)}{_WHOLE}"
+        source, description = (
+            self._region.source,
+            f"{self.description.removesuffix(_WHOLE)}{_WHOLE}",
+        )
         twin = sorting(source.rows, True) if isinstance(source, CatalogueRanking) else None
-        cost = self._cost.on(ConeForm.with_whole_allocation)
-        whole = built(twin or self.form.with_whole_allocation(), description, cost=cost)
+        cost = self._region.cost.on(ConeForm.with_whole_allocation)
+        whole = built(twin or self._region.form.with_whole_allocation(), description, cost=cost)
         return derived(Domain.indivisible, [self], whole)
 
     def divisible(self) -> Domain:
@@ -283,8 +343,8 @@ class Domain:
         """
         if not self.is_indivisible:
             return self
-        cost = self._cost.on(ConeForm.relaxed)
-        if isinstance(source := self._source, CatalogueRanking):
+        cost = self._region.cost.on(ConeForm.relaxed)
+        if isinstance(source := self._region.source, CatalogueRanking):
             source = CatalogueRanking(source.rows)
         elif isinstance(source, ConeForm):
             source = source.relaxed()
@@ -294,7 +354,7 @@ class Domain:
     @property
     def is_indivisible(self) -> bool:
         """Whether some variable must be whole."""
-        source = self._cost.form or self._source
+        source = self._region.cost.form or self._region.source
         if isinstance(source, ConeForm):
             return bool(source.integer.any())
         return isinstance(source, CatalogueRanking) and source.whole
@@ -302,83 +362,10 @@ class Domain:
     @property
     def names(self) -> tuple[str, ...]:
         """The constraints' names, under which prices are reported, as a tuple of str."""
-        source = self._source
-        return tuple((source if isinstance(source, ConeForm) else source.form).named)
-
-    # The rest serve the package, and are not part of the public interface.
-
-    @property
-    def form(self) -> ConeForm:
-        """The rows as they were written, without those that only define the cost.
-
-        :meta private:
-        """
-        return self._source if isinstance(self._source, ConeForm) else self._source.full_form
-
-    @property
-    def cost(self) -> Cost:
-        """Internal.
-
-        :meta private:
-        """
-        return self._cost
-
-    @cached_property
-    def maximiser(self) -> Maximiser:
-        """It takes weights that are net of the cost per unit, and sees to the rest of the cost.
-
-        :meta private:
-        """
-        if self._cost.form is None:
-            return self.costless_maximiser
-        return choose_maximiser(self._cost.form, self._cost.terms)
-
-    def suited_maximiser(self, highest: Floats, typical: Floats) -> Maximiser:
-        """Under a cost, in units that suit weights like these. The last one is kept.
-
-        :meta private:
-        """
-        key, kept = np.append(highest, typical).tobytes(), vars(self).get("_suited")
-        if kept is None or kept[0] != key:
-            kept = vars(self)["_suited"] = key, with_cost_units(self.maximiser, highest, typical)
-        maximiser: Maximiser = kept[1]
-        return maximiser
-
-    @cached_property
-    def costless_maximiser(self) -> Maximiser:
-        """Chosen on first use, since a domain may be unbounded until it is intersected.
-
-        :meta private:
-        """
-        source = self._source
-        return choose_maximiser(source) if isinstance(source, ConeForm) else source
-
-    @property
-    def _is_only_a_cost(self) -> bool:
-        source = self._source
-        return isinstance(source, ConeForm) and not (
-            len(source.b) or source.named or source.width > source.n or source.integer.any()
-        )
-
-    @property
-    def network(self) -> Network | None:
-        """The network, if flow on it is all that the domain is.
-
-        :meta private:
-        """
-        return self._network
-
-    @property
-    def polymatroid_rates(self) -> Floats | None:
-        """Internal.
-
-        :meta private:
-        """
-        rows = self._source.rows if isinstance(self._source, CatalogueRanking) else None
-        return rows.rates if rows and rows.has_slots else None
+        return tuple(self._region.readouts)
 
     def __repr__(self) -> str:
-        charged = ", at a cost" if self._cost else ""
+        charged = ", at a cost" if self._region.cost else ""
         return f"<Domain of {self.n:,} bidders: {self.description}{charged}>"
 
 
@@ -390,31 +377,32 @@ def built(
     origin: Origin = None,
 ) -> Domain:
     """A domain from rows that need no compiling."""
-    domain, cost = object.__new__(Domain), Cost(np.zeros(source.n)) if cost is None else cost
-    vars(domain).update(
-        n=source.n,
-        description=description,
-        _source=source,
-        _cost=cost,
-        _network=network,
-        _origin=origin,
-    )
+    region = Region(source, Cost(np.zeros(source.n)) if cost is None else cost, network, origin)
+    return _holding(region, description)
+
+
+def _holding(region: Region, description: str) -> Domain:
+    domain = object.__new__(Domain)
+    vars(domain).update(n=region.source.n, description=description, _region=region)
     return domain
+
+
+def region_of(domain: Domain) -> Region:
+    """What the domain was compiled to. Only the package needs it, so the attribute is private."""
+    return domain._region  # noqa: SLF001
 
 
 def derived(build: Callable[..., Domain], parts: list[Domain], domain: Domain) -> Domain:
-    """This new domain, which remembers how it was built if any of its parts does."""
-    if any(origin_of(part) is not None for part in parts):
-        vars(domain)["_origin"] = Derivation(build, tuple(parts))
-    return domain
+    """This domain, which remembers that it is `build(*parts)` if any part remembers its origin."""
+    if all(region_of(part).origin is None for part in parts):
+        return domain
+    region = replace(region_of(domain), origin=Derivation(build, tuple(parts)))
+    return _holding(region, domain.description)
 
 
 def marked(part: Domain, build: Callable[[Domain], Domain]) -> Domain:
     """A copy of this domain which remembers `build`, for a `build` that changes no row."""
-    domain = object.__new__(Domain)
-    vars(domain).update({item.name: getattr(part, item.name) for item in fields(part)})
-    vars(domain)["_origin"] = Derivation(build, (part,))
-    return domain
+    return _holding(replace(region_of(part), origin=Derivation(build, (part,))), part.description)
 
 
 def labelled(domain: Domain, bidders: Labels | None) -> Domain:
@@ -425,14 +413,6 @@ def labelled(domain: Domain, bidders: Labels | None) -> Domain:
 def with_entry_names(form: ConeForm, constraint: str, names: Sequence[str]) -> ConeForm:
     entries = LabelledEntries(**vars(form.named[constraint]), names=tuple(names))
     return replace(form, named=form.named | {constraint: entries})
-
-
-def origin_of(domain: Domain) -> Origin:
-    return domain._origin  # noqa: SLF001
-
-
-def source_of(domain: Domain) -> ConeForm | Maximiser:
-    return domain._source  # noqa: SLF001
 
 
 def _table(G: Any) -> tuple[Any, Labels | None, Labels | None]:

@@ -17,6 +17,7 @@ from kkt_auction.checks import check_proof
 from kkt_auction.checks.check_proof import Program
 from kkt_auction.cones.form import ConeForm, Readout, entry_name
 from kkt_auction.domains import Domain
+from kkt_auction.domains.domain import region_of
 from kkt_auction.models.answer import Extra
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import count_text, product_of_lengths
@@ -29,7 +30,7 @@ _LONGEST = 10 ** (check_proof.MAX_DIGITS - 1)
 
 def rows_of(domain: Domain) -> ConeForm:
     """With those that define a piecewise linear cost."""
-    return domain.cost.form or domain.form
+    return region_of(domain).cost.form or region_of(domain).form
 
 
 def require_exact(priors: Sequence[Prior], domain: Domain) -> None:
@@ -45,10 +46,11 @@ def require_exact(priors: Sequence[Prior], domain: Domain) -> None:
             f"An exact answer is a table, whose limit is {limits.TABLE_AXES} bidders. Use fewer."
         )
     require_size(profiles, len(priors), sum(map(len, priors)))
-    form, terms = rows_of(domain), domain.cost.terms
+    region = region_of(domain)
+    form, terms = rows_of(domain), region.cost.terms
     if form.cones or (terms is not None and terms.is_curved):
         raise InputError(
-            f"The {'domain' if domain.form.cones else 'cost'} is curved, so the optimum need not "
+            f"The {'domain' if region.form.cones else 'cost'} is curved, so the optimum need not "
             "be rational. Exact answers need linear constraints and a piecewise linear cost."
         )
     require_size(profiles, form.width + form.n + len(form.b) + form.A.nnz, 1)
@@ -127,7 +129,7 @@ class Reader:
         return values, table / total
 
     def domain(self, domain: Domain) -> Statement:
-        form, cost = rows_of(domain), domain.cost
+        form, cost = rows_of(domain), region_of(domain).cost
         costs = np.pad(cost.per_unit, (0, form.width - form.n))
         costs += 0 if cost.terms is None else cost.terms.linear
         rows = [dict(row) for row in _entries(form)]  # the bound is at column −1

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NoReturn
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from kkt_auction.domains.domain import Domain, region_of
 from kkt_auction.integrality.families.polymatroid import position_verdicts
 from kkt_auction.integrality.system import PositionSystem, System, canonical, system_of
 from kkt_auction.integrality.verdicts import (
@@ -184,30 +185,31 @@ def check_integrality(domain: Domain, *, budget: int = limits.INTEGRALITY_STEPS)
     vertex (1/2, 1/2, 1/2)
     """
     steps = as_count(budget, "budget")
-    if not hasattr(domain, "polymatroid_rates"):
+    if not isinstance(domain, Domain):
         raise InputError(
             f"domain must be a Domain; got {type(domain).__name__}. "
             "For G a ≤ b, pass Domain.linear(G, b)."
         )
-    caveat = "" if domain.cost.form is None else _COST_LEFT_OUT
-    if domain.polymatroid_rates is not None:
-        position = PositionSystem(domain.polymatroid_rates)
+    region = region_of(domain)
+    caveat = "" if region.cost.form is None else _COST_LEFT_OUT
+    if (rates := region.polymatroid_rates) is not None:
+        position = PositionSystem(rates)
         sentence = (
             "Judged a(S) ≤ the sum of the first |S| rates for every non-empty set S of bidders, "
             "with a ≥ 0. Bidder i is in row k when bit i of k + 1 is set."
         )
         return Integrality(*position_verdicts(position), sentence + caveat, position)
-    if domain.form.cones:
+    if region.form.cones:
         void: Verdict[NoReturn] = Verdict(None, "The domain is not linear.", applies=False)
         return Integrality(void, void, void, "No system was judged.", None)
 
-    system = system_of(domain.form)
+    system = system_of(region.form)
     tu = _decide_tu(system.G, steps)
     known = _tdi_and_integral(system, tu, steps)
     open_ = undecided(steps, known.tried, _tips(system))
     tdi = open_ if known.tdi is None else known.tdi
     integral = open_ if known.integral is None else known.integral
-    return Integrality(tu, tdi, integral, _description(domain.form) + caveat, system)
+    return Integrality(tu, tdi, integral, _description(region.form) + caveat, system)
 
 
 def _decide_tu(matrix: Sparse, steps: int) -> Verdict[SubmatrixWitness]:

@@ -26,6 +26,7 @@ from kkt_auction.api.result import Result
 from kkt_auction.api.summaries import TOTALS, indivisibility
 from kkt_auction.bidders.priors import sells, signs
 from kkt_auction.checks.certificate import Certificate
+from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import Integrality
 from kkt_auction.io.advice_files import problem_file
 from kkt_auction.io.proofs import claims_of, proof_text
@@ -167,7 +168,7 @@ def _members(result: Any, *names: str) -> Document:
 
 
 def _priced(result: Any, *names: str) -> tuple[str, ...]:
-    return () if result.problem.domain.maximiser.no_multipliers else names
+    return () if region_of(result.problem.domain).maximiser.no_multipliers else names
 
 
 def with_tables(result: Result) -> Document:

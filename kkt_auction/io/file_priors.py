@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from kkt_auction.bidders.priors import Costs, Prior, require_few_values, rescaled
 from kkt_auction.domains import Domain
+from kkt_auction.domains.domain import region_of
 from kkt_auction.io import schema
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
@@ -53,12 +54,12 @@ def read_prior(group: schema.Bidders, folder: Path) -> Prior:
 
 
 def times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
-    if domain.network is None:
+    if (network := region_of(domain).network) is None:
         raise InputError(
             "per_unit scales values by a request's demand, so it needs tree_flow, network_flow or "
             "multicommodity_flow."
         )
-    return rescaled(prior, domain.network.requests[bidder].demand)
+    return rescaled(prior, network.requests[bidder].demand)
 
 
 def _sells(group: schema.Bidders) -> bool:

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from kkt_auction.api.outcome import Outcome, flow_frames
+from kkt_auction.api.outcome import Outcome, basis_of, flow_frames
 from kkt_auction.networks.graph import Network
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
@@ -56,7 +56,8 @@ def network(outcome: Outcome, ax: Axes | None = None) -> Axes:
         If `outcome` is a batch, or its domain is not a network alone, as after `&`.
     """
     expect(outcome, Outcome, "the outcome of auction.run(bids)")
-    graph, ax = network_of(outcome.problem.domain), axes(ax)
+    market = basis_of(outcome).market
+    graph, ax = network_of(market.region, market.domain.description), axes(ax)
     edges, ends = _drawn_edges(graph, flow_frames(outcome)[1])
     positions, to_scale = _given_layout(graph), True
     if positions is None and isinstance(graph, TreeNetwork):

@@ -15,6 +15,7 @@ from kkt_auction.api.result import Result, rule_of, why_incomparable
 from kkt_auction.api.summaries import sample_notes
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.priors import sells
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds, expectations
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report.canvas import side_of
@@ -35,7 +36,7 @@ _LISTED = 5  # more amounts than this are given as a range
 
 def auction_instructions(auction: Auction) -> Panel:
     problem, rule = auction.problem, rule_of(auction)
-    maximiser, reserves = problem.domain.maximiser, _reserves(auction)
+    maximiser, reserves = region_of(problem.domain).maximiser, _reserves(auction)
     if reserves is not None and np.isnan(reserves).all():
         reason = "No bid or ask that the priors allow is worth taking."
         return Panel(_HEADING, "Award nothing.", [reason])
@@ -95,7 +96,7 @@ def reduced_instructions(solution: ReducedSolution) -> Panel:
     kept = f", adjusted to keep within the {' and '.join(limited)}" if limited else ""
     statement = f"Award by score{kept}."
     sentences = [f"{_CAPS[name]}: {_amounts(problem.names, cap)}." for name, cap in caps.items()]
-    net = ", less the cost" if problem.domain.cost else ""
+    net = ", less the cost" if region_of(problem.domain).cost else ""
     draw = f"For each auction, draw one of {counted(rules, 'rule')} by lottery. " * (rules > 1)
     sentences.append(
         f"{draw}The rule scores each bid by its ironed Lagrangian virtual value, and picks the "
@@ -108,12 +109,12 @@ def reduced_instructions(solution: ReducedSolution) -> Panel:
 
 def _reserves(auction: Auction) -> Floats | None:
     """None unless a bid that cannot win alone can never win, which makes it a true reserve."""
-    problem, maximiser = auction.problem, auction.problem.domain.maximiser
+    problem, maximiser = auction.problem, region_of(auction.problem.domain).maximiser
     quick = (
         10 * len(problem.priors) * rule_of(auction).maximiser.effort.seconds <= limits.PRINT_SECONDS
     )
     one_side = len(set(map(sells, problem.priors))) == 1
-    plain = maximiser.downward_closed and problem.domain.cost.form is None
+    plain = maximiser.downward_closed and region_of(problem.domain).cost.form is None
     return auction.reserves if quick and one_side and plain else None
 
 
@@ -160,16 +161,16 @@ def _by_rank(problem: Problem, ranks: Ranks, by_bid: bool) -> str:
 
 def _by_total(problem: Problem) -> str:
     domain, selling = problem.domain, set(map(sells, problem.priors))
-    net = ", less the cost" if domain.cost else ""
+    net = ", less the cost" if region_of(domain).cost else ""
     if len(selling) == 2:
         return f"Make the trades in which buyers' scores exceed sellers' by the most{net}."
     if True in selling:
-        net = ", counting your own cost or benefit" if domain.cost else ""
+        net = ", counting your own cost or benefit" if region_of(domain).cost else ""
         return f"Buy the feasible mix of offers with the lowest total score{net}."
-    if domain.maximiser.method == "sum":
-        bar = "the cost" if domain.cost else "0"
+    if region_of(domain).maximiser.method == "sum":
+        bar = "the cost" if region_of(domain).cost else "0"
         return f"Serve everyone if the scores add up to more than {bar}, and nobody if to less."
-    if domain.network is not None:
+    if region_of(domain).network is not None:
         return f"Of the requests, grant the shares that fit the network and score most{net}."
     shares = "whole awards" if domain.is_indivisible else "shares"
     return f"Pick the feasible {shares} with the highest total score{net}."
@@ -214,8 +215,8 @@ def _rounding(problem: Problem) -> str:
 def _score(problem: Problem) -> str:
     selling = sorted(set(map(sells, problem.priors)))
     what = " or ".join("cost" if side else "value" for side in selling)
-    ranked = problem.domain.maximiser.ranks and len(selling) == 1
-    net = ", net of your own cost or benefit" if ranked and problem.domain.cost else ""
+    ranked = region_of(problem.domain).maximiser.ranks and len(selling) == 1
+    net = ", net of your own cost or benefit" if ranked and region_of(problem.domain).cost else ""
     each = "" if ranked else " It counts in proportion to the award."
     if not problem.alpha:
         return f"The score is that {what}{net}.{each}"
@@ -266,7 +267,7 @@ def earnings(
     else:
         sentences.append("The usual formats are left out: they would take too long to work out.")
     verb, first = "costs" if profit < 0 else "earns", []
-    if problem.domain.cost:
+    if region_of(problem.domain).cost:
         paid = "paid out" if revenue < 0 else "taken in"
         first.append(
             f"That nets {grouped(abs(revenue))} {paid} against a "
@@ -275,7 +276,7 @@ def earnings(
     elif len(set(map(sells, problem.priors))) == 2:
         first.append("Buyers' payments are counted net of what sellers are paid.")
     if problem.alpha < 1 and not result._has_own_objective:  # noqa: SLF001
-        own = "profit" if problem.domain.cost else "revenue"
+        own = "profit" if region_of(problem.domain).cost else "revenue"
         sentences.append(
             f"With α = {grouped(problem.alpha)}, welfare has {short(100 - 100 * problem.alpha)}% "
             f"of the weight in the objective, and {own} the rest."
@@ -297,7 +298,7 @@ def _against_unconstrained(result: Result) -> list[str]:
 
 def _against(problem: Problem, profit: float, compared: Summary) -> list[str]:
     """The margin over the best of the other rows."""
-    name = "profit" if problem.domain.cost else "revenue"
+    name = "profit" if region_of(problem.domain).cost else "revenue"
     (label, own), table = fact(name, profit), compared.tables[0]
     if label not in table.header or len(table.rows) < 2:
         return []

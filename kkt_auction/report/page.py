@@ -22,6 +22,7 @@ from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
 from kkt_auction.api.result import Result, rule_of, why_incomparable
 from kkt_auction.api.summaries import auction_summary, integrality_summary
 from kkt_auction.bidders.priors import draw_bids, sells
+from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import check_integrality
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report import opening, plots
@@ -140,7 +141,7 @@ def _result_page(result: Result) -> Page:
 
 
 def _trade_off_heading(problem: Problem) -> str:
-    if problem.domain.cost:
+    if region_of(problem.domain).cost:
         return "Profit and welfare"
     return "Payments and social cost" if all(map(sells, problem.priors)) else "Revenue and welfare"
 
@@ -168,12 +169,12 @@ def _outcomes(result: Result, totals: object) -> list[Part]:
         parts.append(picture("Allocation map", partial(plots.allocation_map, result)))
         parts.append(picture("Payment map", partial(plots.payment_map, result)))
     # Independent draws could give a profile that a joint prior rules out, and that has no prices.
-    if problem.domain.network is not None and problem.joint is None:
+    if (network := region_of(problem.domain).network) is not None and problem.joint is None:
         outcome = result.run(draw_bids(problem.priors, 1, seed=0)[0], seed=0)
         explained = summary_of(outcome.explain())
         parts.append(replace(explained, title="One profile drawn from the priors"))
         # The smaller the picture, the larger its names are on a phone.
-        size = (5.5, 4.2) if len(problem.domain.network.nodes) <= NAMED_NODES else (9, 6.5)
+        size = (5.5, 4.2) if len(network.nodes) <= NAMED_NODES else (9, 6.5)
         parts.append(picture("Flows at that profile", partial(plots.network, outcome), size))
     return parts
 
@@ -232,7 +233,7 @@ def _multipliers(result: Result) -> list[Part]:
     parts: list[Part] = []
     if isinstance(result, Constrained) and result.extra:
         parts.append(extra_summary(result, limits.EXACT_PRICES_SECONDS, "the added constraints"))
-    if reason := result.problem.domain.maximiser.no_multipliers:
+    if reason := region_of(result.problem.domain).maximiser.no_multipliers:
         return [*parts, Summary("No multipliers", notes=[reason])]
     expected = result.expected_prices(limits.EXACT_PRICES_SECONDS)
     parts.append(_folded(summary_of(expected)))

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.domains.binding import bidder_labels, for_bidders
+from kkt_auction.domains.domain import region_of
 from kkt_auction.networks.tree import TreeNetwork
 from kkt_auction.studies.path_prices import network_of
 from kkt_auction.support.arrays import Floats, Immutable, as_floats
@@ -133,7 +134,7 @@ def buy_in(domain: Domain, weights: ArrayLike | Mapping[Any, float]) -> BuyIn:
         )
     elif labels is not None and labels.of_dict:
         raise InputError("The weights are a dict, but the requests have no names. Give a list.")
-    network = network_of(domain)
+    network = network_of(region_of(domain), domain.description)
     if not isinstance(network, TreeNetwork):
         raise InputError(
             "The buy-in procedure needs one path for each request, and this network has a cycle. "
@@ -148,7 +149,7 @@ def buy_in(domain: Domain, weights: ArrayLike | Mapping[Any, float]) -> BuyIn:
         )
     if (network.shares != 1).any():
         raise InputError('The buy-in procedure sells whole requests. Leave "demand" as it was.')
-    given = given - domain.cost.per_unit
+    given = given - region_of(domain).cost.per_unit
     backwards = network.paths.sum(axis=1) < 0
     capacities = np.where(backwards, network.reverse_capacities, network.capacities)
     loads, closed = abs(network.paths).toarray() * network.demands, capacities == 0
@@ -179,5 +180,5 @@ def buy_in(domain: Domain, weights: ArrayLike | Mapping[Any, float]) -> BuyIn:
         room = np.where(left[path] > TIE, left[path], 0) / usage[path, bidder]
         allocation[bidder] = min(1, room.min())
         left -= allocation[bidder] * usage[:, bidder]
-    best = domain.maximiser.allocate(np.where(given >= 0, values, -1)[None])[0]
+    best = region_of(domain).maximiser.allocate(np.where(given >= 0, values, -1)[None])[0]
     return BuyIn(allocation, tuple(rounds), float(values @ allocation), float(values @ best))

@@ -17,11 +17,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.bidders.priors import Prior, signs
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.networks.graph import Network
 from kkt_auction.networks.paths import cheapest_path_prices, potential_differences
-from kkt_auction.support.arrays import Floats, Named
+from kkt_auction.support.arrays import Bools, Floats, Named
 from kkt_auction.support.errors import InputError, advice
 from kkt_auction.support.money import fact, worded
 from kkt_auction.support.rendering import Summary, Table
@@ -30,7 +29,7 @@ from kkt_auction.support.tolerances import SOLVER_ZERO, SUM_ERROR
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kkt_auction.domains import Domain
+    from kkt_auction.domains.domain import Region
 
 _SELLERS_WORDS = {
     "bidder": "seller",
@@ -107,26 +106,26 @@ def _with_worded_cost(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(cost=sign * rows["cost"]).rename(columns={"cost": label})
 
 
-def in_market(bidders: pd.DataFrame, priors: Sequence[Prior], domain: Domain) -> pd.DataFrame:
-    """The same, saying who sells and what the auctioneer's costs are, if there are any."""
-    bidders, selling = bidders.copy(), signs(priors) < 0
-    if domain.cost.per_unit.any():
-        bidders.insert(list(bidders).index("budget"), "cost", domain.cost.per_unit)
+def in_market(bidders: pd.DataFrame, selling: Bools, per_unit: Floats) -> pd.DataFrame:
+    """Add the columns `seller` and `cost` to the frame `bidders`, where there are any such."""
+    bidders = bidders.copy()
+    if per_unit.any():
+        bidders.insert(list(bidders).index("budget"), "cost", per_unit)
     return bidders.assign(seller=selling) if selling.any() else bidders
 
 
-def network_of(domain: Domain) -> Network:
-    if domain.network is None:
-        kinked = "" if domain.cost.form is None else ", at a cost that is not simply per unit"
+def network_of(region: Region, description: str) -> Network:
+    if region.network is None:
+        kinked = "" if region.cost.form is None else ", at a cost that is not simply per unit"
         raise InputError(
             "This needs a domain made by tree_flow, network_flow or multicommodity_flow alone, "
-            f"and this one is {domain.description}{kinked}. "
+            f"and this one is {description}{kinked}. "
             + advice(
                 python="Read the outcome's prices instead.",
                 command_line="Use `kkt-auction duals` for its prices instead.",
             )
         )
-    return domain.network
+    return region.network
 
 
 def path_prices(

@@ -11,6 +11,7 @@ from oracles import U, all_bids, randoms
 import kkt_auction as ka
 from kkt_auction import domains
 from kkt_auction.checks.optimality import certify_tables
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support import limits
 
 ASKS = ka.Costs([1, 2, 3, 4], [0.25] * 4)
@@ -174,7 +175,7 @@ def test_rows_of_cvxpys_making_are_named_after_their_source():
         g = cp.Variable(2, name="g", bounds=[0, 3])
         return {"peak": cp.max(cp.abs(a - g)) <= 1, "cost": cp.Minimize(cp.norm1(g - 1))}
 
-    form = ka.Domain(2, constraints).maximiser.form
+    form = region_of(ka.Domain(2, constraints)).maximiser.form
     assert {form.row_name(row) for row in range(len(form.b))} == {
         "constraint 'peak'",
         "the bounds of variable 'g[0]'",

@@ -15,6 +15,7 @@ from oracles import CONIC, P, Q, U
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.domains.domain import region_of
 from kkt_auction.models import extras
 from kkt_auction.solvers import choose
 
@@ -81,7 +82,7 @@ def test_huge_variables_that_cancel_hide_nothing():
         flow = cp.Variable(2, nonneg=True, name="flow")
         return [cp.sum(a) == flow[0] - flow[1], flow[0] - flow[1] <= 1, flow <= 1e20]
 
-    found = ka.Domain(2, constraints).maximiser.checker
+    found = region_of(ka.Domain(2, constraints)).maximiser.checker
     points = np.array([[1, 0, 1, 0], [1, 0, 1e3 + 1, 1e3], [5, 0, 1e12, 1e12], [5, 0, 1e19, 1e19]])
     assert found.is_feasible(points, 1e-8).tolist() == [True, True, False, False]
 

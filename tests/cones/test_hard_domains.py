@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import P, Q, U, certain, lexicographic_best, random_rows, randoms, vertices
 
 import kkt_auction as ka
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.linear import lexicographic
 from kkt_auction.solvers.linear.highs import Highs
 
@@ -50,11 +51,11 @@ def test_noise_changes_neither_the_optimum_nor_its_ties(random):
     expected = np.array([lexicographic_best(vertices(G, b), w) for w in weights])
     size = 10.0 ** random.integers(-2, 5)
     noisy = np.where(G == 0, random.normal(0, 5e-17, G.shape), G)
-    simplex = ka.Domain.linear(noisy, b * size).maximiser
+    simplex = region_of(ka.Domain.linear(noisy, b * size)).maximiser
     for maximiser in (simplex, Highs(simplex.checker, simplex.scaling)):
         assert_allclose(maximiser.allocate(weights) / size, expected, atol=1e-9)
     whole = ka.Domain.linear(noisy, b).indivisible(), ka.Domain.linear(G, b).indivisible()
-    assert_array_equal(*(domain.maximiser.allocate(weights) for domain in whole))
+    assert_array_equal(*(region_of(domain).maximiser.allocate(weights) for domain in whole))
 
 
 def test_a_row_of_nothing_but_noise():
@@ -88,7 +89,7 @@ def test_a_bidders_unit_is_its_range():
     def constraints(a):
         return [a[0] + a[2] <= 3e6, a[1] <= 1e-9 * a[0], a[2] - a[1] <= 50, a <= 1e25]
 
-    unit = ka.Domain(3, constraints).maximiser.unit
+    unit = region_of(ka.Domain(3, constraints)).maximiser.unit
     assert_allclose(np.log2(unit), np.log2([3e6, 3e-3, 50]), atol=1)
 
 
@@ -113,7 +114,10 @@ def test_the_next_method_is_tried_when_one_fails(monkeypatch, no_structure):
         return (x * 1.01 if len(calls) <= failures else x), z
 
     monkeypatch.setattr(lexicographic.Face, "optimum", flawed)
-    maximiser, weights = ka.domains.knapsack(np.ones(120), 2).maximiser, np.arange(120.0)[None] + 1
+    maximiser, weights = (
+        region_of(ka.domains.knapsack(np.ones(120), 2)).maximiser,
+        np.arange(120.0)[None] + 1,
+    )
     failures = 3
     assert maximiser.allocate(weights)[0, -3:].tolist() == [0, 1, 1]
     failures = np.inf
@@ -264,7 +268,9 @@ def test_a_forked_pool_after_highs_has_started_threads():
         "auction = ka.Problem([ka.Prior([2, 3], [0.5, 0.5])] * 30, domain).solve()\n"
         "local, fork = auction.estimate(4), multiprocessing.get_context('fork')\n"
         "with ProcessPoolExecutor(1, fork, signal.alarm, (60,)) as pool:\n"
-        "    print(type(domain.maximiser).__name__, auction.estimate(4, executor=pool) == local)"
+        "    from kkt_auction.domains.domain import region_of\n"
+        "    name = type(region_of(domain).maximiser).__name__\n"
+        "    print(name, auction.estimate(4, executor=pool) == local)"
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert printed.stdout.strip() == "BranchAndBound True", printed.stderr
@@ -320,7 +326,7 @@ def test_a_small_bound_says_nothing_of_a_bidders_range(small, ball):
     assert auction.verify().ok
     # Nor may that row's price pass for the reason why the second bidder gets nothing.
     judge, z = (
-        auction.problem.domain.maximiser.checker,
+        region_of(auction.problem.domain).maximiser.checker,
         np.zeros((1, len(auction._solutions[1][0, 0]))),
     )
     x = np.zeros((1, judge.form.width))

@@ -17,6 +17,7 @@ import numpy as np
 import kkt_auction as ka
 from corpus import FAMILIES
 from corpus.case import spread
+from kkt_auction.domains.domain import region_of
 
 BIDDERS, RAREST = 3, 1e-6
 DRAWS = 400  # of a family, to find a divisible case with that many bidders
@@ -59,7 +60,11 @@ def plain(problem, optimum, seed):
 
 def budgets(problem, optimum, seed):
     """Each is about a third of what the bidder's largest award can be worth."""
-    caps = 0.3 * problem.domain.maximiser.checker.sizes * [p.values[-1] for p in problem.priors]
+    caps = (
+        0.3
+        * region_of(problem.domain).maximiser.checker.sizes
+        * [p.values[-1] for p in problem.priors]
+    )
     return {
         f"{notion.upper()}, budgets": (
             lambda notion=notion: problem.gm1(notion).solve(budgets=caps),

@@ -7,6 +7,7 @@ from oracles import ROOT, P, Q, U, certain, random_priors, randoms
 
 import kkt_auction as ka
 from kkt_auction.domains import tree_flow
+from kkt_auction.domains.domain import region_of
 
 PATH = tree_flow([("x", "y", 2), ("y", "z", 5)], [("y", "z", 5), ("x", "z", 2), ("x", "z", 2)])
 
@@ -75,7 +76,8 @@ def test_small_weights_count_beside_a_huge_one(random):
     )
     weights[:, 0] = random.choice([-1e12, 1e12], 20)
     tree, rows = (
-        d.maximiser.allocate(weights) for d in (tree_flow(edges, requests), ka.Domain.linear(G, b))
+        region_of(d).maximiser.allocate(weights)
+        for d in (tree_flow(edges, requests), ka.Domain.linear(G, b))
     )
     assert_allclose(tree, rows, atol=1e-10)
 

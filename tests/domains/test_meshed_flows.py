@@ -15,6 +15,7 @@ from scipy.optimize import linprog
 
 import kkt_auction as ka
 from kkt_auction.domains import multicommodity_flow, network_flow, routing, tree_flow
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support import limits
 
 KINDS = [network_flow, multicommodity_flow]
@@ -248,7 +249,7 @@ def test_opposite_flows_cancel_only_in_a_pool():
 )
 def test_forests_keep_the_circulation(kind, flow):
     domain = kind([("x", "y", 2), ("z", "y", 1, 3)], [("x", "z", 2), ("y", "z", 4)])
-    assert domain.maximiser.method == "circulation"
+    assert region_of(domain).maximiser.method == "circulation"
     for variant in (domain, domain & ka.domains.digital_good(2)):
         assert_allclose(run(variant, [9, 1]).variables["flow"], flow)
 
@@ -270,7 +271,7 @@ def test_flows_take_the_short_way_and_do_not_depend_on_the_batch(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_allocation_is_routed_despite_rounding_but_not_if_it_does_not_fit(kind):
-    network = kind(TRIANGLE, [("s", "t", 4)]).network
+    network = region_of(kind(TRIANGLE, [("s", "t", 4)])).network
     assert_allclose(routing.route(network, np.array([0.5 + 1e-10])).ravel(), [1, 1, 1])
     with pytest.raises(ka.SolverError, match="No flow"):
         routing.route(network, np.array([0.501]))

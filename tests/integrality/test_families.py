@@ -24,6 +24,7 @@ from witnesses import (
 from benchmarks import families
 from benchmarks.families import clique_rows, forest_rows, matching_rows, shuffled
 from kkt_auction import Domain, check_integrality, domains
+from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality.enumeration import enumerate_vertices
 from kkt_auction.integrality.exact import exact_inequalities
 from kkt_auction.integrality.families.cliques import recognise_cliques
@@ -39,7 +40,7 @@ PLENTY = 10**8
 
 def enumerated(domain):
     """TDI and integrality by the definitions. Systems with too many bases are passed over."""
-    system, budget = system_of(domain.form), WorkLimit(600_000)
+    system, budget = system_of(region_of(domain).form), WorkLimit(600_000)
     findings = PartialVerdicts(system.has_whole_bounds())
     with suppress(WorkLimitReached):
         enumerate_vertices(exact_inequalities(system, budget), findings, budget)
@@ -48,7 +49,7 @@ def enumerated(domain):
 
 
 def recognised(domain, judge):
-    packing = packing_of(system_of(domain.form), WorkLimit(PLENTY))
+    packing = packing_of(system_of(region_of(domain).form), WorkLimit(PLENTY))
     return packing is not None and isinstance(judge(packing, WorkLimit(PLENTY)), str)
 
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import ROOT, P, Q, U
 
 import kkt_auction as ka
+from kkt_auction.domains.domain import region_of
 
 BIDDERS = "".join(
     f"[[bidders]]\nvalues = {p.values.tolist()}\nprobabilities = {p.probabilities.tolist()}\n"
@@ -83,7 +84,7 @@ def test_networks_from_files(load, tmp_path):
     )
     (tmp_path / "requests.csv").write_text("source,sink,demand\n1,end,2\nend,hub,4\n1,hub,1\n")
     files = 'edges = { file = "edges.csv" }\nrequests = "requests.csv"'
-    network = load(f'[domain]\nkind = "tree_flow"\n{files}\n{BIDDERS}').domain.network
+    network = region_of(load(f'[domain]\nkind = "tree_flow"\n{files}\n{BIDDERS}').domain).network
     assert network.edges == (("1", "hub", 2.5, None), ("hub", "end", np.inf, 3))
     assert network.requests[1] == ("end", "hub", 4)
 
@@ -102,7 +103,7 @@ def test_a_stored_format_1_file():
     problem = ka.load_problem(ROOT / "tests/data/format_1.toml")
     assert (problem.alpha, problem.names) == (0.5, ("known", "shipper 1", "shipper 2"))
     assert_allclose(problem.priors[1].values, [40, 80, 120, 160], rtol=1e-6)
-    assert ("hub", "plant", 9, 8) in problem.domain.network.edges
+    assert ("hub", "plant", 9, 8) in region_of(problem.domain).network.edges
 
 
 @pytest.mark.parametrize(
@@ -223,7 +224,10 @@ def test_positions(load):
             f"requests = {[[0, 'b', 1]] * 3}\npositions = {{ {positions} }}\n{BIDDERS}"
         )
 
-    assert placed("0 = [0, 1], b = [2, 3]").domain.network.positions == {"0": (0, 1), "b": (2, 3)}
+    assert region_of(placed("0 = [0, 1], b = [2, 3]").domain).network.positions == {
+        "0": (0, 1),
+        "b": (2, 3),
+    }
     for positions, message in [
         ("0 = [0, 1]", "leaves out the node 'b'"),
         ("c = [0, 1]", "unknown node 'c'"),

@@ -23,6 +23,7 @@ from scipy import stats
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support import limits
 
 
@@ -51,7 +52,7 @@ def test_reordering_the_bidders_reorders_the_result(method, random, alpha):
     b = np.maximum(b, 0)
     with patch.object(limits, "SIMPLEX_COLUMNS", 0 if method == "HiGHS" else n):
         problem = ka.Problem(priors, ka.Domain.linear(G, b), alpha, "fair")
-        auction = problem.solve(problem.domain.maximiser.general.method)
+        auction = problem.solve(region_of(problem.domain).maximiser.general.method)
     other = fair([priors[i] for i in order], ka.Domain.linear(G[:, order], b), alpha)
     outcome, shape = auction.run(all_bids(priors)), (-1, n)
 

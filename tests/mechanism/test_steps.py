@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from oracles import lexicographic_best, random_priors, random_rows, randoms, vertices
 
 import kkt_auction as ka
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.solvers.linear import parametric, parametric_kernel
 from kkt_auction.solvers.shares import penalised
@@ -16,7 +17,7 @@ from kkt_auction.support import limits
 
 def by_each_level(auction, bids, allocate=None):
     """The payment formula, with nothing skipped."""
-    maximiser, priors = auction.problem.domain.maximiser, auction.problem.priors
+    maximiser, priors = region_of(auction.problem.domain).maximiser, auction.problem.priors
     allocate = allocate or (lambda rows: maximiser.allocate(penalised(maximiser, rows)))
     weights, payments = auction.run(bids).weights, np.zeros(len(bids))
     for i, prior in enumerate(priors):
@@ -144,6 +145,9 @@ def test_critical_weights_on_whole_bundles(random):
         patch.setattr(limits, "VERIFY_LEVELS_SECONDS", 0)
         auction = ka.Problem(priors, domain.indivisible()).solve()
         assert auction.verify(bids).ok
-    assert [a.problem.domain.maximiser.method[0] for a in (listed, auction)] == ["e", "h"]
+    assert [region_of(a.problem.domain).maximiser.method[0] for a in (listed, auction)] == [
+        "e",
+        "h",
+    ]
     for name in ("allocation", "payments"):
         assert_allclose(getattr(auction.run(bids), name), getattr(listed.run(bids), name))

@@ -15,6 +15,7 @@ from oracles import P, Q, U, all_bids, alphas, random_rows, randoms
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.domains.domain import region_of
 
 ITEM = domains.single_item(2)
 TWO = ka.JointPrior([[10, 100]] * 2, np.array([[2, 1], [1, 2]]) / 6)
@@ -188,7 +189,7 @@ def test_gm2_runs_like_the_auction(domain):
     for field in ("weights", "allocation", "payments"):
         assert_allclose(getattr(ours, field), getattr(theirs, field), atol=1e-9)
     assert list(ours.to_frame()) == list(theirs.to_frame())
-    if domain.network:
+    if region_of(domain).network:
         assert_allclose(ours.explain().edges["load"], theirs.explain().edges["load"])
 
 

@@ -17,6 +17,7 @@ from scipy.optimize import brentq
 
 import kkt_auction as ka
 from kkt_auction.cones.residuals import Checker
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.conic.kernel import CompiledCheck
 from kkt_auction.solvers.conic.maximiser import Conic
 from kkt_auction.support import limits
@@ -38,8 +39,8 @@ quickly = settings(max_examples=max(1, settings.default.max_examples // 10))
 def maximiser(name):
     if name in FAMILIES:
         case = draw(name, 1).case
-        return ka.Domain(case.n, case.constraints).maximiser
-    return ka.Domain(3, (CONIC | NOISY)[name]).maximiser
+        return region_of(ka.Domain(case.n, case.constraints)).maximiser
+    return region_of(ka.Domain(3, (CONIC | NOISY)[name])).maximiser
 
 
 def without_kernel(conic):
@@ -120,7 +121,7 @@ def test_the_check_agrees_on_huge_variables_that_cancel():
         flow = cp.Variable(2, nonneg=True, name="flow")
         return [cp.sum(a) == flow[0] - flow[1], flow[0] - flow[1] <= 1, cp.SOC(cp.Constant(2), a)]
 
-    conic = ka.Domain(2, constraints).maximiser
+    conic = region_of(ka.Domain(2, constraints)).maximiser
     x, z = conic.solve(np.ones((4, 2)))
     x[:, conic.form.variables["flow"].matrix.indices] += [[0], [1e6], [1e12], [1e15]]
     expected = conic.checker.error(np.ones((4, 2)), x, z)
@@ -188,7 +189,10 @@ def test_radio_payments_are_those_of_water_filling(threads, monkeypatch):
 
 
 def test_clarabel_takes_what_the_kernel_gets_wrong(monkeypatch):
-    conic, weights = ka.Domain(3, CONIC["ball"]).maximiser, np.array([[1.0, 2, 2], [0, 3, 4]])
+    conic, weights = (
+        region_of(ka.Domain(3, CONIC["ball"])).maximiser,
+        np.array([[1.0, 2, 2], [0, 3, 4]]),
+    )
     honest = conic.effort.seconds
     constants = conic.kernel._plain[1].constants
     constants *= 1.001
@@ -204,7 +208,7 @@ def test_clarabel_takes_what_is_large_or_semidefinite(limit, monkeypatch):
     assert maximiser("ball").method == "interior_point"
     assert maximiser("semidefinite").method == "clarabel"
     monkeypatch.setattr(limits, limit, 5)
-    conic = ka.Domain(3, CONIC["ball"]).maximiser
+    conic = region_of(ka.Domain(3, CONIC["ball"])).maximiser
     assert conic.method == "clarabel"
     assert_allclose(conic.allocate(np.array([[1.0, 2, 2]])), [[1 / 3, 2 / 3, 2 / 3]], atol=1e-12)
 
@@ -220,7 +224,7 @@ def test_a_check_too_long_to_trace_does_not_lose_the_kernel(monkeypatch):
         power = cp.Variable(a.size, nonneg=True)
         return [a <= cp.log1p(power), cp.sum(power) <= 3]
 
-    checked = ka.Domain(6, radio).maximiser.kernel.check.program
+    checked = region_of(ka.Domain(6, radio)).maximiser.kernel.check.program
     monkeypatch.setattr(limits, "TRACED_STEPS", len(checked.instructions))
     auction = ka.Problem([ka.Prior([1, 2], [0.5, 0.5])] * 6, ka.Domain(6, radio), 0).solve()
     assert auction.method == "interior_point"

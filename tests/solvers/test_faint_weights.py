@@ -9,6 +9,7 @@ from corpus.judge import draw, solve
 from numpy.testing import assert_allclose
 
 import kkt_auction as ka
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.libraries.highs import LinearProgram
 
 
@@ -32,7 +33,10 @@ def test_a_hopeless_bidder_gets_nothing_beside_a_giant_even_if_it_hardly_costs(h
 
 def test_ties_survive_inexact_duals(monkeypatch):
     trial = draw("loop_flows", 273)
-    maximiser, weights = solve(trial).problem.domain.maximiser, trial.at_levels(trial.ironed)
+    maximiser, weights = (
+        region_of(solve(trial).problem.domain).maximiser,
+        trial.at_levels(trial.ironed),
+    )
     expected, exact = maximiser.allocate(weights), LinearProgram.solution
     random = np.random.default_rng(0)
 
@@ -60,4 +64,6 @@ def test_faint_weights_decide_a_sale_that_is_forced():
     domain = ka.Domain(3, lambda a: [cp.norm(a) <= 0.8, cp.sum(a) == 1])
     weights = np.array([[-0.4, -5.5e-17, -5.5e-17], [-1e12, -1, -2]])
     far = 0.5 + 0.07**0.5
-    assert_allclose(domain.maximiser.allocate(weights), [[0, 0.5, 0.5], [0, far, 1 - far]], 1e-6)
+    assert_allclose(
+        region_of(domain).maximiser.allocate(weights), [[0, 0.5, 0.5], [0, far, 1 - far]], 1e-6
+    )

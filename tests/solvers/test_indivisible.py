@@ -22,6 +22,7 @@ from oracles import (
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.choose import method_title
 from kkt_auction.support import limits
 
@@ -66,7 +67,7 @@ def test_both_methods_agree_with_enumeration(method, random):
     weights[:3, random.integers(n)] = [-1e12, 1e12, -1e6]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "LISTED_POINTS", 0 if "MILP" in method else 1000)
-        default = ka.Domain.linear(G * 1e-7, b * 1e-7).indivisible().maximiser
+        default = region_of(ka.Domain.linear(G * 1e-7, b * 1e-7).indivisible()).maximiser
         maximiser = default.general
     assert_array_equal(default.allocate(weights), maximiser.allocate(weights))
     assert method_title(maximiser) == method
@@ -111,7 +112,7 @@ def test_a_large_knapsack_agrees_with_dynamic_programming():
             )
             for room in range(61)
         ]
-    maximiser = domains.knapsack(sizes, 60).indivisible().maximiser
+    maximiser = region_of(domains.knapsack(sizes, 60).indivisible()).maximiser
     assert method_title(maximiser) == "HiGHS MILP"
     assert tuple(maximiser.allocate(weights[None] * 0.1)[0]) == best[60][1]
 
@@ -142,7 +143,9 @@ def test_lot_sizes_agree_with_enumeration(random):
     points = [point for point in tenths if sum(point) <= supply]
     weights = random.integers(-1, 4, (6, 3))
     expected = [lexicographic_best(points, w) / 10 for w in weights]
-    assert_allclose(ka.Domain(3, constraints).maximiser.allocate(weights / 7), expected, atol=1e-13)
+    assert_allclose(
+        region_of(ka.Domain(3, constraints)).maximiser.allocate(weights / 7), expected, atol=1e-13
+    )
 
 
 def test_whole_points_of_a_ball():

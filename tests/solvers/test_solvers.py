@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.domains.domain import region_of
 from kkt_auction.solvers.linear.highs import Highs
 from kkt_auction.solvers.linear.simplex import Simplex
 
@@ -23,7 +24,7 @@ def tied_weights(random, n, count=25):
 
 
 def both_maximisers(G, b):
-    simplex = ka.Domain.linear(G, b).maximiser.general
+    simplex = region_of(ka.Domain.linear(G, b)).maximiser.general
     assert isinstance(simplex, Simplex)
     return simplex, Highs(simplex.checker, simplex.scaling)
 
@@ -80,7 +81,7 @@ def test_a_large_domain_goes_to_highs(no_structure):
         auction.run(bids),
         ka.Problem([Q] * n, domains.k_unit(n, 7.5)).solve().run(bids),
     )
-    assert domain.maximiser.method == "highs"
+    assert region_of(domain).maximiser.method == "highs"
     assert_allclose(outcome.allocation, expected.allocation, atol=1e-9)
     assert_allclose(outcome.payments, expected.payments, atol=1e-9)
 
@@ -103,7 +104,7 @@ def test_own_variables_that_are_redundant_or_unbounded():
         return [cp.sum(a) <= t[0] - t[1], t[0] - t[1] <= 1, slack >= a[0]]
 
     domain = ka.Domain(2, constraints)
-    domain.maximiser._fallback = None
+    region_of(domain).maximiser._fallback = None
     auction = ka.Problem([Q, Q], domain).solve()
     assert (auction.revenue, auction.welfare) == pytest.approx((4.1025, 5.255))
     assert auction.verify().ok

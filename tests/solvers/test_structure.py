@@ -15,6 +15,7 @@ import kkt_auction as ka
 from kkt_auction import domains
 from kkt_auction.api.result import rule_of
 from kkt_auction.checks.optimality import certify
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import quickest_way
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.support import limits
@@ -96,7 +97,7 @@ def test_it_agrees_with_plain_enumeration(name, ties, never_by_all_profiles):
     problem = ka.Problem(priors, ka.Domain(4, constraints), 0.5 * (ties == "first"), ties)
     ours = problem.solve()
     assert ours.method == method
-    assert_same(ours, problem.solve(problem.domain.maximiser.general.method))
+    assert_same(ours, problem.solve(region_of(problem.domain).maximiser.general.method))
 
 
 @settings(max_examples=settings.default.max_examples // 2)
@@ -145,7 +146,7 @@ def test_alike_bidders(constraints, priors, ties):
     with ThreadPoolExecutor(2) as executor:
         ours.expectations(executor)
     assert ours.method == "multisets" and "multiset" in str(ours)
-    assert_same(ours, problem.solve(problem.domain.maximiser.method))
+    assert_same(ours, problem.solve(region_of(problem.domain).maximiser.method))
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from oracles import U
 import kkt_auction as ka
 from kkt_auction import domains
 from kkt_auction.checks.optimality import certify_awards
+from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.solvers.choose import method_title
 from kkt_auction.support import limits
@@ -28,7 +29,7 @@ def method(request, monkeypatch):
 def test_a_knapsack_is_not_overfilled_by_one(method):
     auction = ka.Problem([U] * 3, domains.knapsack(SIZES, 2 * T).indivisible()).solve()
     alone = ka.Problem([U] * 3, domains.single_item(3)).solve()  # no two fit
-    assert method_title(auction.problem.domain.maximiser) == method
+    assert method_title(region_of(auction.problem.domain).maximiser) == method
     assert (auction.allocation == alone.allocation).all()
     assert (auction.payments == alone.payments).all()
     assert auction.run([4, 3, 1]).payments.tolist() == [3, 0, 0] and auction.verify().ok
@@ -46,7 +47,7 @@ def test_against_exact_enumeration(method, seed):
     )
     weights = np.vstack([random.integers(1, 9, (2, 5)), [9, 9, 9, 1, 1]]) * (-side or 1.0)
     best = points[(weights @ points.T).argmax(axis=1)]
-    assert (domain.indivisible().maximiser.allocate(weights) == best).all()
+    assert (region_of(domain.indivisible()).maximiser.allocate(weights) == best).all()
 
 
 def test_an_equality_that_is_missed_by_one_is_empty(method):

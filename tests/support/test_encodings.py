@@ -12,6 +12,7 @@ from oracles import ROOT, P, Q
 
 import kkt_auction as ka
 from kkt_auction.cli import main
+from kkt_auction.domains.domain import region_of
 from kkt_auction.support.plain_text import fitted
 
 ENCODINGS = ["ascii", "cp1252", "cp437", "cp932"]
@@ -51,7 +52,7 @@ def results(tmp_path_factory):
     verdicts = ka.check_integrality(ka.domains.knapsack([2] * 14, 3))
     audit = failed_audit(auction)
     (path := tmp_path_factory.mktemp("data") / "t.csv").write_text("żar\n1\n", "utf-8")
-    network = problem.domain.network
+    network = region_of(problem.domain).network
     return [
         *(P, P.iron(), problem, problem.domain, auction, other, other.prices),
         *(outcome, outcome.explain(), other.price_ranges([6, 8]), auction.expected_prices()),

@@ -1,0 +1,126 @@
+"""The data of a `Problem`, and the functions that turn it into values for the lower layers.
+
+The files of this folder take a `Setting` where they only read a problem, and so need not import
+the class that calls them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from kkt_auction.api.market import Market
+from kkt_auction.bidders.caps import checked_caps
+from kkt_auction.bidders.joint import JointPrior
+from kkt_auction.bidders.levels import probe_weights
+from kkt_auction.bidders.priors import Prior, signs
+from kkt_auction.domains.domain import Domain, region_of
+from kkt_auction.mechanism.expectations import MULTISETS, quickest_way
+from kkt_auction.mechanism.rule import Rule, optimal_rule
+from kkt_auction.models.budgets import checked_budgets
+from kkt_auction.solvers.choose import by_method, with_fair_ties
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.errors import InputError, UnboundedError, advice, expect, warn
+
+Ties: TypeAlias = Literal["first", "fair"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Setting:
+    """The attributes of a `Problem`, which describes them."""
+
+    priors: tuple[Prior, ...]
+    names: tuple[str, ...]
+    domain: Domain
+    alpha: float
+    ties: Ties
+    joint: JointPrior | None
+
+
+class Capped(Setting):
+    """The further attributes of a `CappedProblem`, which describes them."""
+
+    budgets: Floats
+    quotas: Floats
+    subsidies: bool
+
+
+def market_of(setting: Setting) -> Market:
+    return Market(setting.names, signs(setting.priors) < 0, setting.domain)
+
+
+def caps_for(
+    setting: Setting, budgets: Any, quotas: Any, subsidies: bool
+) -> tuple[dict[str, Floats], bool]:
+    """The checked "budgets" and "quotas" that a model applies, and whether it allows subsidies.
+
+    Caps that are given here replace the problem's own. A kind that neither states is left out.
+    """
+    expect(subsidies, bool | np.bool_, "True or False for subsidies")
+    if isinstance(setting, Capped):
+        budgets = setting.budgets if budgets is None and min(setting.budgets) < np.inf else budgets
+        quotas = setting.quotas if quotas is None and min(setting.quotas) < np.inf else quotas
+        subsidies = subsidies and setting.subsidies
+    caps = {}
+    if budgets is not None:
+        caps["budgets"] = checked_budgets(budgets, setting.priors, setting.names)
+    if quotas is not None:
+        caps["quotas"] = checked_caps(quotas, setting.names, "quotas")
+    return caps, bool(subsidies)
+
+
+def require_plain(setting: Setting, study: str) -> None:
+    """The frontier and the usual formats assume independent bidders without caps."""
+    require_independent(setting)
+    if isinstance(setting, Capped):
+        raise InputError(
+            f"{study} does not allow for budgets or quotas. Drop those, or "
+            + advice(
+                python="solve at several α, or give reduced_form() a floor on model.revenue.",
+                command_line="run `kkt-auction solve` at several values of --alpha.",
+            )
+        )
+
+
+def require_independent(setting: Setting) -> None:
+    if setting.joint is not None:
+        raise InputError(
+            "This needs independent bidders, and the problem has a joint prior. "
+            + advice(
+                python="Use problem.gm1().",
+                command_line="Use --model gm1, which solve, run, verify and report take.",
+            )
+        )
+
+
+def rule_for(setting: Setting, method: str | None = None) -> Rule:
+    """The optimal auction without any caps, solved at each profile by `method`."""
+    require_independent(setting)
+    return marginal_rule(setting, method)
+
+
+def marginal_rule(setting: Setting, method: str | None = None) -> Rule:
+    """The optimal auction if the bidders were independent."""
+    region = region_of(setting.domain)
+    try:
+        maximiser = region.maximiser
+    except UnboundedError as error:
+        raise UnboundedError.of(error.bidder, setting.names[error.bidder]) from None
+    if maximiser.no_multipliers and not setting.domain.is_indivisible:
+        warn(maximiser.no_multipliers)
+    if region.cost.form is not None:
+        maximiser = region.suited_maximiser(*probe_weights(setting.priors, region.cost.per_unit))
+    multisets = None if method is None else str(method).lower() == MULTISETS
+    maximiser = by_method(maximiser, method) if multisets is False else maximiser
+    maximiser = with_fair_ties(maximiser) if setting.ties == "fair" else maximiser
+    rule = optimal_rule(setting.priors, setting.names, float(setting.alpha), maximiser, region.cost)
+    rule = replace(rule, multisets=multisets)
+    if multisets and quickest_way(rule).name != MULTISETS:
+        raise InputError(
+            f"The method {MULTISETS!r} does not fit: it needs bidders with the same prior whom "
+            f"the domain treats alike, and no closed form. Use {maximiser.method!r}, or leave "
+            "the choice to us."
+        )
+    return rule
