@@ -25,7 +25,7 @@ REFERENCE = Path(__file__).parent / "reference"
 #: Bases and containers that the reference does not name.
 PLUMBING = {"Immutable", "Named", "Summarised"}
 INTERNAL_FIELDS = {
-    "Backtest": "units folds scale by",
+    "Backtest": "units folds scale by findings",
     "DataTable": "width",
     "Domain": "description",
     "Estimate": "seed",

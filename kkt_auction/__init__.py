@@ -5,8 +5,8 @@ if TYPE_CHECKING:
     from typing import Any
 
     from kkt_auction import domains as domains
+    from kkt_auction import plots as plots
     from kkt_auction.api.auction import Auction as Auction
-    from kkt_auction.api.backtest import Backtest as Backtest
     from kkt_auction.api.exact import Exact as Exact
     from kkt_auction.api.lottery import Lottery as Lottery
     from kkt_auction.api.model import Model as Model
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from kkt_auction.api.reduced_form import ReducedForm as ReducedForm
     from kkt_auction.api.reduced_solution import ReducedSolution as ReducedSolution
     from kkt_auction.api.solution import Solution as Solution
+    from kkt_auction.backtests.logs import backtest as backtest
+    from kkt_auction.backtests.result import Backtest as Backtest
     from kkt_auction.bidders.joint import JointPrior as JointPrior
     from kkt_auction.bidders.priors import Costs as Costs
     from kkt_auction.bidders.priors import Prior as Prior
@@ -29,11 +31,9 @@ if TYPE_CHECKING:
     from kkt_auction.io.data_files import read_table as read_table
     from kkt_auction.io.exports import export as export
     from kkt_auction.io.gaslib import read_gaslib as read_gaslib
-    from kkt_auction.io.logs import backtest as backtest
     from kkt_auction.io.problem_files import load_problem as load_problem
     from kkt_auction.mechanism.expectations.estimates import Estimate as Estimate
     from kkt_auction.models.chain import single_item_chain as single_item_chain
-    from kkt_auction.report import plots as plots
     from kkt_auction.report.page import write_report as write_report
     from kkt_auction.studies.ascending import buy_in as buy_in
     from kkt_auction.studies.frontier import Frontier as Frontier
@@ -49,10 +49,9 @@ if TYPE_CHECKING:
 
 # Every name is imported on first use. Start-up then does not wait for cvxpy or matplotlib, and
 # the command line is ready for Ctrl-C before numpy loads.
-_MODULES = {"domains": "domains", "plots": "report.plots"}
+_MODULES = {"domains": "domains", "plots": "plots"}
 _NAMES = {
     "api.auction": "Auction",
-    "api.backtest": "Backtest",
     "api.exact": "Exact",
     "api.lottery": "Lottery",
     "api.model": "Model",
@@ -62,6 +61,8 @@ _NAMES = {
     "api.reduced_form": "ReducedForm",
     "api.reduced_solution": "ReducedSolution",
     "api.solution": "Solution",
+    "backtests.logs": "backtest",
+    "backtests.result": "Backtest",
     "bidders.joint": "JointPrior",
     "bidders.priors": "Costs Prior",
     "checks.certificate": "Certificate",
@@ -71,7 +72,6 @@ _NAMES = {
     "io.data_files": "read_table",
     "io.exports": "export",
     "io.gaslib": "read_gaslib",
-    "io.logs": "backtest",
     "io.problem_files": "load_problem",
     "mechanism.expectations.estimates": "Estimate",
     "models.chain": "single_item_chain",

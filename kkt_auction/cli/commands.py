@@ -32,7 +32,8 @@ from kkt_auction.cli import inputs
 from kkt_auction.domains.domain import region_of
 from kkt_auction.exact.statement import require_exact
 from kkt_auction.integrality import check_integrality
-from kkt_auction.io.exports import about, document, export, to_json
+from kkt_auction.io.documents import document, to_json
+from kkt_auction.io.exports import about, export
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.mechanism.price_ranges import price_ranges
 from kkt_auction.support.arrays import counted
@@ -205,7 +206,7 @@ def compare(args: Namespace) -> int:
 
 def backtest(args: Namespace) -> int:
     """From a log of past bids: which format earns most on sales that it has not seen?"""
-    from kkt_auction.io import logs
+    from kkt_auction.backtests import logs
 
     suffix = args.output and require_suffix(args.output, *_TABLES, *_PICTURES, *_PAGES, ".toml")
     if args.output and args.output.resolve() == args.log.resolve():
@@ -311,7 +312,7 @@ def _show(
 
 
 def _draw(path: Path, plot: str, result: object, size: tuple[float, float]) -> None:
-    from kkt_auction.report import plots
+    from kkt_auction import plots
     from kkt_auction.report.canvas import render
 
     kind = require_suffix(path, *_PICTURES)[1:]

@@ -81,7 +81,7 @@ class DataTable:
             If there is no such column, or a cell is empty, a spreadsheet's error or a refused date.
         """
         position = self.position(column)
-        cells = self._cells(position, required=True)
+        cells = self._filled(position)
         cells = _with_iso_dates(cells) if dates else cells
         for row, cell in enumerate(cells):
             if isinstance(cell, Unusable):
@@ -125,7 +125,7 @@ class DataTable:
         if empty not in ("error", "skip", "nan"):
             raise InputError(f'empty must be "error", "skip" or "nan"; got {empty!r}.')
         skipping = advice(python=', or pass empty="skip" or "nan"', command_line="")
-        cells = self._cells(position, required=empty == "error", otherwise=skipping)
+        cells = self._filled(position, skipping) if empty == "error" else self.cells(position)
         present = np.fromiter(map(bool, cells), np.bool_, len(cells))
         values = to_numbers(
             list(filter(None, cells)),
@@ -164,9 +164,13 @@ class DataTable:
         InputError
             If there is no such column, a test cannot be applied to it, or no row is left.
         """
-        return self._meeting(filters.conditions(conditions))
+        return self.meeting(filters.conditions(conditions))
 
-    def _meeting(self, conditions: Iterable[filters.Condition]) -> "DataTable":
+    def meeting(self, conditions: Iterable[filters.Condition]) -> "DataTable":
+        """The rows that meet these conditions, which have already been parsed. See `where`.
+
+        :meta private:
+        """
         table = self
         for condition in conditions:
             column = table._filtered_column(condition.column)
@@ -182,9 +186,9 @@ class DataTable:
 
     def _filtered_column(self, name: str) -> filters.Column:
         def numbers() -> Floats:
-            return with_gaps(self, [name]).numbers(name, empty="nan", infinite=True)
+            return self.with_gaps([name]).numbers(name, empty="nan", infinite=True)
 
-        cells = _with_iso_dates(self._cells(self.position(name), required=False))
+        cells = _with_iso_dates(self.cells(name))
         if self._raw.is_frame:
             return filters.Column(cells, numbers, "frame")
         return filters.Column(cells, numbers, "workbook" if self._raw.delimiter is None else "text")
@@ -196,7 +200,7 @@ class DataTable:
         """
         table = self
         for position in map(self.position, columns):
-            cells = table._cells(position, required=False)
+            cells = table.cells(position)
             for row in (row for row, cell in enumerate(cells) if isinstance(cell, Covered)):
                 raise table._empty(row, position)  # that is no gap
             if not any(present := list(map(bool, cells))):
@@ -260,9 +264,8 @@ class DataTable:
             raise InputError(f"{source} has {len(matches)} columns {quoted(column)}. Rename one.")
         return matches[0]
 
-    def _cells(self, position: int, required: bool, otherwise: str = "") -> list[str]:
-        cells = [row[position] if position < len(row) else "" for row in self._raw.rows]
-        if required and "" in cells:
+    def _filled(self, position: int, otherwise: str = "") -> list[str]:
+        if "" in (cells := self.cells(position)):
             raise self._empty(cells.index(""), position, otherwise)
         return cells
 
@@ -284,45 +287,47 @@ class DataTable:
         name = self._name(self.position(column))
         return f"{self._raw.source}, row {self._raw.row_numbers[row]}, {name}"
 
+    def cells(self, column: str | int) -> list[str]:
+        """The cells of a column as they were read, including the empty ones.
 
-def cells_of(table: DataTable, column: str) -> list[str]:
-    """For the rest of the package: as they were read, the empty ones too."""
-    return table._cells(table.position(column), required=False)  # noqa: SLF001
+        :meta private:
+        """
+        position = self.position(column)
+        return [row[position] if position < len(row) else "" for row in self._raw.rows]
 
+    def with_rows(
+        self, first: int = 0, changed: Mapping[str, Sequence[str]] | None = None
+    ) -> "DataTable":
+        """The table from row `first` on, with new cells for the columns named in `changed`.
 
-def meeting(table: DataTable, conditions: Iterable[filters.Condition]) -> DataTable:
-    """Likewise: as `where`, for conditions that have been read."""
-    return table._meeting(conditions)  # noqa: SLF001
+        :meta private:
+        """
+        raw, rows = self._raw, self._raw.rows
+        if changed:
+            lists = [[*row, *[""] * (self.width - len(row))] for row in rows]
+            for column, cells in changed.items():
+                position = self.position(column)
+                for row, cell in zip(lists, cells, strict=True):
+                    row[position] = cell
+            rows = list(map(tuple, lists))
+        raw = replace(raw, rows=rows[first:], row_numbers=raw.row_numbers[first:])
+        return replace(self, _raw=raw)
 
+    def with_gaps(self, columns: Iterable[str]) -> "DataTable":
+        """The table with empty cells where these columns hold a mark for no value, such as NA.
 
-def with_rows(
-    table: DataTable, first: int = 0, changed: Mapping[str, Sequence[str]] | None = None
-) -> DataTable:
-    """Likewise: from this row on, and with these cells in place of a column's own."""
-    raw = table._raw  # noqa: SLF001
-    rows = raw.rows
-    if changed:
-        lists = [[*row, *[""] * (table.width - len(row))] for row in rows]
-        for column, cells in changed.items():
-            position = table.position(column)
-            for row, cell in zip(lists, cells, strict=True):
-                row[position] = cell
-        rows = list(map(tuple, lists))
-    return replace(table, _raw=replace(raw, rows=rows[first:], row_numbers=raw.row_numbers[first:]))
-
-
-def with_gaps(table: DataTable, columns: Iterable[str]) -> DataTable:
-    """Likewise: with empty cells where these columns hold a mark for no value, such as NA."""
-    changed = {}
-    for column in columns:
-        cells = cells_of(table, column)
-        if marks := set(filter(is_missing, set(cells))):
-            changed[column] = ["" if cell in marks else cell for cell in cells]
-    if not changed:
-        return table
-    emptied = with_rows(table, changed=changed)
-    vars(emptied)["_decimal_marks"] = table._decimal_marks  # noqa: SLF001
-    return emptied
+        :meta private:
+        """
+        changed = {}
+        for column in columns:
+            cells = self.cells(column)
+            if marks := set(filter(is_missing, set(cells))):
+                changed[column] = ["" if cell in marks else cell for cell in cells]
+        if not changed:
+            return self
+        emptied = self.with_rows(changed=changed)
+        vars(emptied)["_decimal_marks"] = self._decimal_marks
+        return emptied
 
 
 def read_table(

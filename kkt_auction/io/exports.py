@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-import csv
-import json
-import math
-from collections.abc import Mapping
 from dataclasses import asdict
-from fractions import Fraction
-from functools import singledispatch
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kkt_auction.api.auction import Auction
-from kkt_auction.api.backtest import Backtest, parts_of_backtest
 from kkt_auction.api.exact import Exact
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.outcome import Outcome
@@ -28,23 +19,19 @@ from kkt_auction.bidders.priors import sells, signs
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import Integrality
-from kkt_auction.io.advice_files import problem_file
+from kkt_auction.io.documents import CSV_OPTIONS, Document, document, file_text, to_json
 from kkt_auction.io.proofs import claims_of, proof_text
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.studies.explanation import Explanation
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support.atomic import require_suffix, write_atomically
-from kkt_auction.support.errors import InputError
 
-FORMAT = 1
-Document = dict[str, Any]
 _COMMON = (*TOTALS, "truthfulness", "participation", "method")  # to every `Result`
-_CSV: dict[str, Any] = {"quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\n"}
 _FOR_SELLERS = {"value": "cost", "bid": "ask"}
 
 
-def export(result: Result | Outcome | Frontier | Plan | Backtest | Exact, path: str | Path) -> None:
+def export(result: object, path: str | Path) -> None:
     """Write a result's tables to a file, atomically.
 
     Parameters
@@ -73,32 +60,26 @@ def export(result: Result | Outcome | Frontier | Plan | Backtest | Exact, path: 
     >>> json.loads(Path("auction.json").read_text())["revenue"]
     2.375
     """
-    if isinstance(result, Exact):
-        require_suffix(path, ".json")
-        return write_atomically(path, proof_text(result).encode())
-    suffix = require_suffix(path, ".csv", ".json", *[".toml"] * isinstance(result, Backtest))
-    if not isinstance(result, Result | Outcome | Frontier | Plan | Backtest):
-        raise InputError(
-            f"Cannot export a {type(result).__name__}. Give an auction, a solution, a lottery, "
-            "an outcome, a frontier, a plan, a backtest or an exact answer."
-        )
-    if isinstance(result, Backtest) and suffix == ".toml":
-        text = problem_file(result).encode("ascii", "backslashreplace").decode()
-    elif suffix == ".json":
-        text = to_json(with_tables(result) if isinstance(result, Result) else document(result))
-    elif isinstance(result, Plan):  # a name stands inside brackets, so it starts no formula
-        text = result.to_frame().rename(index="constraint[{}]".format).to_csv(**_CSV)
-    elif isinstance(result, Backtest):
-        own = {f"reserve[{name}]": row for name, row in result.reserves.iterrows() if result.by}
-        text = result.to_frame().assign(**own).to_csv(index_label="format", **_CSV)
-    else:
-        text = (
-            _interim_csv(result) if isinstance(result, ReducedSolution | Lottery) else _csv(result)
-        )
+    text = file_text(result, path)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.
     write_atomically(
         path, text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
     )
+
+
+@file_text.register
+def _(exact: Exact, path: str | Path) -> str:
+    require_suffix(path, ".json")
+    return proof_text(exact)
+
+
+@file_text.register
+def _(result: Result | Outcome | Frontier | Plan, path: str | Path) -> str:
+    if require_suffix(path, ".csv", ".json") == ".json":
+        return to_json(with_tables(result) if isinstance(result, Result) else document(result))
+    if isinstance(result, Plan):  # a name stands inside brackets, so it starts no formula
+        return str(result.to_frame().rename(index="constraint[{}]".format).to_csv(**CSV_OPTIONS))
+    return _interim_csv(result) if isinstance(result, ReducedSolution | Lottery) else _csv(result)
 
 
 def _csv(result: Result | Outcome | Frontier) -> str:
@@ -119,33 +100,14 @@ def _csv(result: Result | Outcome | Frontier) -> str:
             levels = frame.index.to_frame() * signs(result.problem.priors) + 0.0
             frame = frame.set_index([levels[name] for name in levels]) + 0.0  # and no −0.0
     columns = [c if isinstance(c, str) else header(*c) for c in frame.columns]
-    return str(frame.to_csv(header=columns, index_label=index, **_CSV))
+    return str(frame.to_csv(header=columns, index_label=index, **CSV_OPTIONS))
 
 
 def _interim_csv(result: Result) -> str:
     """A name stands inside `bidder[mill]`, for the same reason."""
     frame = result.to_frame().reset_index()
     frame["bidder"] = "bidder[" + frame["bidder"] + "]"
-    return str(frame.to_csv(index=False, **_CSV))
-
-
-def to_json(content: Mapping[str, Any]) -> str:
-    return json.dumps(_plain({"format": FORMAT, **content}), allow_nan=False, default=str) + "\n"
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON: arrays become lists, infinities and NaN null, complex numbers two parts."""
-    if isinstance(value, np.ndarray | np.generic):
-        if np.iscomplexobj(value):
-            return _plain({"real": np.real(value), "imag": np.imag(value)})
-        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Fraction):
-        return int(value) if value.denominator == 1 else str(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return str(frame.to_csv(index=False, **CSV_OPTIONS))
 
 
 def about(problem: Problem) -> Document:
@@ -190,8 +152,8 @@ def with_tables(result: Result) -> Document:
     return content | _members(result, "interim_allocation", "interim_payments", *own)
 
 
-@singledispatch
-def document(solution: Any) -> Document:
+@document.register(object)
+def _(solution: Any) -> Document:
     """A `Solution` is the default, since naming its class would import cvxpy."""
     content = _fields(
         solution, "solution", *_COMMON, "model", "extra", "caveats", "solver", "repair"
@@ -209,17 +171,6 @@ def _(solution: ReducedSolution) -> Document:
 @document.register
 def _(exact: Exact) -> Document:
     return {"kind": "exact", **about(exact.problem), **claims_of(exact), "exact": True}
-
-
-@document.register
-def _(backtest: Backtest) -> Document:
-    advice = _members(backtest, "best", "recommendation", "correlation", "checks")
-    setup = _members(backtest, "sales", "bids", "units", "folds", "scale", "by")
-    tables = {"formats": backtest.to_frame(), "reserves": backtest.reserves}
-    rows = {name: frame.to_dict("index") for name, frame in tables.items()}
-    terms = parts_of_backtest(backtest)[0].terms
-    setup |= {"log_format": terms.format, "procurement": terms.procurement, "value": terms.value}
-    return {"kind": "backtest", **advice, **setup, **rows, "steps": backtest.steps}
 
 
 @document.register

@@ -1,4 +1,4 @@
-"""One self-contained HTML page on a result or a backtest."""
+"""One self-contained HTML page on a result."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ import jinja2
 import numpy as np
 
 from kkt_auction.api.auction import Auction, best_totals
-from kkt_auction.api.backtest import Backtest, parts_of_backtest
 from kkt_auction.api.comparison import comparison_summary
 from kkt_auction.api.constrained import Constrained, extra_summary
 from kkt_auction.api.lottery import Lottery
@@ -29,12 +28,11 @@ from kkt_auction.report import opening, plots
 from kkt_auction.report.canvas import side_of
 from kkt_auction.report.network_plot import NAMED_NODES
 from kkt_auction.report.parts import Folded, Page, Panel, Part, picture
-from kkt_auction.studies.backtests.values import MODELLED
+from kkt_auction.report.subjects import page_of
 from kkt_auction.studies.frontier import trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import counted
 from kkt_auction.support.atomic import require_suffix, write_atomically
-from kkt_auction.support.errors import expect
 from kkt_auction.support.plain_text import verbatim
 from kkt_auction.support.rendering import Summary, Table, grouped, printable, summary_of
 from kkt_auction.support.version import __version__
@@ -43,13 +41,10 @@ from kkt_auction.support.work import track
 _PRIORS = 4  # distinct priors whose ironing is shown
 _OPEN_ROWS = 12  # a longer table is folded away
 _WARNED = "Before you act on this, read the warnings on what it earns."
-_SEGMENTS = 10_000  # the recommendation refers to their list, so it is not cut at the usual length
 
 
 @verbatim()
-def write_report(
-    problem: Problem | Result | Backtest, path: str | Path, title: str | None = None
-) -> None:
+def write_report(problem: object, path: str | Path, title: str | None = None) -> None:
     """Write one self-contained web page, which opens with what to do and what it earns.
 
     Parameters
@@ -68,38 +63,16 @@ def write_report(
         cannot be written.
     """
     require_suffix(path, ".html", ".htm")
-    expect(problem, Problem | Result | Backtest, "a Problem, its result, or a backtest")
-    if isinstance(problem, Backtest):
-        page, usual = _backtest_page(problem), "Backtest"
-    else:
-        result = problem.solve() if isinstance(problem, Problem) else problem
-        page, usual = _result_page(result), "Optimal auction"
+    page, usual = page_of(problem)
     title = usual if title is None else title
     html = _template().render(title=title, page=page, rows=page.rows, version=__version__)
     write_atomically(path, html.encode())
 
 
-def _backtest_page(result: Backtest) -> Page:
-    """The recommendation, the evidence for it, and the caveats."""
-    summary = summary_of(result)
-    formats, *segments = summary.tables
-    buying = parts_of_backtest(result)[0].terms.procurement
-    caption = "Spending by format" if buying else "Held-out revenue by format"
-    drawn = picture(caption, partial(plots.backtest, result), (5.4, 3.6))
-    sections: dict[str, list[Part]] = {
-        f"What each format {'cost' if buying else 'earned'}": [
-            drawn,
-            Summary("", tables=[formats]),
-        ],
-        "Before you rely on it": [Summary("", notes=summary.notes)],
-        "How it was tested": [Summary("", summary.facts)],
-    }
-    if result.format in MODELLED:
-        caption = "Asks against recovered costs" if buying else "Bids against recovered values"
-        sections["How it was tested"] += [picture(caption, partial(plots.recovered_values, result))]
-    if segments:
-        sections["The amounts to use"] = [Summary("", tables=segments)]
-    return Page([Panel("What to do", result.recommendation)], sections, _SEGMENTS)
+@page_of.register
+def _(subject: Problem | Result) -> tuple[Page, str]:
+    result = subject.solve() if isinstance(subject, Problem) else subject
+    return _result_page(result), "Optimal auction"
 
 
 @cache

@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result, rule_of
-from kkt_auction.report.backtest_plots import backtest, recovered_values
 from kkt_auction.report.canvas import (
     A_RESULT,
     ACCENT,
@@ -40,7 +39,6 @@ from kkt_auction.support.tolerances import SOLVER_ZERO
 
 __all__ = [
     "allocation_map",
-    "backtest",
     "frontier",
     "hull",
     "interim",
@@ -49,7 +47,6 @@ __all__ = [
     "network",
     "payment_map",
     "prices",
-    "recovered_values",
     "sensitivity",
     "sweep",
 ]

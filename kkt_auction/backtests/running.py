@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from kkt_auction.backtests.folds import TODAY, Advice
+from kkt_auction.backtests.formats import rounded_up
+from kkt_auction.backtests.sales import Terms
+from kkt_auction.backtests.values import FIRST_PRICE
 from kkt_auction.mechanism.baselines import POSTED
-from kkt_auction.studies.backtests.folds import TODAY, Advice
-from kkt_auction.studies.backtests.formats import rounded_up
-from kkt_auction.studies.backtests.sales import Terms
-from kkt_auction.studies.backtests.values import FIRST_PRICE
 from kkt_auction.support.arrays import Floats, Immutable, as_floats
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import Summarised, Summary, Table

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.support.arrays import Bools, Floats, Ints
+from kkt_auction.support.tolerances import ROUNDING
 
 _NO_SPREAD = 1e-20  # all bids are then equal, but for rounding
 
@@ -93,6 +94,24 @@ class Sales:
     def by_segment(self) -> list[Ints]:
         order = np.argsort(self.segments, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.segments[order])) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The sales as they were read, and what was set aside."""
+
+    sales: Sales
+    terms: Terms
+    segments: tuple[str, ...]
+    has_reserve: bool
+    beyond_reserve: int  # bids that were void for that
+    under_floor: int
+    placeholders: dict[float, int]  # how often each stood for a missing bid
+
+
+def common_floor(floors: Floats) -> float | None:
+    """The amount that all sales share, up to the rounding of a division by the scale, or None."""
+    return float(floors.max()) if np.allclose(floors, floors.max(), ROUNDING, 0) else None
 
 
 def correlation(sales: Sales) -> float:

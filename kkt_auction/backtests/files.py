@@ -1,12 +1,17 @@
-"""A backtest's recommended auction as a problem file."""
+"""A backtest as a file: its tables as CSV or JSON, or the recommended auction as a problem file."""
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 
-from kkt_auction.api.backtest import Backtest, common_floor, parts_of_backtest
+from kkt_auction.backtests.result import Backtest
+from kkt_auction.backtests.sales import common_floor
+from kkt_auction.io.documents import CSV_OPTIONS, Document, document, file_text, to_json
 from kkt_auction.mechanism.baselines import POSTED
 from kkt_auction.support.arrays import Floats
+from kkt_auction.support.atomic import require_suffix
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import printable
 
@@ -15,10 +20,33 @@ _BY_RESERVE = """\
 # at that reserve. So `cost` stands for it here: the payments are real, but the profit is not."""
 
 
-def problem_file(result: Backtest) -> str:
+@file_text.register
+def _(result: Backtest, path: str | Path) -> str:
+    suffix = require_suffix(path, ".csv", ".json", ".toml")
+    if suffix == ".toml":
+        return _problem_file(result).encode("ascii", "backslashreplace").decode()
+    if suffix == ".json":
+        return to_json(document(result))
+    own = {f"reserve[{name}]": row for name, row in result.reserves.iterrows() if result.by}
+    return str(result.to_frame().assign(**own).to_csv(index_label="format", **CSV_OPTIONS))
+
+
+@document.register
+def _(result: Backtest) -> Document:
+    advice = ("best", "recommendation", "correlation", "checks")
+    setup = ("sales", "bids", "units", "folds", "scale", "by")
+    content = {name: getattr(result, name) for name in (*advice, *setup)}
+    terms = result.findings.log.terms
+    content |= {"log_format": terms.format, "procurement": terms.procurement, "value": terms.value}
+    tables = {"formats": result.to_frame(), "reserves": result.reserves}
+    rows = {name: frame.to_dict("index") for name, frame in tables.items()}
+    return {"kind": "backtest", **content, **rows, "steps": result.steps}
+
+
+def _problem_file(result: Backtest) -> str:
     """For the mean number of bidders. Bids are rounded to the values of its prior, as ever."""
-    (log, found, _), fitted = parts_of_backtest(result), result.prior
-    terms, rule = log.terms, found.rules[0][result.best]
+    log, fitted = result.findings.log, result.prior
+    terms, rule = log.terms, result.findings.advice
     if (floor := common_floor(log.sales.floors)) is None:
         raise InputError(
             "The old reserves differ by lot, and a problem file has one auction. "

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kkt_auction.api.backtest import Backtest, parts_of_backtest
+from kkt_auction.backtests.result import Backtest
+from kkt_auction.backtests.values import ASCENDING, MODELLED
 from kkt_auction.report.canvas import ACCENT, MAIN, MUTED, axes, label
 from kkt_auction.report.scales import short
-from kkt_auction.studies.backtests.values import ASCENDING, MODELLED
 from kkt_auction.support.errors import InputError, expect
 
 _PALE = "#b4c3d3"
@@ -45,7 +45,7 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
     frame, ax = result.to_frame(), axes(ax)
     revenue, error = np.nan_to_num(frame[["revenue", "stderr"]]).T
     predicted, blank = frame["predicted"].to_numpy(), frame["revenue"].isna().to_numpy()
-    buying = parts_of_backtest(result)[0].terms.procurement
+    buying = result.findings.log.terms.procurement
     revenue, predicted = (-revenue, -predicted) if buying else (revenue, predicted)
     rows, best = np.arange(len(frame)), list(frame.index).index(result.best)
     end = _ROOM * ((revenue + error).max() or np.nanmax(predicted) or 1)
@@ -116,7 +116,7 @@ def recovered_values(result: Backtest, ax: Axes | None = None) -> Axes:
         raise InputError(
             "Here the bids are the values. Only first-price and ascending logs differ."
         )
-    (log, found, _), ax = parts_of_backtest(result), axes(ax)
+    log, found, ax = result.findings.log, result.findings.held_out, axes(ax)
     sales, gross, prices = log.sales, log.terms.gross, result.format == ASCENDING
     counts = np.bincount(sales.listed[sales.sale])
     for count in np.sort(

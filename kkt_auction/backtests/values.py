@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt_auction.studies.backtests.sales import Sales, Terms, trend
+from kkt_auction.backtests.sales import Sales, Terms, trend
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.tolerances import SOLVER_ERROR

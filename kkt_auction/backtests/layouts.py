@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kkt_auction.io.data_files import DataTable, cells_of, with_rows
+from kkt_auction.io.data_files import DataTable
 from kkt_auction.io.decoding import Covered
 from kkt_auction.io.layout import is_data
 from kkt_auction.io.numbers import DASHES, is_missing
@@ -18,8 +18,8 @@ def without_units(table: DataTable, naming: Sequence[str], amounts: Sequence[str
     """The first row is of units if it has words or dashes for amounts, and is no row of a sale."""
     if len(table) < 2:
         return table
-    columns = [cells_of(table, column) for column in amounts]
-    names = [cells_of(table, column) for column in naming]
+    columns = [table.cells(column) for column in amounts]
+    names = [table.cells(column) for column in naming]
     units = [cells[0] for cells in columns if cells[0]]
     words = [cell for cell in units if not DASHES.fullmatch(cell)]
     named = [cells for cells in names if cells[0] and not DASHES.fullmatch(cells[0])]
@@ -32,12 +32,12 @@ def without_units(table: DataTable, naming: Sequence[str], amounts: Sequence[str
         return table
     if not words and not naming and any(set(units) & set(cells[1:]) for cells in columns):
         return table
-    return with_rows(table, first=1)
+    return table.with_rows(first=1)
 
 
 def filled_down(table: DataTable, naming: Sequence[str], others: Sequence[str]) -> DataTable:
     """With each sale's name, and the `others` that belong to the sale, on all its rows."""
-    columns = {column: cells_of(table, column) for column in dict.fromkeys([*naming, *others])}
+    columns = {column: table.cells(column) for column in dict.fromkeys([*naming, *others])}
     if all(map(all, columns.values())) or not naming:
         return table
     together = _named_once([columns[column] for column in naming])
@@ -55,7 +55,7 @@ def filled_down(table: DataTable, naming: Sequence[str], others: Sequence[str]) 
         ):
             for row in np.flatnonzero(later).tolist():
                 cells[row] = cells[row - 1]
-    return with_rows(table, changed=changed)
+    return table.with_rows(changed=changed)
 
 
 def _named_once(columns: Sequence[Sequence[str]]) -> bool:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kkt_auction.backtests.sales import Sales
 from kkt_auction.bidders.ironing import survival
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
-from kkt_auction.studies.backtests.sales import Sales
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import SUM_ERROR, TIE
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kkt_auction.studies.backtests.folds import HeldOut, mean_and_error
-from kkt_auction.studies.backtests.sales import Sales, Terms, correlation, trend
-from kkt_auction.studies.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, lone_bids
+from kkt_auction.backtests.folds import HeldOut, mean_and_error
+from kkt_auction.backtests.sales import Sales, Terms, correlation, trend
+from kkt_auction.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, lone_bids
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.tolerances import SOLVER_ERROR

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.api.backtest import common_floor
+from kkt_auction.backtests.sales import Terms, common_floor
+from kkt_auction.backtests.values import FORMATS
 from kkt_auction.io.decoding import option, quoted
 from kkt_auction.io.layout import name_key
-from kkt_auction.studies.backtests.sales import Terms
-from kkt_auction.studies.backtests.values import FORMATS
 from kkt_auction.support.arrays import Floats, as_floats
 from kkt_auction.support.errors import InputError, expect, suggestion
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from kkt_auction.studies.backtests.sales import Terms
-from kkt_auction.studies.backtests.values import MODELLED
+from kkt_auction.backtests.sales import Terms
+from kkt_auction.backtests.values import MODELLED
 from kkt_auction.support.arrays import Bools, Floats, Ints
 
 _NINES = [10**digits - 1 for digits in range(1, 16)]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.backtests.folds import TODAY, WORTH_HAVING, mean_and_error
+from kkt_auction.backtests.formats import CAUTIOUS, OPTIMAL
+from kkt_auction.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, SECOND_PRICE
 from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
-from kkt_auction.studies.backtests.folds import TODAY, WORTH_HAVING, mean_and_error
-from kkt_auction.studies.backtests.formats import CAUTIOUS, OPTIMAL
-from kkt_auction.studies.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, SECOND_PRICE
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import counted
 from kkt_auction.support.rendering import Summary, Table, cell, threshold
@@ -20,9 +20,8 @@ from kkt_auction.support.tolerances import TIE
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kkt_auction.api.backtest import Backtest
+    from kkt_auction.backtests.findings import Findings
 
-# ruff: noqa: SLF001
 _OVERFITTED = 1.25  # a prediction this many times what was earned is worth a remark
 _FEW_LARGE = 0.2  # and so are a few sales with this share of the money
 _ROUND = 0.1  # and so few distinct prices for each sale
@@ -43,12 +42,12 @@ _WORDS = {
 }
 
 
-def _words(result: Backtest) -> dict[str, str]:
-    return _WORDS if result._log.terms.procurement else {word: word for word in _WORDS}
+def _words(result: Findings) -> dict[str, str]:
+    return _WORDS if result.log.terms.procurement else {word: word for word in _WORDS}
 
 
-def recommendation(result: Backtest) -> str:
-    words, log, checked = _words(result), result._log, result._assumptions
+def recommendation(result: Findings) -> str:
+    words, log, checked = _words(result), result.log, result.assumptions
     bid, limit = words["bid"], words["reserve"]
     sentences = [f"{_action(result, result.best)}.", *_evidence(result)]
     if checked.dependent and not result.scale:
@@ -70,10 +69,10 @@ def recommendation(result: Backtest) -> str:
     return " ".join(sentences)
 
 
-def _evidence(result: Backtest) -> Iterator[str]:
+def _evidence(result: Findings) -> Iterator[str]:
     """What the recommended format earns, and how that compares with the others."""
-    found, words, buying = result._found, _words(result), result._log.terms.procurement
-    best, sale, checked = found.formats.index(result.best), words["sale"], result._assumptions
+    found, words, buying = result.held_out, _words(result), result.log.terms.procurement
+    best, sale, checked = found.formats.index(result.best), words["sale"], result.assumptions
 
     def stated(mean: float, error: float, modelled: bool) -> str:
         """The sampling error would mislead where the model's own error is unknown."""
@@ -89,7 +88,7 @@ def _evidence(result: Backtest) -> Iterator[str]:
     text += f"{'held-out ' * (result.best != TODAY and not modelled)}{sale}"
     over, gain = "today" if result.format else "VCG", stated(*found.gain(best, 0), modelled)
     gains = "saves" if buying else "gains"
-    if best and result._log.terms.value:
+    if best and result.log.terms.value:
         yield f"{text}. Counting your own value, that {gains} {gain} over {over}."
     elif best:
         yield f"{text}, which is {gain} more than {over}."
@@ -112,15 +111,15 @@ def _evidence(result: Backtest) -> Iterator[str]:
         yield f"{text}, and no other format clearly beat it."
 
 
-def _scale_needed(result: Backtest) -> str:
+def _scale_needed(result: Findings) -> str:
     return (
         f"If the {_words(result)['sale']}s differ in size, a scale is needed: give a column such "
         "as an appraisal, as scale= or --scale."
     )
 
 
-def _placeholders(result: Backtest) -> str:
-    bid, found = _words(result)["bid"], result._log.placeholders
+def _placeholders(result: Findings) -> str:
+    bid, found = _words(result)["bid"], result.log.placeholders
     return ", ".join(f"{counted(n, bid)} of {_plain(amount)}" for amount, n in found.items())
 
 
@@ -128,28 +127,28 @@ def _plain(amount: float) -> str:
     return f"{amount + 0:.2f}".removesuffix(".00")
 
 
-def _action(result: Backtest, row: str) -> str:
-    words, buying = _words(result), result._log.terms.procurement
+def _action(result: Findings, row: str) -> str:
+    words, buying = _words(result), result.log.terms.procurement
     limit, reserves = words["reserve"], result.reserves[row].to_numpy()
     amount = f"as listed for each {result.by}"
     if (reserves == reserves[0]).all() and np.isfinite(reserves[0]):
         amount = (
             "of " + threshold(reserves[0], up=buying) + (f" × {result.scale}" * bool(result.scale))
         )
-    if np.isnan(result._reserves[:, 0]).any():
+    if result.reserves.iloc[:, 0].isna().any():
         amount += f", or the lot's old one if that is {'lower' if buying else 'higher'}"
         amount = "as now" if np.isnan(reserves).all() else amount
     auction = "a second-price auction"
-    if result.units > 1:
+    if result.log.terms.units > 1:
         winners = "asks are paid" if buying else "bids pay"
-        auction = f"an auction in which the {result.units:,} best {winners} the next"
+        auction = f"an auction in which the {result.log.terms.units:,} best {winners} the next"
     name = _NAMES.get(result.format or "")
     if row == RESERVE and result.format in MODELLED:
         return (
             f"Set a {limit} {amount}. Keep the {name} format, or run {auction}: in equilibrium "
             "they come to the same"
         )
-    old = f"the {limit} that you have" if result._log.has_reserve else f"no {limit}"
+    old = f"the {limit} that you have" if result.log.has_reserve else f"no {limit}"
     return {
         TODAY: f"Keep the {name} auction that you run today, with {old}",
         VCG: f"Run {auction}, with {old} (VCG)",
@@ -160,9 +159,9 @@ def _action(result: Backtest, row: str) -> str:
     }[row]
 
 
-def checks(result: Backtest) -> Iterator[str]:
+def checks(result: Findings) -> Iterator[str]:
     """Those that pass are said too, where a format was given."""
-    found, words, modelled = result._assumptions, _words(result), result.format in MODELLED
+    found, words, modelled = result.assumptions, _words(result), result.format in MODELLED
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     what = f"{value.capitalize()}s" if modelled else f"{bid.capitalize()}s"
     rescale = "" if result.scale else f" {_scale_needed(result)}"
@@ -181,7 +180,7 @@ def checks(result: Backtest) -> Iterator[str]:
             "each bidder who stayed away."
         )
     elif found.with_bidders:
-        rise = (found.with_bidders > 0) != result._log.terms.procurement
+        rise = (found.with_bidders > 0) != result.log.terms.procurement
         yield (
             f"{what} are {'higher' if rise else 'lower'} where there are more bidders, with a rank "
             f"correlation of {abs(found.with_bidders):.2f}. So who takes part is no accident, and "
@@ -190,7 +189,7 @@ def checks(result: Backtest) -> Iterator[str]:
     elif (
         result.format
         and (found.support_a_model or not modelled)
-        and np.ptp(result._log.sales.listed)
+        and np.ptp(result.log.sales.listed)
     ):
         yield f"{what} do not clearly move with the number of bidders."
     if result.format == FIRST_PRICE and not found.in_equilibrium:
@@ -218,19 +217,19 @@ def checks(result: Backtest) -> Iterator[str]:
         )
     if found.unpayable.any() or found.unpayable_prediction.any():
         yield f"Figures that the model puts beyond what these {bid}s could bring are left blank."
-    asks = result._log.terms.gross(result._log.sales.bids)
-    if result._log.terms.procurement and (zeros := int((asks == 0).sum())):
+    asks = result.log.terms.gross(result.log.sales.bids)
+    if result.log.terms.procurement and (zeros := int((asks == 0).sum())):
         yield (
             f"Counted as real: {counted(zeros, bid)} of 0. If 0 stands for no {bid}, empty those "
             "cells."
         )
-    prices = result._log.sales.bids[result._log.sales.ranks == result.units]
+    prices = result.log.sales.bids[result.log.sales.ranks == result.log.terms.units]
     if result.format == ASCENDING and len(np.unique(prices)) < len(prices) * _ROUND:
         yield (
             f"Prices fall on few amounts, and {value}s are taken to be just those. If {bid}s moved "
             f"in steps, the gains are somewhat overstated: allow a step's margin in the {limit}."
         )
-    if modelled and result._log.under_floor:
+    if modelled and result.log.under_floor:
         yield "The model ignores the floor. Firms that fear it ask more, so costs look too high."
     if found.uneven_reserves:
         yield f"The old {limit}s differ by lot, but the model takes the lots as alike.{rescale}"
@@ -240,17 +239,20 @@ def checks(result: Backtest) -> Iterator[str]:
         yield f"Ten {sale}s make up {found.largest_share:.0%} of the money. Check those amounts."
 
 
-def summary(result: Backtest) -> Summary:
-    frame, words, log = result.to_frame(), _words(result), result._log
-    correlation, empty = cell(round(result.correlation, 2)), int((log.sales.sizes == 0).sum())
+def summary(result: Findings) -> Summary:
+    frame, words, log = result.to_frame(), _words(result), result.log
+    correlation, empty = (
+        cell(round(result.assumptions.correlation, 2)),
+        int((log.sales.sizes == 0).sum()),
+    )
     compared = words["value" if result.format in MODELLED else "bid"]
-    about = f"{counted(result.sales, words['sale'])} with {counted(result.bids, words['bid'])}"
+    sales, bids = counted(len(log.sales), words["sale"]), counted(len(log.sales.bids), words["bid"])
     facts: list[tuple[str, object]] = [
-        ("log", about + f"; {empty:,} drew none" * bool(empty)),
-        ("to buy" if log.terms.procurement else "on sale", counted(result.units, "unit")),
+        ("log", f"{sales} with {bids}" + f"; {empty:,} drew none" * bool(empty)),
+        ("to buy" if log.terms.procurement else "on sale", counted(result.log.terms.units, "unit")),
         ("fitted", _method(result)),
     ]
-    if not np.isnan(result.correlation):
+    if not np.isnan(result.assumptions.correlation):
         facts += [
             ("correlation", f"{correlation}, of two {compared}s in one {words['sale']}, by rank")
         ]
@@ -270,11 +272,11 @@ def summary(result: Backtest) -> Summary:
     elif np.isnan(frame["reserve"][result.best]) and result.reserves[result.best].notna().any():
         by_segment = list(result.reserves[result.best].map(_exact).items())
         tables.append(Table([str(result.by), f"{reserve}, for {result.best}"], by_segment))
-    return Summary(result.recommendation, facts, tables, list(_notes(result, frame)))
+    return Summary(recommendation(result), facts, tables, list(_notes(result, frame)))
 
 
-def _formats_table(result: Backtest, frame: pd.DataFrame, reserve: str) -> Table:
-    words, terms = _words(result), result._log.terms
+def _formats_table(result: Findings, frame: pd.DataFrame, reserve: str) -> Table:
+    words, terms = _words(result), result.log.terms
     labels = words | {"reserve": reserve, "modelled": "from"}
     labels["revenue"] = "held-out " * (not result.format) + words["revenue"]
     labels["gain"] = f"{words['gain']} over {'today' if result.format else 'VCG'}"
@@ -294,15 +296,16 @@ def _formats_table(result: Backtest, frame: pd.DataFrame, reserve: str) -> Table
     return Table(header, list(shown.itertuples()))
 
 
-def _method(result: Backtest) -> str:
-    parts = [f"on {result.folds - 1} of {result.folds} folds, and replayed on the other"]
+def _method(result: Findings) -> str:
+    folds = result.held_out.replicates.shape[1]
+    parts = [f"on {folds - 1} of {folds} folds, and replayed on the other"]
     parts += [f"{_words(result)['bid']}s divided by {result.scale}"] if result.scale else []
     parts += [f"{counted(len(result.reserves), 'segment')} by {result.by}"] if result.by else []
     return "; ".join(parts)
 
 
-def _notes(result: Backtest, frame: pd.DataFrame) -> Iterator[str]:
-    words, log, found = _words(result), result._log, result._found
+def _notes(result: Findings, frame: pd.DataFrame) -> Iterator[str]:
+    words, log, found = _words(result), result.log, result.held_out
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     if any(result.steps.values()):
         way, beyond, best, pays, last = (
@@ -333,7 +336,7 @@ def _notes(result: Backtest, frame: pd.DataFrame) -> Iterator[str]:
     elif not log.has_reserve:
         yield f"An old {limit} hides the {value}s {words['below']} it. If there was one, give it."
     yield from checks(result)
-    if result.format in MODELLED and not result._assumptions.support_a_model:
+    if result.format in MODELLED and not result.assumptions.support_a_model:
         yield "This log does not bear out the model. Do not act on its rows without a trial."
     if log.has_reserve:
         yield f"The old {limit} hides all {value}s {words['below']} it, so every row keeps it."

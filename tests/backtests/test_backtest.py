@@ -12,8 +12,8 @@ from scipy import stats
 
 import kkt_auction as ka
 from kkt_auction import domains
-from kkt_auction.studies.backtests.formats import fit_all
-from kkt_auction.studies.backtests.sales import Sales
+from kkt_auction.backtests.formats import fit_all
+from kkt_auction.backtests.sales import Sales
 
 COLUMNS = {"auction": "sale", "bid": "bid"}
 

@@ -8,34 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kkt_auction.api import backtest_words
+from kkt_auction.backtests import words
+from kkt_auction.backtests.findings import Findings
+from kkt_auction.backtests.running import Sale, run_advice
+from kkt_auction.backtests.sales import common_floor
 from kkt_auction.bidders.priors import Costs, Prior
-from kkt_auction.studies.backtests.assumptions import Assumptions
-from kkt_auction.studies.backtests.folds import TODAY, HeldOut, mean_and_error
-from kkt_auction.studies.backtests.running import Sale, run_advice
-from kkt_auction.studies.backtests.sales import Sales, Terms
-from kkt_auction.studies.backtests.values import MODELLED
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, as_floats
+from kkt_auction.support.arrays import as_floats
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.rendering import Summarised, Summary
-from kkt_auction.support.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclass(frozen=True, eq=False)
-class Log:
-    """The sales as they were read, and what was set aside."""
-
-    sales: Sales
-    terms: Terms
-    segments: tuple[str, ...]
-    has_reserve: bool
-    beyond_reserve: int  # bids that were void for that
-    under_floor: int
-    placeholders: dict[float, int]  # how often each stood for a missing bid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,14 +46,12 @@ class Backtest(Summarised):
     scale: str | None
     by: str | None
     correlation: float
-    _log: Log
-    _found: HeldOut
-    _assumptions: Assumptions
+    findings: Findings
 
     @property
     def format(self) -> str | None:
         """How the past sales were run, as "second_price", "first_price", "ascending" or None."""
-        return self._log.terms.format
+        return self.findings.format
 
     @property
     def best(self) -> str:
@@ -78,18 +60,17 @@ class Backtest(Summarised):
         With a `format`, it is "today" unless a change is clearly worth having, and unless the log
         bears out any model that the change rests on.
         """
-        trusted = self.format not in MODELLED or self._assumptions.support_a_model
-        return self._found.formats[self._found.best if trusted else 0]
+        return self.findings.best
 
     @property
     def recommendation(self) -> str:
         """What to run and what it would earn, in words."""
-        return backtest_words.recommendation(self)
+        return words.recommendation(self.findings)
 
     @property
     def checks(self) -> tuple[str, ...]:
         """What the log says of the assumptions, as a tuple of sentences."""
-        return tuple(backtest_words.checks(self))
+        return tuple(words.checks(self.findings))
 
     def to_frame(self) -> pd.DataFrame:
         """The evidence, with one row per format, the simplest first.
@@ -104,28 +85,7 @@ class Backtest(Summarised):
             net of it, and gains are in profit. Figures that a model puts beyond what the bids
             could pay are NaN.
         """
-        import pandas as pd
-
-        found, rows = self._found, []
-        for row in range(len(found.formats)):
-            revenue, error = mean_and_error(found.revenue[row])
-            rows.append((revenue, np.hypot(error, found.model_error(row, 0)), *found.gain(row, 0)))
-        reserves = self._reserves
-        frame = pd.DataFrame(
-            rows, list(found.formats), ["revenue", "stderr", "gain", "gain_stderr"]
-        )
-        frame = frame.assign(
-            sold=found.sold.mean(axis=1),
-            predicted=found.predicted.mean(axis=1),
-            reserve=np.where((reserves == reserves[0]).all(axis=0), reserves[0], np.nan),
-        )
-        if self._log.terms.value:
-            frame["profit"] = found.profit.mean(axis=1)
-        frame.loc[self._assumptions.unpayable] = np.nan
-        frame.loc[self._assumptions.unpayable_prediction, "predicted"] = np.nan
-        if self.format:
-            frame["modelled"] = (frame.index != TODAY) & (self.format in MODELLED)
-        return frame
+        return self.findings.to_frame()
 
     @property
     def reserves(self) -> pd.DataFrame:
@@ -134,10 +94,7 @@ class Backtest(Summarised):
         They are in money, or in multiples of any scale. In procurement they are ceilings. NaN
         stands for each lot's old one, where those differ.
         """
-        import pandas as pd
-
-        index = pd.Index(self._log.segments, name=self.by)
-        return pd.DataFrame(self._reserves, index, list(self._found.formats))
+        return self.findings.reserves.copy()
 
     @property
     def steps(self) -> dict[str, tuple[float, ...]]:
@@ -146,8 +103,7 @@ class Backtest(Summarised):
         They are in the unit of `reserves`, and empty unless `best` is an optimal format. In
         procurement, asks are rounded up to them.
         """
-        gross, fits = self._log.terms.gross, zip(self._log.segments, self._found.rules, strict=True)
-        return {segment: tuple(map(gross, rules[self.best].steps)) for segment, rules in fits}
+        return self.findings.steps
 
     @cached_property
     def prior(self) -> Prior:
@@ -161,9 +117,11 @@ class Backtest(Summarised):
             If the log has several segments.
         """
         self._require_one_segment("prior")
-        terms = self._log.terms
+        terms = self.findings.log.terms
         kind = Costs if terms.procurement else Prior
-        return kind.from_samples(terms.gross(self._found.values.bids), limits.FITTED_POINTS)
+        return kind.from_samples(
+            terms.gross(self.findings.held_out.values.bids), limits.FITTED_POINTS
+        )
 
     def run(self, bids: Any, *, scale: float | None = None, reserve: float | None = None) -> Sale:
         """The recommended auction at new bids, or at each row of a batch.
@@ -196,39 +154,18 @@ class Backtest(Summarised):
         size = 1.0 if scale is None else float(as_floats(scale, "The scale", 0))
         if size <= 0:
             raise InputError(f"The scale must be positive; got {size:g}.")
-        terms, floors = self._log.terms, self._log.sales.floors
+        terms, floors = self.findings.log.terms, self.findings.log.sales.floors
         if reserve is not None:
             floors = np.array([terms.net(float(as_floats(reserve, "The reserve", 0)) / size)])
         if (floor := common_floor(floors)) is None:
             raise InputError("The old reserves differ by lot. Give this lot's, as the reserve.")
-        return run_advice(self.best, self._found.rules[0][self.best], terms, floor, bids, size)
-
-    @cached_property
-    def _reserves(self) -> Floats:
-        """(segments, formats)"""
-        sales, found = self._log.sales, []
-        for segment, rules in zip(sales.by_segment(), self._found.rules, strict=True):
-            floors, own = sales.floors[segment], np.array([rule.reserve for rule in rules.values()])
-            floor = common_floor(floors)
-            raised = np.where(own > floors.min(), own, np.nan)
-            found.append(raised if floor is None else np.maximum(own, floor))
-        return np.asarray(self._log.terms.gross(np.array(found)) + 0.0)
+        return run_advice(self.best, self.findings.advice, terms, floor, bids, size)
 
     def _require_one_segment(self, what: str) -> None:
-        if len(self._log.segments) > 1:
+        if len(self.findings.log.segments) > 1:
             raise InputError(
                 f"Each {self.by} has its own {what}. Filter the rows to backtest one alone."
             )
 
     def _summary(self) -> Summary:
-        return backtest_words.summary(self)
-
-
-def common_floor(floors: Floats) -> float | None:
-    """If the old reserves are all the same, but for the rounding of their division by a scale."""
-    return float(floors.max()) if np.allclose(floors, floors.max(), ROUNDING, 0) else None
-
-
-def parts_of_backtest(result: Backtest) -> tuple[Log, HeldOut, Assumptions]:
-    """For the rest of the package."""
-    return result._log, result._found, result._assumptions  # noqa: SLF001
+        return words.summary(self.findings)

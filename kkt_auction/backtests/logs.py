@@ -12,31 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from kkt_auction.api.backtest import Backtest, Log
-from kkt_auction.io.data_files import (
-    DataTable,
-    cells_of,
-    frame_table,
-    meeting,
-    read_table,
-    with_gaps,
-    with_rows,
-)
-from kkt_auction.io.decoding import option, quoted
-from kkt_auction.io.filters import conditions
-from kkt_auction.io.log_layouts import filled_down, without_units
-from kkt_auction.io.log_options import (
+from kkt_auction.backtests.assumptions import assumptions
+from kkt_auction.backtests.findings import Findings
+from kkt_auction.backtests.folds import cross_validate
+from kkt_auction.backtests.formats import rounded_up
+from kkt_auction.backtests.layouts import filled_down, without_units
+from kkt_auction.backtests.options import (
     LogOptions,
     checked_format,
     checked_side,
     requested,
     with_value,
 )
-from kkt_auction.io.log_placeholders import placeholders
-from kkt_auction.studies.backtests.assumptions import assumptions
-from kkt_auction.studies.backtests.folds import cross_validate
-from kkt_auction.studies.backtests.formats import rounded_up
-from kkt_auction.studies.backtests.sales import Sales, Terms
+from kkt_auction.backtests.placeholders import placeholders
+from kkt_auction.backtests.result import Backtest
+from kkt_auction.backtests.sales import Log, Sales, Terms
+from kkt_auction.io.data_files import DataTable, frame_table, read_table
+from kkt_auction.io.decoding import option, quoted
+from kkt_auction.io.filters import conditions
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, as_count, counted
 from kkt_auction.support.errors import InputError, advice, suggestion
@@ -166,8 +159,9 @@ def backtest(
         )
     found = cross_validate(sales, past.terms, folds, seed)
     checks = assumptions(past.terms, sales, found, past.has_reserve)
-    about = len(sales), len(sales.bids), units, folds, asked.scale, ", ".join(asked.by) or None
-    return Backtest(*about, checks.correlation, past, found, checks)
+    findings = Findings(past, found, checks, asked.scale, ", ".join(asked.by) or None)
+    about = len(sales), len(sales.bids), units, folds, findings.scale, findings.by
+    return Backtest(*about, checks.correlation, findings)
 
 
 def _table(
@@ -185,7 +179,7 @@ def _table(
         table = frame_table(log, [*asked.columns, *filtered], reading.get("decimal"))
     table = without_units(table, asked.naming, [*asked.bids, *asked.amounts])
     table = filled_down(table, asked.naming, [*asked.by, *asked.amounts, *filtered])
-    table = with_gaps(meeting(table, tests), [*asked.bids, *asked.amounts])
+    table = table.meeting(tests).with_gaps([*asked.bids, *asked.amounts])
     if not asked.counts_no_bids:
         return table.without_gaps(
             [*asked.naming, *asked.bids, *filter(None, (asked.bidder, asked.scale)), *asked.by]
@@ -301,8 +295,8 @@ def _bids(
     if asked.bidder is None:
         return rows, bids
     if np.isnan(bids).any():  # the row of a sale with no bid need name no bidder
-        cells = zip(cells_of(table, asked.bidder), np.isnan(bids), strict=True)
-        table = with_rows(table, changed={asked.bidder: [c or "-" * bool(no) for c, no in cells]})
+        cells = zip(table.cells(asked.bidder), np.isnan(bids), strict=True)
+        table = table.with_rows(changed={asked.bidder: [c or "-" * bool(no) for c, no in cells]})
     who = _numbered(_names(table, asked.bidder), any_case=True)[1]
     order = np.argsort(-sign * bids, kind="stable")
     kept = order[np.unique((sale * len(who) + who)[order], return_index=True)[1]]

@@ -1,1 +1,0 @@
-"""Formats fitted on some past sales, and replayed on the others."""
