@@ -1,4 +1,4 @@
-"""Price ranges for a batch of optima, compiled: a null space, and the simplex method within it.
+"""Compute price ranges at a batch of optima, by a compiled simplex method in a null space.
 
 The unknown y has a coefficient for each generator of the normal cone. Gaussian elimination gives a
 basis of the moves that keep stationarity. Each move has one *nonbasic* generator that only it
@@ -15,15 +15,18 @@ from kkt_auction.solvers.duals.normals import JOINED, SIGNED, SLACK
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.jit import compiled
 
-Compressed = tuple[Ints, Ints, Floats]  # a sparse matrix, one line after another
-_DRIFT = 100  # times the noise: how far stationarity may have moved in the end
+Compressed = tuple[Ints, Ints, Floats]  # a sparse matrix in CSR form; a line is one of its rows
+_DRIFT = 100  # the final residual of stationarity that is allowed, as a multiple of the noise
 
 
 @compiled
 def _gather(
     lines: Compressed, line: int, owner: Ints, mix: Floats, which: Ints, factors: Floats
 ) -> int:
-    """A line's entries on the rows of generators, as `which` generator and its factor."""
+    """Restate one line of a sparse matrix over the generators, and return its number of terms.
+
+    The generator of each term goes into `which`, and its coefficient into `factors`.
+    """
     starts, rows, entries = lines
     count = 0
     for place in range(starts[line], starts[line + 1]):
@@ -36,6 +39,7 @@ def _gather(
 
 @compiled
 def _rate(moves: Floats, q: int, which: Ints, factors: Floats, count: int, noise: float) -> float:
+    """Return how fast a gathered line changes along move q, or 0 if its terms cancel to noise."""
     total = size = 0.0
     for k in range(count):
         term = factors[k] * moves[q, which[k]]
@@ -48,7 +52,7 @@ def _rate(moves: Floats, q: int, which: Ints, factors: Floats, count: int, noise
 def _eliminate(
     moves: Floats, free: int, length: int, q: int, rates: Floats, support: Ints, noise: float
 ) -> None:
-    """Subtract move q from the others, until each has the rate 0."""
+    """Pivot on move q: subtract from each other move the multiple of it that makes its rate 0."""
     count = 0
     for g in range(length):
         if moves[q, g] != 0:
@@ -78,8 +82,9 @@ def ranges(
 ) -> None:
     """Fill `found`, of shape (2, profiles, prices), with how far each price can fall and rise.
 
-    `single` has the column of each linear row with one entry, and else −1. `mixes` may have one
-    line for all profiles. `solved` stays False in doubt, or if the tableau exceeds `capacity`.
+    `single` has the column of each linear row with one entry, and −1 for other rows. `mixes` may
+    have one row for all profiles. `solved` stays False where the final check fails, the pivots run
+    out, or the tableau exceeds `capacity`.
     """
     height, width = len(single), len(columns[0]) - 1
     owner, nonbasic = np.empty(height, np.int64), np.empty(height, np.int64)
@@ -96,7 +101,8 @@ def ranges(
 
     for profile in range(len(roles)):
         role, mix = roles[profile], mixes[min(profile, len(mixes) - 1)]
-        # A tight bound takes up whatever its column is left with, so it needs no elimination.
+        # An active bound's multiplier absorbs its column's residual, so that column needs no
+        # elimination.
         general = 0
         for column in range(width):
             bound[column] = -1

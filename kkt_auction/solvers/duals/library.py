@@ -1,4 +1,4 @@
-"""Price ranges at one optimum, by one program in HiGHS or Clarabel for each end of each."""
+"""Compute price ranges at one optimum, with a solve by HiGHS or Clarabel for each end of each."""
 
 from __future__ import annotations
 
@@ -21,18 +21,20 @@ from kkt_auction.support.errors import SolverError
 from kkt_auction.support.tolerances import CANCELLED, FEASIBLE, SOLVER_ERROR
 from kkt_auction.support.work import track
 
-#: For gains on the unknowns: the status, and if that is optimal, the optimum and its duals.
+#: Maximises a linear objective. Returns the status, and if that is optimal, the optimum and its
+#: duals.
 Solve = Callable[[Floats], tuple[str, Floats, Floats]]
 
 
 def farthest_moves(
     rows: Sparse, found: Generators, prices: Sparse, noise: float, solves: float = np.inf
 ) -> Floats:
-    """(2, prices): how far each price can fall, and how far it can rise. NaN past so many `solves`.
+    """Compute how far each price can fall and rise over the optimal duals, with shape (2, prices).
 
-    `rows` are in units that suit a solver, and `prices` maps their multipliers to prices. A cone's
-    normal has the relative error `noise`. So that this cannot cut the set of duals, stationarity
-    may miss by that much, and what the room adds to each optimum is taken off again.
+    `rows` are scaled for a solver, and `prices` maps their multipliers to prices. Entries beyond
+    the limit on `solves` are NaN. A cone's normal has the relative error `noise`. So that this
+    error cannot exclude optimal duals, stationarity is relaxed by that much, and what the
+    relaxation adds to each optimum is subtracted again.
     """
     gradients = sp.csr_array(found.basis @ rows)
     sizes = row_maxima(abs(gradients))
@@ -69,7 +71,11 @@ def farthest_moves(
 
 
 def may_vary(gradients: Sparse, directions: Sparse, noise: float) -> Bools:
-    """A price is unique if it is constant on the null space, which a small system can afford."""
+    """Mark the prices that may differ between optimal duals.
+
+    A price is unique if it is constant on the null space of the stationarity conditions. For a
+    system too large for that test, every price that depends on a generator is marked.
+    """
     if not directions.nnz or not gradients.nnz or max(gradients.shape) > limits.NULL_SPACE_SIDE:
         return np.asarray(abs(directions).sum(axis=1) > 0)
     dense, least = gradients.toarray(), max(noise, CANCELLED)
@@ -84,7 +90,10 @@ def may_vary(gradients: Sparse, directions: Sparse, noise: float) -> Bools:
 def _program(
     gradients: Sparse, found: Generators, start: Floats, room: Floats
 ) -> tuple[ConeForm, Floats]:
-    """The unknown is the move from `start`, so 0 is feasible. Also gives the room by row."""
+    """Build the constraints on a move from the known duals `start` to other optimal ones.
+
+    The move 0 is feasible. Also return the amount by which each row was relaxed.
+    """
     columns, each = sp.csr_array(gradients.T), sp.eye_array(len(start), format="csr")
     exact, rough = columns[(room == 0) & (np.diff(columns.indptr) > 0)], columns[room > 0]
     held = np.concatenate([np.flatnonzero(found.signed), *(own for _, own in found.cones)])
@@ -99,6 +108,7 @@ def _program(
 
 
 def _by_highs(form: ConeForm) -> Solve:
+    """Return a function that maximises over the linear form by HiGHS, and checks the answer."""
     program = LinearProgram(form)
 
     def solve(gains: Floats) -> tuple[str, Floats, Floats]:
@@ -111,6 +121,7 @@ def _by_highs(form: ConeForm) -> Solve:
 
 
 def _by_clarabel(form: ConeForm) -> Solve:
+    """Return a function that maximises over the conic form by Clarabel, and checks the answer."""
     scaling = scaled(form, np.ones(form.width), trim=False)
 
     def solve(gains: Floats) -> tuple[str, Floats, Floats]:
@@ -127,7 +138,10 @@ def _by_clarabel(form: ConeForm) -> Solve:
 
 
 def _checked(form: ConeForm, gains: Floats, x: Floats, z: Floats) -> tuple[str, Floats, Floats]:
-    """Everything is near 1 here, so the residuals are absolute."""
+    """Check the linear rows, stationarity and the duality gap, and return a status with x and z.
+
+    The program is scaled to numbers near 1, so one tolerance serves all residuals.
+    """
     excess = (form.A @ x - form.b)[: form.linear_rows]
     excess[: form.equalities] = np.abs(excess[: form.equalities])
     errors = np.r_[excess, np.abs(z @ form.A - gains), abs(z @ form.b - gains @ x)]

@@ -1,6 +1,6 @@
-"""The normal cone of a form at its optima, as generators with a coefficient each.
+"""Describe the normal cone of a form at its optima, by generators with a coefficient each.
 
-Rows are the form's, followed by the bounds a ≥ 0. A tight linear row is a generator. So is the
+Rows are the form's, followed by the bounds a ≥ 0. An active linear row is a generator. So is the
 normal of a cone at a smooth point of its boundary. A *corner*, such as the apex, has more normals.
 """
 
@@ -25,40 +25,48 @@ SLACK, SIGNED, FREE, JOINED, CORNER = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Optima:
-    """What is known of each row at a batch of optima, as (profiles, rows) arrays."""
+    """The slack and the multiplier of each row at a batch of optima, as (profiles, rows) arrays."""
 
     slack: Floats
-    size: Floats  # of the slack's terms
+    size: Floats  # the size of the terms of each slack
     z: Floats
-    share: Floats  # what z is worth, as a share of the value at stake
-    waived: Bools  # is its multiplier free, as an abstainer's κ is?
+    share: Floats  # z times that size, as a fraction of the size of the objective
+    waived: Bools  # whether the multiplier is free in sign, as an abstainer's κ is
 
     @staticmethod
     def of_one(slack: Floats, size: Floats, z: Floats, share: Floats) -> Optima:
+        """Build a batch of one optimum from arrays with an entry for each row."""
         return Optima(slack[None], size[None], z[None], share[None], np.zeros((1, len(z)), bool))
 
 
 @dataclass(frozen=True, eq=False)
 class Generators:
-    """One profile's optimal duals are z + basisᵀ(y − start), for y that keep stationarity."""
+    """The generators of the normal cone at one optimum, with the coefficients of the known duals.
+
+    The optimal duals are z + basisᵀ(y − start), for the y that keep stationarity, are non-negative
+    where `signed`, and lie in the `cones`.
+    """
 
     basis: Sparse  # (generators, rows)
     start: Floats
     signed: Bools
     cones: list[tuple[Cone, Ints]]  # each with the generators whose y must lie in it
-    curved: Bools  # by generator: is it a cone's, and so known only to the solver's accuracy?
+    curved: Bools  # marks the generators from cones, which are only as accurate as the solver
 
 
 @dataclass(frozen=True, eq=False)
 class NormalCones:
+    """The normal cones at a batch of optima, given by each row's role in a generator."""
+
     form: ConeForm
     optima: Optima
-    tolerance: float  # a smaller relative slack is none
+    tolerance: float  # a smaller relative slack counts as 0
     roles: NDArray[np.int8]
-    mix: Floats  # by row, its factor in its generator
+    mix: Floats  # each row's factor in its generator
     start: Floats  # at a generator's first row, its coefficient in the known z
 
     def generators(self, profile: int) -> Generators:
+        """Build one profile's generators as a matrix, including those at the corners of cones."""
         roles, optima = self.roles[profile], self.optima
         first = (roles == SIGNED) | (roles == FREE)
         rows = np.flatnonzero(first | (roles == JOINED))
@@ -81,14 +89,18 @@ class NormalCones:
 
 
 def row_units(form: ConeForm, rows: Sparse) -> Floats:
-    """The largest entry of each of these rows, or of its cone if it has none."""
+    """Return a scale for each row: its largest entry, or that of its cone if the row is empty."""
     sizes, height = row_maxima(abs(rows)), len(form.b)
     pooled = np.append(form.pool_cones(sizes[:height]), sizes[height:])
     return np.where(sizes > 0, sizes, np.where(pooled > 0, pooled, 1))
 
 
 def normal_cones(form: ConeForm, optima: Optima, tolerance: float) -> NormalCones:
-    """An interior-point method leaves a little slack where there is a price, and the reverse."""
+    """Find the active rows and cones at each optimum, and from them the normal cones.
+
+    An interior-point method leaves a little slack in active rows. So a row is active if its
+    relative slack is at most `tolerance`, or at most its multiplier's `share` of the objective.
+    """
     slack, size, z = optima.slack, optima.size, optima.z
     roles = (slack <= np.maximum(optima.share, tolerance) * size).astype(np.int8)
     roles[:, : form.equalities] = roles[optima.waived] = FREE

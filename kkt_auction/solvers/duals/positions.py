@@ -1,4 +1,4 @@
-"""The optimal duals of positions, whose constraints are too many to write out."""
+"""Describe the optimal duals of sponsored positions, whose rows are too many to write out."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from kkt_auction.support.arrays import Floats
 
 
 def in_rank_order(rates: Floats, weights: Floats, z: Floats) -> tuple[ConeForm, Floats, Floats]:
-    """The same program on the sorted allocation, with its x and its z followed by κ.
+    """Restate positions over the sorted allocation; return that form, its x, and z followed by κ.
 
-    Its rows are the sums of the first k, and a_k ≥ a_{k+1}. One loser stands for them all.
+    Its rows limit the sums of the first k, and require a_k ≥ a_{k+1}. One loser stands for all.
     """
     slots = z.shape[1]
     n = min(len(rates), slots + 1)

@@ -24,13 +24,18 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ERROR, SOLVER_ZERO
 
-#: By whether answers are curved: the relative slack that is none, and the error of a normal.
+#: For linear and for curved domains: the relative slack that counts as 0, and the relative error of
+#: a normal.
 TIGHT, NOISE = {False: 1e-10, True: 1e-8}, {False: SOLVER_ZERO, True: 10 * SOLVER_ERROR}
 
 
 @dataclass(frozen=True, eq=False)
 class _System:
-    """Rows followed by a ≥ 0, with columns in a solver's units, and the prices that they make."""
+    """The matrices from which price ranges are computed.
+
+    `rows` has the form's rows and then a ≥ 0, with scaled columns. `prices` maps their multipliers
+    to the prices of the named constraints.
+    """
 
     form: ConeForm
     rows: Sparse
@@ -44,6 +49,7 @@ class _System:
 
     @cached_property
     def _compressed(self) -> tuple[tuple[Ints, Ints, Floats], ...]:
+        """The transposed rows and the price map as CSR arrays for the kernel, with unit rows."""
         lines = (
             sp.csr_array(matrix @ sp.diags_array(1 / self._units))
             for matrix in (self.rows.T, self.prices)
@@ -56,6 +62,7 @@ class _System:
 
     @cached_property
     def _single(self) -> Ints:
+        """The column of each linear row that has one entry, and −1 for every other row."""
         single = np.diff(self.rows.indptr) == 1
         single[self.form.linear_rows : len(self.form.b)] = False
         return np.where(single, np.append(self.rows.indices, 0)[self.rows.indptr[:-1]], -1).astype(
@@ -63,16 +70,17 @@ class _System:
         )
 
     def by_kernel(self, normals: NormalCones) -> tuple[Floats, Bools]:
-        """The moves, and which profiles are left to the library.
+        """Compute how far each price can fall and rise, and mark the profiles left to the library.
 
-        The kernel lets a corner's multipliers be anything. If no price moves even so, none can.
+        The kernel leaves the multipliers at a cone's corner unconstrained. Its answer is kept for
+        such a profile only if no price can move even so.
         """
         from kkt_auction.solvers.duals.kernel import ranges
 
         form, roles, units = self.form, normals.roles, self._units
         linear = np.ones(len(units), bool)
         linear[form.linear_rows : len(form.b)] = False
-        # A linear generator is its row at unit length.
+        # A linear generator is its row, scaled so that the largest entry is 1.
         mixes = (
             np.where(linear | (roles == CORNER), 1, normals.mix * units)
             if form.cones
@@ -99,9 +107,9 @@ class _System:
 
 
 class Ranger:
-    """The lowest and highest optimal price of each entry of the named constraints, in order.
+    """Computes the lowest and highest optimal price of each entry of the named constraints.
 
-    If the library is quick for so many `profiles`, no kernel of ours is loaded.
+    If the library is quick enough for the expected number of `profiles`, no kernel is loaded.
     """
 
     def __init__(self, maximiser: Maximiser, profiles: int) -> None:
@@ -111,7 +119,10 @@ class Ranger:
         self._compiled = not quick and not maximiser.library_only
 
     def ranges(self, weights: Floats, x: Floats, z: Floats, absent: Bools | None = None) -> Floats:
-        """(2, profiles, prices). The weights of those who are `absent` are only penalties."""
+        """Return the price ranges at the optima x and z, with shape (2, profiles, prices).
+
+        The weights of the bidders who are `absent` are only penalties, and do not limit the prices.
+        """
         maximiser = self._maximiser
         given = weights if absent is None else np.where(absent, -np.inf, weights)
         if (closed := maximiser.price_ranges(given)) is not None:
@@ -124,7 +135,9 @@ class Ranger:
         return ends((maximiser.form.price_map @ z.T).T, moves, NOISE[bool(maximiser.form.cones)])
 
     def seconds(self, weights: Floats) -> float:
-        """Roughly what one profile costs, given some typical ones."""
+        """Estimate the time to find one profile's price ranges, from a sample of typical
+        weights.
+        """
         maximiser = self._maximiser
         x, z = maximiser.solve(weights)
         size = sum(maximiser.form.A.shape)
@@ -141,6 +154,9 @@ class Ranger:
         return float(4e-3 + prices * (2e-4 + 1e-6 * sum(self._maximiser.form.A.shape)))
 
     def _moves(self, system: _System, normals: NormalCones) -> tuple[Floats, Bools]:
+        """Return how far the kernel moves each price, and which profiles are left to the
+        library.
+        """
         if self._compiled:
             return system.by_kernel(normals)
         count = len(normals.roles)
@@ -155,6 +171,7 @@ class Ranger:
     def _normals(
         self, weights: Floats, x: Floats, z: Floats, absent: Bools
     ) -> tuple[_System, NormalCones]:
+        """Return the rows to range over, and the normal cones at these optima."""
         maximiser, checker = self._maximiser, self._maximiser.checker
         if maximiser.ranks:  # only slots with equal rates come this far
             form, x, z = in_rank_order(maximiser.ranks.rates, weights, z)
@@ -175,7 +192,10 @@ class Ranger:
 
 
 def ends(prices: Floats, moves: Floats, tolerance: float) -> Floats:
-    """The ranges around these prices, without what the solver's error alone would make of them."""
+    """Compute the ends of the ranges from the prices and how far each can fall and rise.
+
+    A move or an end that is below `tolerance` times the price is the solver's noise, and becomes 0.
+    """
     noise = tolerance * np.abs(prices)
     found = prices + np.where(moves <= noise, 0, moves) * np.reshape(
         [-1, 1], (2,) + (1,) * prices.ndim

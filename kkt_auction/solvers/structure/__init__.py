@@ -1,1 +1,1 @@
-"""Structure in the compiled rows, however the user spelt them, and the methods that use it."""
+"""Recognise structure in the compiled constraints, however they were written, and solve by it."""

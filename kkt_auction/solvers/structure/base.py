@@ -1,4 +1,4 @@
-"""What the methods for a recognised structure share."""
+"""The base class of the maximisers that solve a domain by its recognised structure."""
 
 from __future__ import annotations
 
@@ -21,17 +21,19 @@ Build = Callable[[ConeForm, CostTerms | None], Maximiser]
 
 
 class Structured(Maximiser):
-    """Allocates by a structure of its rows. Multipliers come from the `general` method.
+    """A maximiser that allocates by a recognised structure, and gets multipliers from `general`.
 
-    So prices are those of the rows as written, and the certificate, which checks the one against
-    the other, does not rest on the structure. That method is built only if it is needed.
+    So prices are those of the rows as written. The certificate checks the allocation against those
+    multipliers, and so does not rely on the recognition. The general method is built only if it is
+    needed.
     """
 
-    #: What was found, in words.
+    #: A description of the recognised structure, for summaries.
     structure: str
     _general: Callable[[], Maximiser]
 
     def _written_as(self, form: ConeForm, costs: CostTerms | None, general: Build) -> None:
+        """Store the user's constraints and costs, and how to build their general maximiser."""
         self.n, self.form, self.costs = form.n, form, costs
         self._general = partial(general, form, costs)
         if form.integer.any():
@@ -42,7 +44,9 @@ class Structured(Maximiser):
         return self._general()
 
     def changed(self, change: Callable[[Maximiser], Maximiser], **attributes: Any) -> Self:
-        """A copy with these attributes, whose general method gets that `change`."""
+        """Return a copy with these attributes replaced, and `change` applied to its general
+        method.
+        """
         twin = copy(self)
         state: dict[str, Any] = twin.__dict__
         for name in ("general", "checker", "scaling"):
@@ -69,7 +73,7 @@ class Structured(Maximiser):
         if self.form.integer.any():
             return self.optimum(weights), np.zeros((len(weights), len(self.form.b)))
         x, z = self.general.solve(weights)
-        if self.curved:  # on a flat face, an interior-point method ends at a point of its own
+        if self.curved:  # on a flat face, the interior-point method may find another optimum
             a = self.allocate(weights)
             apart = (np.abs(x[:, : self.n] - a) > SOLVER_ZERO * (a + self.unit)).any(axis=1)
             x[apart] = self.optimum(weights[apart]) if apart.any() else 0

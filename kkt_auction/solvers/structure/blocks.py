@@ -1,4 +1,7 @@
-"""Bidders that no row and no term of the cost links are separate auctions."""
+"""Split a domain into independent blocks, and solve each as a separate auction.
+
+The blocks are the connected components of the variables, linked by rows and by terms of the cost.
+"""
 
 from __future__ import annotations
 
@@ -19,23 +22,29 @@ from kkt_auction.support.arrays import Floats, Ints, Sparse
 
 @dataclass(frozen=True, eq=False)
 class Kind:
-    """Blocks that are copies of each other. Each array has a line for each copy."""
+    """A set of identical blocks, which share one maximiser.
+
+    Each array has a row for each block, with that block's indices in the whole form.
+    """
 
     maximiser: Maximiser
-    columns: Ints  # the bidders first
+    columns: Ints  # the variables, with the bidders first
     rows: Ints
-    entries: Ints  # of the named constraints
+    entries: Ints  # the entries of the named constraints
 
     @property
     def bidders(self) -> Ints:
+        """The bidders of each block, with shape (blocks, bidders in a block)."""
         return self.columns[:, : self.maximiser.n]
 
     def own(self, weights: Floats) -> Floats:
-        """A profile for each copy at each of these profiles."""
+        """Split profiles of all bidders into a row of weights for each profile and block."""
         return weights[:, self.bidders].reshape(-1, self.maximiser.n)
 
 
 class Blocks(Structured):
+    """Solves a domain of independent blocks, with one maximiser for each `Kind` of block."""
+
     method = "blocks"
 
     def __init__(
@@ -56,6 +65,7 @@ class Blocks(Structured):
 
     @property
     def count(self) -> int:
+        """The number of blocks, of all kinds."""
         return sum(len(kind.columns) for kind in self.kinds)
 
     @property
@@ -79,6 +89,7 @@ class Blocks(Structured):
         return self._spread("least_units", self.n)
 
     def _spread(self, name: str, width: int) -> Floats:
+        """Merge the scales that the blocks' maximisers have under `name` into one array."""
         found = np.empty(width)
         for kind in self.kinds:
             own = getattr(kind.maximiser, name)
@@ -86,7 +97,7 @@ class Blocks(Structured):
         return found
 
     def _gathered(self, parts: Sequence[Floats], width: int) -> Floats:
-        """From each kind's answers to `own`."""
+        """Merge the answers of each kind's blocks into one array of shape (profiles, width)."""
         found = np.empty((len(parts[0]) // len(self.kinds[0].columns), width))
         for kind, part in zip(self.kinds, parts, strict=True):
             columns = kind.columns[:, : part.shape[1]]
@@ -101,6 +112,7 @@ class Blocks(Structured):
         return self._gathered(parts, self.form.width)
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves:
+        """Return share curves that pass each question about a bidder to that bidder's block."""
         parts = [share_curves(k.maximiser, k.own(weights), k.own(finite)) for k in self.kinds]
         here = [self._gathered([part.here.share for part in parts], self.n)]
         if any(part.here.low is not None for part in parts):
@@ -110,7 +122,11 @@ class Blocks(Structured):
                 here.append(self._gathered(known, self.n))
 
         def routed(profiles: Ints, bidders: Ints) -> list[tuple[int, Ints, Ints, Ints]]:
-            """By kind: which of these bids are its own, and their profiles and bidders there."""
+            """Group the bids by the kind of their block.
+
+            Each entry has the kind's index, the positions of its bids, and their profile and bidder
+            indices in that kind's own batch.
+            """
             found = []
             for k in np.unique(self._kind[bidders]).tolist():
                 mine = np.flatnonzero(self._kind[bidders] == k)
@@ -144,7 +160,10 @@ class Blocks(Structured):
 
 
 def kinds_of(form: ConeForm, costs: CostTerms | None, build: Build) -> list[Kind] | None:
-    """None if all bidders are linked, or if there are too many kinds to build."""
+    """Split a form into independent blocks, and build a maximiser for each distinct one.
+
+    The result is None if all bidders are linked, or if there are too many distinct blocks.
+    """
     terms = costs or CostTerms.of_linear(np.zeros(form.width))
     if (labels := _components(form, terms)) is None:
         return None
@@ -169,6 +188,7 @@ def kinds_of(form: ConeForm, costs: CostTerms | None, build: Build) -> list[Kind
             return None
 
     def built(k: int) -> Maximiser:
+        """Build the maximiser for block k, from its own rows and costs."""
         (bidder, whole, named, unnamed), width = flags[:, columns[k]], len(columns[k])
         shape = len(entries[k]), len(rows[k])
         own = ConeForm(
@@ -201,14 +221,17 @@ def kinds_of(form: ConeForm, costs: CostTerms | None, build: Build) -> list[Kind
 
 
 def with_names_of(whole: ConeForm, block: ConeForm, rows: Ints, columns: Ints) -> ConeForm:
-    """The block's form with the user's names for its rows and variables, for messages."""
+    """Return the block's form with the user's names for its rows and variables, for messages."""
     named = {name: replace(r, matrix=r.matrix[:, rows]) for name, r in whole.named.items()}
     own = {name: replace(r, matrix=r.matrix[:, columns]) for name, r in whole.variables.items()}
     return replace(block, named=named, variables=own)
 
 
 def _components(form: ConeForm, terms: CostTerms) -> list[Ints] | None:
-    """The block of each column, row, term and price. What reaches no bidder joins the first."""
+    """Label each column, row, cost term and price with its connected component.
+
+    A component with no bidder joins the first. The result is None if one has all the bidders.
+    """
     from scipy.sparse.csgraph import connected_components
 
     height, width = form.A.shape
@@ -226,6 +249,7 @@ def _components(form: ConeForm, terms: CostTerms) -> list[Ints] | None:
 
 
 def _grouped(labels: Ints, count: int) -> list[Ints]:
+    """Return, for each label below `count`, the indices that have it."""
     ends = np.bincount(labels, minlength=count).cumsum()[:-1]
     return np.split(np.argsort(labels, kind="stable"), ends)
 
@@ -233,7 +257,10 @@ def _grouped(labels: Ints, count: int) -> list[Ints]:
 def _diagonal_blocks(
     matrix: Sparse, rows: list[Ints], columns: list[Ints]
 ) -> list[tuple[Floats, Ints, Ints]]:
-    """Each as the three arrays of a compressed matrix, which are far quicker to cut out."""
+    """Cut the blocks with these rows and columns out of a block-diagonal matrix.
+
+    Each is returned as the three arrays of the CSR format, which is far quicker than slicing.
+    """
     ordered = sp.csr_array(matrix[np.concatenate(rows)][:, np.concatenate(columns)])
     ordered.sort_indices()
     found, top, left = [], 0, 0

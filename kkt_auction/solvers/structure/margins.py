@@ -24,7 +24,11 @@ _BOUND, _OTHER = 0, -1  # in the place of k: a bound on one bidder, and a row of
 
 
 def written_margins(form: ConeForm, ranks: Ranks) -> Margins | None:
-    """None if some constraint that can be tight is no standard row, or if a row is missing."""
+    """Describe the prices of a user's ranking constraints by the marginal ranks.
+
+    The result is None if a constraint that can be tight is not a standard row, or if a standard row
+    is missing.
+    """
     n, rates = form.n, ranks.rates
     if not rates[0] or (form.price_map.data != 1).any() or not (found := _tight_rows(form, rates)):
         return None
@@ -59,9 +63,10 @@ def written_margins(form: ConeForm, ranks: Ranks) -> Margins | None:
 
 
 def _tight_rows(form: ConeForm, rates: Floats) -> tuple[Ints, Ints, Floats] | None:
-    """The rows that can be tight, each as `scale` times the sum of the k largest allocations.
+    """Find the rows that can be tight, and write each as a multiple of a sum of the k largest.
 
-    Returns the rows, their k and their scales, or None if one of them is of another kind.
+    Return the rows, their k and their multiples, or None if one of them is of another kind. A bound
+    on one bidder has `_BOUND` for k.
     """
     n, A = form.n, form.A
     lengths, scales = np.diff(A.indptr), row_maxima(A)
@@ -84,7 +89,7 @@ def _tight_rows(form: ConeForm, rates: Floats) -> tuple[Ints, Ints, Floats] | No
 
 
 def _definitions(form: ConeForm) -> list[Ints]:
-    """The groups of rows that are linked by variables other than the allocation."""
+    """Return the groups of rows that are linked by auxiliary variables."""
     from scipy.sparse.csgraph import connected_components
 
     own = abs(form.A[:, form.n :])
@@ -94,12 +99,12 @@ def _definitions(form: ConeForm) -> list[Ints]:
 
 
 def _top_sum(form: ConeForm, rows: Ints, named: int) -> tuple[int, float] | None:
-    """k and c, if these rows say that c times the sum of the k largest is at most the named bound.
+    """Recognise rows as c times the sum of the k largest allocations ≤ b; return k and c, or None.
 
-    If no other row has a bound, they say g(a) ≤ b for a sublinear g. Let g be symmetric and rising,
-    and let M_j be the most that j bidders can get together. Then g(e_1) = b / M_1 and
-    g(1) = n b / M_n, so g is at most that sum with c = b / M_1 and k = n M_1 / M_n. It is at least
-    that sum if M_k = M_1.
+    Here b is the bound of the row `named`. If no other row has a bound, the rows say g(a) ≤ b for a
+    sublinear g. Let g be symmetric and non-decreasing, and let M_j be the most that j bidders can
+    get together. Then g(e_1) = b / M_1 and g(1) = n b / M_n, so g is at most that sum with c = b
+    / M_1 and k = n M_1 / M_n. It is at least that sum if M_k = M_1.
     """
     n, part = form.n, form.take(rows, 0)
     part = replace(
@@ -112,6 +117,7 @@ def _top_sum(form: ConeForm, rows: Ints, named: int) -> tuple[int, float] | None
     probe = prober(part)
 
     def most(bidders: int) -> float:
+        """Return the most that this many bidders can get together, or NaN if the solve fails."""
         found = probe(1.0 * (np.arange(n) < bidders))
         return float(found.x[:bidders].sum()) if found.solved else np.nan
 

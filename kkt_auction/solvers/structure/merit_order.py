@@ -1,10 +1,11 @@
-"""Bidders fill one total in order of their weight per unit, as far as a supply curve goes.
+"""Allocate in merit order: by falling weight per unit of one total, up to a supply curve.
 
-With the supply Q at the price w_i / s_i, and a load L of blocks that are ahead, bidder i adds
+Bidder i adds s_i a_i to the total, and its *block* is the most that it can add. With the supply Q
+at the price w_i / s_i, and a load L of the blocks that are ahead of it, it adds
 
     clip(Q − L, 0, its block)
 
-to the total, whatever the other weights are. So one sort serves the allocation and all payments.
+whatever the other weights are. So one sort gives the allocation and all payments.
 """
 
 from __future__ import annotations
@@ -20,11 +21,15 @@ from kkt_auction.solvers.structure.totals import Total
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import CANCELLED
 
-_PRICE_BITS = 37  # prices that agree so far are tied, as those of other linear methods are
-_ENDLESS = 1e150  # stands for an infinite block, so that sums of them can be taken apart
+_PRICE_BITS = 37  # prices that agree in this many bits are tied, as in the other linear methods
+_ENDLESS = 1e150  # stands for an infinite block, so that sums of blocks can be subtracted
 
 
 class MeritOrder(Structured):
+    """Solves a domain whose bidders are coupled by one total, by sorting them against its
+    supply.
+    """
+
     method = "sorting"
     structure = "the bidders meet only in one total"
 
@@ -52,10 +57,13 @@ class MeritOrder(Structured):
         return np.append(self.unit, self.supply.units[1:])
 
     def priorities(self, weights: Floats, sizes: Floats) -> Floats:
-        """The prices, without the rounding of their division by unequal sizes."""
+        """Return the keys that order the bidders: their weights per unit of the total.
+
+        With unequal sizes the keys are rounded, so that the error of the division breaks no tie.
+        """
         if self.sizes.min() == 1:
             return weights
-        if self.shares_ties:  # weights of 0 first get as much in all as they can
+        if self.shares_ties:  # serve weights of 0 as far as possible
             weights = np.where(weights == 0, np.finfo(float).tiny, weights)
         fractions, exponents = np.frexp(weights / sizes)
         return np.asarray(np.ldexp(np.round(fractions * 2.0**_PRICE_BITS), exponents - _PRICE_BITS))
@@ -72,6 +80,10 @@ class MeritOrder(Structured):
         return np.hstack([allocation, self.supply.points(totals, weights / self.sizes)[:, 1:]])
 
     def shares_at(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+        """Return what `bidders[q]` gets at `weights[profiles[q]]` if its weight is `own[q]`.
+
+        The share is NaN where the bidders who are present cannot take the least total.
+        """
         queue = _Queue(self, weights, profiles, bidders, own)
         supply = self.supply.quantities(own / self.sizes[bidders])
         room, noise = supply - queue.load_ahead(), CANCELLED * supply
@@ -90,10 +102,10 @@ class MeritOrder(Structured):
 
 
 class _Queue:
-    """Each profile's bidders by falling priority, and where a bidder's `own` weight would put it.
+    """The merit order of each profile, and the place in it of a bidder whose weight becomes `own`.
 
-    Those who tie with it stand from `first` to before `last`: by index, or if ties are shared, by
-    the water level at which they are full.
+    Those who tie with that bidder have the places from `first` up to but excluding `last`. They are
+    ordered by index, or if ties are shared, by the water level at which they reach their bounds.
     """
 
     def __init__(
@@ -120,7 +132,10 @@ class _Queue:
         self._profiles, self._bidders = profiles, bidders
 
     def load_ahead(self) -> Floats:
-        """The largest block is kept apart, so that taking one's own out cancels nothing."""
+        """Sum the blocks of the other bidders who are ahead of each queried bidder.
+
+        The largest block is summed apart, so that subtracting a bidder's own loses no accuracy.
+        """
         blocks, at = self._merit.blocks[self._order], (self._profiles, self.first)
         largest = np.maximum.accumulate(np.pad(blocks, ((0, 0), (1, 0))), axis=1)
         rest = _running_sums(np.minimum(blocks, largest[:, :-1]))
@@ -128,9 +143,9 @@ class _Queue:
         return np.asarray(rest[at] + (largest[at] - own))
 
     def water_level(self, which: Ints, room: Floats) -> Floats:
-        """The θ at which the shares min(upper, s·θ) of those who tie fill the room.
+        """Share `room` among tied bidders by water-filling, and return the level θ.
 
-        For a bidder who joins the tie, its own bound is left for the caller to apply.
+        Each gets min(upper, s·θ). For a bidder who joins the tie, the caller applies its own bound.
         """
         merit, n = self._merit, self._merit.n
         first, last = (self._profiles[which] * n + end[which] for end in (self.first, self.last))
@@ -142,7 +157,7 @@ class _Queue:
         filled = _running_sums(merit.blocks[members] * inside)
         rising = _running_sums((merit.sizes[members] ** 2 * inside)[:, ::-1])[:, ::-1]
         joining = merit.sizes[self._bidders[which]] ** 2 * self._joins[which]
-        # Bisect for how many of them are full.
+        # Bisect for the number of tied bidders who reach their bounds.
         low, high = np.zeros(len(which), np.int64), last - first
         while (open_ := low < high).any():
             k = np.minimum((low + high) // 2, last - first - 1)
@@ -155,5 +170,5 @@ class _Queue:
 
 
 def _running_sums(rows: Floats) -> Floats:
-    """Of the first 0, 1, … entries."""
+    """Return the sums of the first 0, 1, 2, … entries of each row."""
     return np.pad(rows, ((0, 0), (1, 0))).cumsum(axis=1)

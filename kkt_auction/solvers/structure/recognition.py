@@ -1,4 +1,4 @@
-"""Look for each structure in turn. A form that only comes near one has none."""
+"""Test a form for each structure that has a quicker method. Only an exact match counts."""
 
 from __future__ import annotations
 
@@ -32,7 +32,11 @@ def recognised(
     general: Build,
     block: Callable[[ConeForm, CostTerms | None, bool], Maximiser],
 ) -> Structured | None:
-    """`block` builds the method of one block, given whether the whole has a curved optimum."""
+    """Build a maximiser that uses the form's structure, or return None if none is recognised.
+
+    It looks for a single total, a public project and independent blocks, in that order. `block`
+    builds the maximiser of one block, given whether the whole domain is curved.
+    """
     whole, noise = form.integer.any(), form.possible_noise
     if noise.entries.any() or (noise.bounds.any() and Checker(form).denoised is not form):
         return None  # only the general method can tell noise from a real term
@@ -46,7 +50,10 @@ def recognised(
 
 
 def as_positions(general: Maximiser) -> Structured | None:
-    """This takes a few solves, so it starts from the general method."""
+    """Build a sorting maximiser if the domain is one of sponsored positions, or return None.
+
+    The test takes a few solves, so it needs the `general` maximiser.
+    """
     form = general.form
     if general.curved or general.costs or general.no_multipliers:
         return None
@@ -60,6 +67,7 @@ def _known(general: Maximiser, *_: object) -> Maximiser:
 
 
 def _by_total(form: ConeForm, costs: CostTerms | None, general: Build) -> Structured | None:
+    """Build a ranking or a merit order if the bidders are coupled by one total, or return None."""
     whole = form.integer.any()
     if whole and (costs or form.cones or form.width > form.n):
         return None
@@ -84,6 +92,9 @@ def _by_total(form: ConeForm, costs: CostTerms | None, general: Build) -> Struct
 
 
 def _may_be_flat(costs: CostTerms) -> bool:
-    """Has a variable a linear cost only? Curved methods find the ends of its step too roughly."""
+    """Test whether some variable has a linear cost and no curved term of its own.
+
+    The supply curve may then have a step, whose ends an interior-point method finds too roughly.
+    """
     bent = costs.L[np.diff(costs.L.indptr) == 1].indices
     return bool(np.delete(costs.linear, bent).any())

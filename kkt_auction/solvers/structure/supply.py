@@ -1,4 +1,4 @@
-"""The auctioneer's supply curve: at each price, the total T that maximises  price·T − C(T)."""
+"""Compute the auctioneer's supply curve: the total T that maximises price·T − C(T) at a price."""
 
 from __future__ import annotations
 
@@ -14,18 +14,20 @@ from kkt_auction.solvers.structure.totals import Total
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tolerances import CANCELLED
 
-_CHORDS = 200  # each halves an interval, or finds a vertex within it
+_CHORDS = 200  # the limit on rounds; each halves an interval, or finds a breakpoint in it
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedSupply:
-    """T lies in an interval, and its cost is one smooth term or nothing."""
+    """A supply curve in closed form: T lies in an interval, and its cost is one smooth term or
+    0.
+    """
 
     least: float
     most: float
     costs: CostTerms | None
-    usual: float = 0.0  # about how much is sold, if that is known
-    seconds = 2e-8  # for each price
+    usual: float = 0.0  # the typical total, or 0 if that is not known
+    seconds = 2e-8  # the time to evaluate one price
 
     @property
     def curved(self) -> bool:
@@ -37,6 +39,7 @@ class ClosedSupply:
 
     @np.errstate(all="ignore")
     def quantities(self, prices: Floats) -> Floats:
+        """Return the total supplied at each price, which is where the marginal cost equals it."""
         if not (costs := self.costs):
             return np.where(prices >= 0, self.most, self.least)
         factor, ends = costs.L.data[0], np.array([[self.least], [self.most]])
@@ -46,12 +49,13 @@ class ClosedSupply:
         return np.where(prices <= low, self.least, np.where(prices >= high, self.most, within))
 
     def points(self, totals: Floats, prices: Floats) -> Floats:
+        """Return each total as a point of the supply's domain, which has no other variable."""
         return totals[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedSupply:
-    """Any other, from a maximiser with T as its one bidder."""
+    """A supply curve that is evaluated by solving, with the total T as the only bidder."""
 
     maximiser: Maximiser
     build: Build
@@ -74,26 +78,29 @@ class SolvedSupply:
 
     @cached_property
     def least(self) -> float:
+        """The smallest feasible total."""
         return float(self.build(self.maximiser.form, None).allocate(-np.ones((1, 1)))[0, 0])
 
     def quantities(self, prices: Floats) -> Floats:
+        """Return the total supplied at each price, with one solve for each distinct price."""
         distinct, place = np.unique(prices, return_inverse=True)
         found = self.maximiser.optimum(distinct[:, None])[:, 0]
         return np.asarray(found[place].reshape(prices.shape))
 
     def points(self, totals: Floats, prices: Floats) -> Floats:
-        """Each total with the own variables that make its cost least, by the sandwich algorithm.
+        """Complete each total with the auxiliary variables of least cost, by the sandwich
+        algorithm.
 
         The supply at the lowest and highest of the `prices` must enclose the totals. A chord of the
-        convex C is exact if no point lies below it, and a solve at its slope tells.
+        convex C is exact if no point lies below it, which one solve at its slope decides.
         """
         maximiser, cost = self.maximiser, self.maximiser.checker.cost
         wanted, place = np.unique(totals, return_inverse=True)
         ends = maximiser.optimum(np.array([[prices.min()], [prices.max()]]))
         low, high = (np.tile(end, (len(wanted), 1)) for end in ends)
         open_ = np.ones(len(wanted), bool)
-        # Where the cost is flat, the solver leaves noise in it. Only the prices show how small that
-        # is, since the cost itself may be 0 on the whole chord.
+        # Where the cost is flat, its computed slope is the solver's noise. We measure that against
+        # the prices, since the cost itself may be 0 on the whole chord.
         flat = CANCELLED * np.abs(prices[prices != 0]).min(initial=np.abs(prices).max())
         for _ in range(_CHORDS):
             open_ &= (low[:, 0] < wanted) & (wanted < high[:, 0])
@@ -120,6 +127,7 @@ Supply = ClosedSupply | SolvedSupply
 
 
 def supply_of(total: Total, build: Build) -> Supply:
+    """Build the supply curve of a total, in closed form if possible and otherwise by a solver."""
     form, costs = total.form, total.costs
     (least, *_), (most, *_), _ = form.column_bounds()
     constant = np.diff(form.A.indptr) == 0

@@ -1,7 +1,7 @@
-"""Recognise a domain in which bidders meet only through one total,  T = Σ s_i a_i  with s > 0.
+"""Recognise a domain whose bidders are coupled only by one total, T = Σ s_i a_i with s > 0.
 
-Each bidder may have a bound of its own. Every other row, and the cost, sees only T and the domain's
-own variables, unless it is implied. What is left is a domain with T as its one bidder.
+Each bidder may have a bound of its own. The cost, and every other row that is not redundant,
+involves only T and the auxiliary variables. What is left is a domain with T as its one bidder.
 """
 
 from __future__ import annotations
@@ -20,9 +20,11 @@ from kkt_auction.support.tolerances import LAST_BITS, ROUNDING, SUM_ERROR
 
 @dataclass(frozen=True, eq=False)
 class Total:
+    """A domain restated as bounds on each bidder, and constraints and costs on T = Σ s_i a_i."""
+
     sizes: Floats  # s, whose largest is 1
-    upper: Floats  # by bidder; may be infinite
-    form: ConeForm  # in T and the domain's own variables
+    upper: Floats  # each bidder's own bound, which may be infinite
+    form: ConeForm  # the constraints on T and the auxiliary variables
     costs: CostTerms | None
 
     @property
@@ -32,6 +34,9 @@ class Total:
 
 
 def total_of(form: ConeForm, costs: CostTerms | None) -> Total | None:
+    """Restate a domain in terms of one total, or return None if its bidders are coupled
+    otherwise.
+    """
     n, rows = form.n, np.arange(len(form.b))
     L = costs.L if costs else sp.csr_array((0, form.width))
     on_bidders, counts = sp.csr_array(form.A[:, :n]), np.diff(form.A.indptr)
@@ -70,17 +75,22 @@ def total_of(form: ConeForm, costs: CostTerms | None) -> Total | None:
 
 
 def is_uniform(amounts: Floats) -> bool:
+    """Test whether these non-negative amounts are all equal, up to rounding error."""
     return bool(amounts.min() >= amounts.max() * (1 - LAST_BITS))
 
 
 def in_steps(amounts: Floats | float, step: float) -> Floats:
-    """Whole, where only rounding keeps them from it."""
+    """Divide the amounts by `step`, and round the quotients that are whole up to rounding error."""
     steps = np.divide(amounts, step)
     return np.where(np.abs(steps - steps.round()) <= ROUNDING * steps, steps.round(), steps)
 
 
 def _sizes(needed: Sparse, G: Sparse, b: Floats, upper: Floats) -> Floats | None:
-    """From a row that cannot be left out. Else from the tightest, which alone can imply others."""
+    """Guess the coefficients s of the total, with the largest as 1, or return None if none fit.
+
+    They come from a row that is `needed`, or else from the tightest row of G a ≤ b, which alone can
+    imply the others.
+    """
     n = len(upper)
     full = np.flatnonzero(((G > 0).sum(axis=1) == n) & (G.maximum(0) @ upper > b))
     if needed.shape[0]:
@@ -99,7 +109,7 @@ def _sizes(needed: Sparse, G: Sparse, b: Floats, upper: Floats) -> Floats | None
 
 
 def _multiples(G: Sparse, sizes: Floats) -> Bools:
-    """By row: is it a multiple of the sizes, or empty?"""
+    """Test, for each row of G, whether it is empty or a multiple of `sizes`."""
     counts = np.diff(G.indptr)
     ratios = G.data / sizes[G.indices]
     first = ratios[G.indptr[:-1][entry_rows(G)]]
@@ -109,7 +119,7 @@ def _multiples(G: Sparse, sizes: Floats) -> Bools:
 
 
 def _implied(G: Sparse, b: Floats, sizes: Floats, upper: Floats, most: float) -> bool:
-    """Does G a ≤ b follow from the bounds and T ≤ most? Each row is a fractional knapsack."""
+    """Test whether G a ≤ b follows from the bounds and T ≤ most, by a fractional knapsack a row."""
     G = sp.csr_array(G.maximum(0))
     row, density = entry_rows(G), G.data / sizes[G.indices]
     order: Ints = np.lexsort((-density, row))

@@ -1,4 +1,4 @@
-"""Ranking domains and public projects that were written as rows."""
+"""Recognise and solve ranking domains and public projects that a user wrote as constraints."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from kkt_auction.support.tolerances import CANCELLED, FEASIBLE, ROUNDING, SUM_ER
 
 
 class WrittenRanking(Structured):
-    """Sorts by the `ranks` that were recognised in a user's rows."""
+    """Solves by sorting a ranking domain that was recognised in a user's constraints."""
 
     method = "sorting"
     structure = "the rows are those of a ranking domain"
@@ -43,13 +43,13 @@ class WrittenRanking(Structured):
         return self.ranks.allocate(weights)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        if self.form.width > self.n:  # the domain's own variables must be drawn too
+        if self.form.width > self.n:  # the auxiliary variables must be drawn too
             return super().draw(weights, random)
         return self.ranks.draw(weights, random)
 
 
 class WrittenProject(Structured):
-    """A public project that was recognised in a user's rows and cost."""
+    """Solves by the sum of the weights a public project that was recognised in a user's rows."""
 
     method = "sum"
     shares_ties = True
@@ -82,16 +82,16 @@ class WrittenProject(Structured):
 
 
 def units_rates(n: int, each: float, units: float) -> Floats:
-    """What each rank gets under a ≤ each and Σa ≤ units."""
+    """Return the allocation of each of the n ranks under a ≤ each and Σa ≤ units."""
     rates, noise = units - each * np.arange(n), CANCELLED * units
     return np.where(rates <= noise, 0, np.where(rates >= each - noise, each, rates))
 
 
 def position_rates(maximiser: Maximiser) -> Floats | None:
-    """The rates, if a linear domain is the positions' polytope, however that was written.
+    """Return the slots' rates if a linear domain is a polytope of positions, and otherwise None.
 
-    The domain must treat all bidders alike. It then holds that polytope if it holds the first k
-    rates for each k, and lies within it if no k bidders can get more than those.
+    The domain must treat all bidders alike. It then contains that polytope if giving out the first
+    k rates is feasible for each k, and lies within it if no k bidders can get more than their sum.
     """
     form, n, scaling = maximiser.form, maximiser.n, maximiser.scaling
     if n < 2 or len(maximiser.interchangeable) > 1:
@@ -99,9 +99,11 @@ def position_rates(maximiser: Maximiser) -> Floats | None:
     probe, falling = prober(scaling.form), np.arange(n, 0.0, -1)
 
     def best(weights: Floats) -> Floats:
+        """Return an optimal allocation at these weights, or NaN if it fails the check."""
         found = probe(weights * scaling.unit / scaling.unit.max())
         x, z = scaling.restore(found.x[None], found.z[None] * scaling.unit.max())
-        proved = maximiser.checker.error(weights[None], x, z)[0] <= FEASIBLE  # HiGHS solved it
+        # the answer is HiGHS's, so check it
+        proved = maximiser.checker.error(weights[None], x, z)[0] <= FEASIBLE
         return np.asarray(x[0, :n] if proved else np.full(n, np.nan))
 
     rates = best(falling)
@@ -110,7 +112,8 @@ def position_rates(maximiser: Maximiser) -> Floats | None:
     if not len(drops) or drops[-1] * form.A.nnz > limits.POSITION_PROBE_WORK:
         return None
     rates = np.repeat([*rates[drops - 1], 0], np.diff([0, *drops, n]))
-    for k in sorted({1, *drops, n}):  # between these, the most is concave and the sums are linear
+    # between these k, the maximum is concave and the rates' sum linear
+    for k in sorted({1, *drops, n}):
         if not best(1.0 * (np.arange(n) < k))[:k].sum() <= rates[:k].sum() + k * noise:
             return None
     for k in range(drops[-1]):
@@ -121,9 +124,10 @@ def position_rates(maximiser: Maximiser) -> Floats | None:
 
 
 def project_size(form: ConeForm) -> float | None:
-    """If the rows make all variables equal, and they can be 0: the most that they can be.
+    """Recognise a public project: return the largest common value of the variables, or None.
 
-    They are equal if each is at most a mean of others, which lead on to all the rest.
+    The rows must allow 0 and force all variables to be equal. They do so if each variable is at
+    most a weighted mean of others, and the graph of those inequalities is strongly connected.
     """
     from scipy.sparse.csgraph import connected_components
 
