@@ -1,1 +1,1 @@
-"""Whole variables: enumeration, and branch and bound."""
+"""Solvers for whole variables: enumeration, branch and bound, and outer approximation."""

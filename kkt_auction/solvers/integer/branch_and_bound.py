@@ -1,4 +1,7 @@
-"""HiGHS's branch and bound at zero gap, and then again among the optima for the tie rule."""
+"""Solve linear domains with whole variables by HiGHS's branch and bound, at zero gap.
+
+Further solves over the set of optima then apply the lexicographic tie rule.
+"""
 
 from __future__ import annotations
 
@@ -47,21 +50,27 @@ _OPTIONS: dict[str, Any] = {
     "mip_allow_restart": False,
     "mip_feasibility_tolerance": 1e-9,
 }
-MAGNIFIED = 2.0**12  # keeps HiGHS's absolute tolerances far below real differences
-PROVED = 1e-8  # of the objective: how near HiGHS's bound must be to our point
-_SLACK = 1e-9  # HiGHS needs this much room in a row that holds it to the optima
-_MOVED = 1e-10  # of a unit: a smaller difference between two points is rounding
+MAGNIFIED = 2.0**12  # objectives are scaled to this, far above HiGHS's absolute tolerances
+PROVED = 1e-8  # the largest relative gap between HiGHS's bound and our point
+_SLACK = 1e-9  # the slack that HiGHS needs in the row that restricts it to the optima
+_MOVED = 1e-10  # a smaller difference between two scaled points is rounding error
 _DIGITS = 2**16  # how many allocations one tie-breaking objective tells apart
-_USUAL_TIE_BREAKERS = 3  # that the cost formula allows for; each takes a solve
+_USUAL_TIE_BREAKERS = 3  # the tie-breaking solves that the time estimate already includes
 _LARGE = 1e6  # in a row with larger terms, HiGHS's tolerance is not far below one unit
-_WIDE = 1e5  # among weights further apart, one plain solve may overlook the small ones
+_WIDE = 1e5  # beyond this ratio of weights, one plain solve may overlook the small ones
 
 
 class _Failed(Exception):
-    """HiGHS gave no answer that passes the checks."""
+    """Raised when HiGHS gives no answer that passes the checks."""
 
 
 class BranchAndBound(Maximiser):
+    """Maximises over a linear domain with whole variables, by HiGHS's branch and bound.
+
+    `divisible` solves the continuous relaxation, which is tried first. `ceilings` has the most that
+    each bidder can get.
+    """
+
     method = "highs"
     searches = True
     no_multipliers = WHOLE_VARIABLES
@@ -102,15 +111,20 @@ class BranchAndBound(Maximiser):
         return self.scaling.unit
 
     def _program(self, scaling: Scaling) -> LinearProgram:
+        """Build the MILP for one scaling, with the large whole-number rows slightly relaxed."""
         program = branch_and_bound(scaling.form)
         for row in self._large:
             row.add_to(program.highs)
-        if any(row.is_long for row in self._large):  # presolve takes its branches for multiples
+        # presolve confuses such a row with its branches
+        if any(row.is_long for row in self._large):
             program.highs.setOptionValue("presolve", "off")
         return program
 
     def _search(self, program: LinearProgram, cost: Floats) -> tuple[Floats, float] | None:
-        """The rounded optimum that meets the large rows, and its bound. None if there is none."""
+        """Maximise cost·x, branching further wherever HiGHS's answer breaks a large row exactly.
+
+        Return the rounded optimum and HiGHS's bound on its value, or None if there is no point.
+        """
         highs, best, floor = program.highs, None, -np.inf
         nodes: list[list[Row]] = [[]]
         for _ in range(limits.WHOLE_ROW_BRANCHES):
@@ -118,7 +132,8 @@ class BranchAndBound(Maximiser):
             for row in rows:
                 row.add_to(highs)
             if (status := program.maximise(cost)) != "kOptimal":
-                highs.setOptionValue("presolve", "off")  # it can misjudge the thin set of ties
+                # presolve can misjudge a thin set of tied optima
+                highs.setOptionValue("presolve", "off")
                 status = program.maximise(cost)
             if status not in ("kOptimal", "kInfeasible"):
                 break
@@ -157,7 +172,11 @@ class BranchAndBound(Maximiser):
         return ShareCurves(Ranging(x[:, : self.n]), lambda: query, threaded=True, walk=walk)
 
     def _switched(self, weights: Floats, point: Floats, bidder: int, own: Floats) -> Floats | None:
-        """The shares of a bidder who gets 0 or 1, from one solve in which it gets the other."""
+        """Return a binary bidder's shares at the weights `own`, from its critical weight.
+
+        That weight comes from one solve in which the bidder's allocation at `point` is flipped. The
+        result is None if the bidder is not binary, or if that solve cannot be trusted.
+        """
         scaling, absent = self._scalings[0], np.flatnonzero(np.isneginf(weights))
         costs = scaling.objective(
             linear_objective(self, np.where(np.isneginf(weights), 0, weights)[None])[0]
@@ -186,6 +205,7 @@ class BranchAndBound(Maximiser):
 
     @property
     def _binary(self) -> Bools:
+        """A mask of the bidders whose allocation is 0 or 1."""
         return np.asarray(self.form.integer[: self.n] & (self._ceilings <= 1))
 
     def _solve_each(self, gains: Floats) -> tuple[Floats, Floats]:
@@ -193,6 +213,7 @@ class BranchAndBound(Maximiser):
         return x, np.zeros((len(gains), len(self.form.b)))
 
     def _first_that_works(self, weights: Floats) -> Floats:
+        """Solve one profile under each scaling in turn, and return the first x that passes."""
         for scaling in self._scalings:
             try:
                 x = self._lexicographic_optimum(scaling, scaling.objective(weights))
@@ -202,7 +223,10 @@ class BranchAndBound(Maximiser):
         raise failure("HiGHS's branch and bound", weights)
 
     def _lexicographic_optimum(self, scaling: Scaling, weights: Floats) -> Floats:
-        """The weights may go on past the bidders, with the gains of the other variables."""
+        """Return the optimal x, in scaled units, whose allocation is lexicographically greatest.
+
+        `weights` may go on past the bidders, with the gains of the auxiliary variables.
+        """
         n, program = len(weights), self._program(scaling)
         ceilings = np.pad(self._ceilings / scaling.unit, (0, n - self.n))
         if self.downward_closed:
@@ -212,7 +236,7 @@ class BranchAndBound(Maximiser):
         if len(objectives) > 2 and self._is_alone(scaling, x, objectives[0]):
             return x
         for reached, objective in pairwise(objectives):
-            # A rival that only got in through this row's slack is no tie.
+            # A point that is feasible only by this row's slack does not count as a tie.
             floor = reached @ x[:n] - _SLACK * np.abs(reached) @ np.maximum(np.abs(x[:n]), 1)
             program.highs.addRow(floor, np.inf, n, np.arange(n, dtype=np.int32), reached)
             if objective @ x[:n] < objective @ np.where(objective, ceilings, 0):
@@ -224,7 +248,10 @@ class BranchAndBound(Maximiser):
         return x
 
     def _is_alone(self, scaling: Scaling, x: Floats, objective: Floats) -> bool:
-        """Among bidders who get 0 or 1: is every other allocation clearly worse?"""
+        """Test by one more solve whether every allocation other than x's is clearly worse.
+
+        The solve cuts off x by a no-good cut, so the answer is False unless all bidders are binary.
+        """
         if not self._binary.all():
             return False
         a, program = x[: self.n], self._program(scaling)
@@ -238,7 +265,7 @@ class BranchAndBound(Maximiser):
     def _proved(
         self, scaling: Scaling, program: LinearProgram, weights: Floats, held: Mapping[int, float]
     ) -> Floats:
-        """Any optimum, which meets the bound that HiGHS proved."""
+        """Return any optimal x, after checking that its value meets HiGHS's upper bound."""
         objective = _magnified(weights)
         x, bound = self._optimum(scaling, program, objective, weights, held)
         a = x[: len(objective)]
@@ -254,7 +281,11 @@ class BranchAndBound(Maximiser):
         weights: Floats,
         held: Mapping[int, float],
     ) -> tuple[Floats, float]:
-        """A feasible point with the whole variables of an optimum, and the bound HiGHS proved."""
+        """Maximise `objective`, and return a checked feasible point with HiGHS's upper bound.
+
+        The continuous variables are then optimised for `weights`, with the whole variables and the
+        `held` ones fixed.
+        """
         form = scaling.form
         cost = np.pad(objective, (0, form.width - len(objective)))
         if (found := self._search(program, cost)) is None:
@@ -271,7 +302,10 @@ class BranchAndBound(Maximiser):
 
 
 def tie_breakers(ceilings: Floats, integer: Bools, width: int) -> list[Floats]:
-    """Objectives that order allocations lexicographically, several whole bidders at a time."""
+    """Build objectives that, maximised in turn, select the lexicographically greatest allocation.
+
+    One objective covers several whole bidders, as the digits of a mixed-radix number.
+    """
     objectives: list[Floats] = []
     span = np.inf
     for bidder, ceiling in enumerate(ceilings):
@@ -291,6 +325,7 @@ def _magnified(weights: Floats) -> Floats:
 
 
 def branch_and_bound(form: ConeForm) -> LinearProgram:
+    """Build a HiGHS model of the form in which its whole variables are integer, at zero gap."""
     program = LinearProgram(form, **_OPTIONS)
     whole = np.flatnonzero(form.integer).astype(np.int32)
     program.highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
@@ -298,7 +333,7 @@ def branch_and_bound(form: ConeForm) -> LinearProgram:
 
 
 def counting(scaling: Scaling) -> Scaling:
-    """The same rows, with whole variables counted in ones."""
+    """Undo the scaling of the whole variables, so that they take whole values in the solver."""
     units = np.where(scaling.form.integer, 1.0, scaling.units)
     A = sp.csr_array(scaling.form.A @ sp.diags_array(units / scaling.units))
     return replace(scaling, form=replace(scaling.form, A=A), units=units)

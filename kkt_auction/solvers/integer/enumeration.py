@@ -1,4 +1,4 @@
-"""Enumerate the feasible whole points if they are few, and else hand over to branch and bound."""
+"""Choose the method for a domain with whole variables, and enumerate its points if they are few."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError, InputError, SolverError, TooLargeError
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO, TIE
 
-_ALMOST_WHOLE = 1e-3  # a range this little short of a whole number may reach it
+_ALMOST_WHOLE = 1e-3  # an upper bound this close below a whole number is rounded up to it
 _STRAY = 2.0**10
 
 
@@ -46,9 +46,13 @@ def integer_maximiser(
     listing: bool,
     convex: Callable[..., Maximiser],
 ) -> Maximiser:
-    """`divisible` solves the form's relaxation, which is bounded and not empty, at no cost.
+    """Build the maximiser for a form with whole variables.
 
-    `convex` builds the method for a divisible form, a cost and units.
+    It uses enumeration if `listing` allows that and the points are few, and always under cones.
+    Otherwise it uses outer approximation for a curved cost, and branch and bound for the rest.
+
+    `divisible` solves the form's relaxation without costs, which is bounded and not empty. `convex`
+    builds the maximiser for a divisible form, a cost and scales.
     """
     n, checker = form.n, Checker(form, costs=costs)
     only_bidders = form.integer[:n].all() and not form.integer[n:].any()
@@ -60,8 +64,8 @@ def integer_maximiser(
         )
     ranges = _ranges(divisible)
     ceilings = np.where(form.integer[:n], np.floor(ranges + _ALMOST_WHOLE), ranges)
-    # No multipliers will prove these answers optimal, so the units must be sound: the bidders'
-    # have just been checked, and the others may not stray far from their natural sizes.
+    # No multipliers will prove these answers optimal, so the scales must be reliable. The bidders'
+    # have just been checked, and the others are kept near their natural sizes.
     sizes = divisible.checker.scales.sizes
     units = np.clip(divisible.scaling.units, sizes / _STRAY, sizes * _STRAY)
     units[:n] = np.where(ranges > ROUNDING * sizes[:n], ranges, sizes[:n])
@@ -86,14 +90,16 @@ def integer_maximiser(
 
 
 def _ranges(divisible: ScaledMaximiser) -> Floats:
-    """The most that each bidder can get, checked."""
+    """Compute the most that each bidder can get in the relaxation, from checked solves or
+    bounds.
+    """
     checker, scaling, n = divisible.checker, divisible.scaling, divisible.n
     if is_packing(checker.denoised) and np.isfinite(checker.scales.extent[0]).all():
         return np.asarray(checker.scales.extent[0])
     probe, ranges = prober(scaling.form), np.full(n, np.inf)
     for bidder in range(n):
         axis = np.eye(1, n, bidder)
-        found = probe(axis[0])  # spares the tie rule, which would take n solves each
+        found = probe(axis[0])  # skips the tie rule, which would take n solves each
         x, z = scaling.restore(found.x[None], found.z[None])
         if checker.error(axis / scaling.unit, x, z)[0] > divisible.tolerance:
             x = divisible.allocate(axis)
@@ -102,13 +108,16 @@ def _ranges(divisible: ScaledMaximiser) -> Floats:
 
 
 def _extend(points: Floats, ceiling: float) -> Floats:
-    """Each point followed by ceiling, …, 1, 0, which keeps the list lexicographically falling."""
+    """Extend each point by each of ceiling, …, 1, 0, which keeps a falling lexicographic order."""
     choices = np.arange(ceiling, -1, -1)
     return np.column_stack([np.repeat(points, len(choices), axis=0), np.tile(choices, len(points))])
 
 
 def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
-    """All whole points, bidder by bidder, dropping starts that no ending can repair."""
+    """List the feasible whole points of a linear form, or return None if there are too many.
+
+    Points grow bidder by bidder, and a prefix is dropped once no completion can meet some row.
+    """
     if form.n * len(form.b) > limits.LISTED_ENTRIES:
         return None
     faint = with_entries(form.A, np.abs(form.A.data) * form.possible_noise.entries) @ ceilings
@@ -117,7 +126,7 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
     A, b = np.vstack([A, -A[twins]]), np.append(form.b + noise, (noise - form.b)[twins])
     points: Floats = np.zeros((1, 0))
     for known, ceiling in enumerate(ceilings, start=1):
-        # Points seldom get fewer, so this many again is the least for each bidder still to come.
+        # The list seldom shrinks, so expect at least this much work for each remaining bidder.
         if (
             len(points) * (ceiling + 1) * (len(b) + form.n) * (form.n - known + 1)
             > 2_000 * limits.LISTED_POINTS
@@ -133,7 +142,10 @@ def _linear_points(form: ConeForm, ceilings: Floats) -> Floats | None:
 
 
 def _conic_points(checker: Checker, units: Floats, ceilings: Floats) -> Floats:
-    """All whole allocations, each followed by values of the other variables that allow it."""
+    """List the feasible whole allocations of a conic form, each with feasible auxiliary variables.
+
+    Points grow bidder by bidder, with one feasibility solve by Clarabel for each prefix.
+    """
     scaling, n = scaled(checker.denoised, units, trim=False), checker.form.n
     form, tests = scaling.form, 0.0
     points: Floats = np.zeros((1, form.width))
@@ -150,7 +162,7 @@ def _conic_points(checker: Checker, units: Floats, ceilings: Floats) -> Floats:
             held = start / scaling.units[:known]
             depth, x = deepest_point(form.with_rows(fix, np.r_[held, -held]))
             x = np.append(start, (x * scaling.units)[known:])
-            # An undecided start stays in the running, until a whole point can be checked.
+            # A prefix that Clarabel cannot decide is kept, until a complete point can be checked.
             if not depth <= -SOLVER_ZERO:
                 fitting.append(x)
         points = np.reshape(fitting, (-1, form.width))
@@ -160,11 +172,11 @@ def _conic_points(checker: Checker, units: Floats, ceilings: Floats) -> Floats:
 
 
 def _cheapest(checker: Checker, units: Floats, points: Floats) -> Floats:
-    """The same allocations, each with the other variables at values that make its cost least."""
+    """Re-optimise the auxiliary variables of each point, so that its allocation costs the least."""
     form, costs, n = checker.denoised, checker.costs, checker.form.n
     if not costs or form.width == n:
         return points
-    # The solver wants a bidder, so it gets one that touches nothing.
+    # The solver needs a bidder, so it gets a dummy that appears in no other constraint.
     own, cheapest = sp.eye_array(form.width, format="csr")[:, n - 1 :], points.copy()
     own.data[0] = 0
     rest = replace(form, n=1, A=form.A @ own, variables={}, integer=np.zeros(own.shape[1], bool))
@@ -183,7 +195,10 @@ def _cheapest(checker: Checker, units: Floats, points: Floats) -> Floats:
 
 
 class Enumeration(Maximiser):
-    """Takes the first best of all feasible points, listed in falling lexicographic order."""
+    """Maximises by evaluating every feasible whole point.
+
+    The points are listed in falling lexicographic order, and the first wins a tie.
+    """
 
     method = "enumeration"
     no_multipliers = WHOLE_VARIABLES
@@ -197,7 +212,8 @@ class Enumeration(Maximiser):
         self.costs = checker.costs
         self.downward_closed = is_packing(self.form) and not checker.costs
         self._completed, self._points = points, np.ascontiguousarray(points[:, : self.n])
-        if self.costs:  # as a last coordinate, above the least so that a constant drowns nothing
+        # append each point's cost, less the least, so that a constant hides no difference
+        if self.costs:
             costs = self.costs.total(points)
             if not (finite := np.isfinite(costs)).any():
                 raise InfeasibleError("The cost is infinite at every whole allocation.")
@@ -217,6 +233,7 @@ class Enumeration(Maximiser):
         return self._completed[best], np.zeros((len(weights), len(self.form.b)))
 
     def _best(self, weights: Floats) -> Any:
+        """Return the index of the first optimal point for each row of weights."""
         scores, noise = weights @ self._points.T, TIE * np.abs(weights) @ self._points.T
         near = scores + noise >= (scores - noise).max(axis=1, keepdims=True)
         # Compare the few near-best by their differences, in which large shared terms cancel.

@@ -1,12 +1,12 @@
-"""Rows of whole coefficients on whole variables. These are met exactly, with no tolerance.
+"""Enforce exactly, with no tolerance, the rows that have whole coefficients on whole variables.
 
 Floats add whole numbers exactly below 2⁵³, but no solver can tell 10¹² from 10¹² + 1. So a solver
-is given such a row with room to spare, and if its x breaks the row we branch. Write A = g Q + R,
+is given such a row slightly relaxed, and if its x breaks the row we branch. Write A = g Q + R,
 where Q holds the leading digits, and let t = Q x. Every point that meets A y ≤ b meets one of
 
     Q y ≤ t − 1,        R y ≤ b − g t,
 
-and x meets neither. Both have shorter numbers than A, and the solver is exact on the first.
+and x meets neither. Both have fewer digits than A, and the solver is exact on the first.
 """
 
 from __future__ import annotations
@@ -23,13 +23,14 @@ from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING
 
 _EXACT = 2.0**53
-_MOST_ROUNDING = 1e-3  # a computed bound that is within ROUNDING and this of a whole number is that
-_BITS = 12  # of the leading digits: a solver's cuts can square their ratios, and it must see those
-_ROOM = 2.0**-20  # of the largest coefficient: far more than a solver's tolerance
+# a bound within this and a relative ROUNDING of a whole number is taken as that
+_MOST_ROUNDING = 1e-3
+_BITS = 12  # the bits in Q; few, since a solver's cuts can square the ratios of coefficients
+_ROOM = 2.0**-20  # the relaxation, relative to the largest coefficient: far above solver tolerances
 
 
 class Row(NamedTuple):
-    """coefficients · x[columns] ≤ bound"""
+    """One inequality in whole numbers: coefficients · x[columns] ≤ bound."""
 
     columns: Ints
     coefficients: Floats
@@ -37,25 +38,28 @@ class Row(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """The power of two above its coefficients."""
+        """The smallest power of two that exceeds every coefficient in size."""
         return 2.0 ** int(np.abs(self.coefficients).max()).bit_length()
 
     @property
     def is_long(self) -> bool:
+        """Whether the coefficients have too many bits for a solver to meet the row exactly."""
         return self.unit > 2.0**_BITS
 
     def add_to(self, highs: Any) -> None:
-        """With room to spare, if its numbers are long."""
+        """Add the scaled row to a HiGHS model, slightly relaxed if its coefficients are large."""
         bound = (self.bound + np.floor(_ROOM * self.unit)) / self.unit
         highs.addRow(-np.inf, bound, len(self.columns), self.columns, self.coefficients / self.unit)
 
     def is_broken(self, x: Floats) -> bool:
+        """Test whether x violates the row, judging only a sum that floats hold exactly."""
         own = x[self.columns]
         return bool(self.coefficients @ own > self.bound) and (
             bool(np.abs(self.coefficients) @ np.abs(own) < _EXACT)
         )
 
     def branches(self, x: Floats) -> tuple[Row, Row]:
+        """Return two rows that x violates, of which every point that meets this row meets one."""
         g = max(self.unit / 2**_BITS, 1)
         Q = np.round(self.coefficients / g)
         t = float(Q @ x[self.columns])
@@ -65,7 +69,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WholeRows:
-    """lower ≤ A x ≤ upper, for these `rows` of a form."""
+    """The rows of a form that involve only whole numbers, stated as lower ≤ A x ≤ upper."""
 
     rows: Ints
     A: Sparse
@@ -73,12 +77,16 @@ class WholeRows:
     upper: Floats
 
     def broken(self, x: Floats) -> Bools:
-        """By profile and row. Only sums that floats hold exactly are judged."""
+        """Mark the rows that each rounded x violates, with shape (profiles, rows).
+
+        Only sums that floats hold exactly are judged.
+        """
         x = np.round(x)
         loads, terms = (self.A @ x.T).T, (abs(self.A) @ np.abs(x).T).T
         return np.asarray(((loads > self.upper) | (loads < self.lower)) & (terms < _EXACT))
 
     def inequalities(self) -> list[Row]:
+        """Return a one-sided `Row` for each finite bound."""
         sides = [(1, self.upper), (-1, self.lower)]
         return [
             Row(self.A.indices[start:stop], sign * self.A.data[start:stop], sign * bounds[j])
@@ -89,7 +97,10 @@ class WholeRows:
 
 
 def whole_rows(form: ConeForm, among: Bools | bool = True) -> WholeRows:
-    """Of the form's linear rows, or of those marked in `among`."""
+    """Select the linear rows with whole coefficients on whole variables, and round their bounds.
+
+    Only the rows marked in `among` are considered.
+    """
     A, b = form.A, form.b
     other = (A.data != np.round(A.data)) | ~form.integer[A.indices] | (np.abs(A.data) >= _EXACT)
     whole = (np.bincount(entry_rows(A), other, len(b)) == 0) & (np.abs(b) < _EXACT) & among

@@ -1,8 +1,8 @@
-"""Whole variables under a smooth cost, by outer approximation (Duran and Grossmann, 1986).
+"""Solve for whole variables under a smooth cost by outer approximation (Duran and Grossmann, 1986).
 
-A MILP with tangents in the place of each term proposes the whole variables, and bounds the optimum.
-The convex program with those held gives a feasible point, and the next tangents. Each solve starts
-afresh, so that its answer depends on the weights alone.
+A master MILP, with tangents in the place of each term of the cost, proposes the whole variables and
+bounds the optimum. The convex program with those variables fixed gives a feasible point, and the
+next tangents. Each solve starts afresh, so that its answer depends on the weights alone.
 """
 
 from __future__ import annotations
@@ -35,15 +35,19 @@ from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import InfeasibleError
 from kkt_auction.support.tolerances import CLEAR_OF_TIE, FEASIBLE, SOLVER_ERROR, SOLVER_ZERO, TIE
 
-#: The first tangents stand this far to either side of the divisible optimum, by their arguments.
+#: Where the first tangents are taken, as relative offsets from the cost's arguments at the optimum
+#: of the relaxation.
 _SPREAD = (0.0, 0.01, -0.01, 0.04, -0.04, 0.15, -0.15)
-_NEAR_ZERO = 1e-3  # where a term is infinitely steep, each tangent comes this much nearer
+_NEAR_ZERO = 1e-3  # a tangent at an infinitely steep 0 is taken this much nearer to 0 each time
 _USUAL_MILPS = 6
 _KEPT = 64
 
 
 class OuterApproximation(Maximiser):
-    """`convex` builds the method for a form with no whole variables."""
+    """Maximises w·a − C(x) with whole variables and a smooth convex cost, by outer approximation.
+
+    `convex` builds the maximiser for a form with no whole variables.
+    """
 
     method = "highs"
     searches = True
@@ -91,11 +95,14 @@ class OuterApproximation(Maximiser):
 
     @cached_property
     def interchangeable(self) -> list[Ints]:
-        """Only ties among whole allocations follow a rule."""
+        """The classes of bidders treated alike. Each is alone unless all allocations are whole.
+
+        The reason is that only ties among whole allocations follow a rule.
+        """
         return list(np.arange(self.n)[:, None]) if self.curved else super().interchangeable
 
     def holding(self, columns: tuple[int, ...], amounts: tuple[float, ...]) -> Maximiser:
-        """The method for the convex program that is left. The latest are kept."""
+        """Return a cached maximiser for the convex program with `columns` fixed at `amounts`."""
         if (found := self._held.get((columns, amounts))) is None:
             rows = sp.eye_array(self.form.width, format="csr")[list(columns)]
             bounds = np.append(amounts, np.negative(amounts))
@@ -109,7 +116,10 @@ class OuterApproximation(Maximiser):
         return x, np.zeros((len(weights), len(self.form.b)))
 
     def _first_optimum(self, weights: Floats) -> tuple[Floats, list[Floats]]:
-        """Of the optima, the one that is greatest in the whole allocations; and the tangents."""
+        """Solve one profile, and return x with the arguments at which tangents were taken.
+
+        Of several optima, x is the lexicographically greatest in the whole allocations.
+        """
         u = self.costs.arguments(self.divisible.optimum(weights[None]))[0]
         sizes = self.costs.argument_sizes(self.scaling.units[None])[0]
         master = _Master(
@@ -131,7 +141,10 @@ class OuterApproximation(Maximiser):
         optima, query = list(map(self._first_optimum, finite)), partial(shares_at, self, weights)
 
         def switched(profile: int, bidder: int, own: Floats) -> Floats | None:
-            """The shares of a bidder who gets 0 or 1, from one solve in which it gets the other."""
+            """Return a binary bidder's shares at the weights `own`, or None for another bidder.
+
+            Its critical weight comes from one solve in which its allocation is flipped.
+            """
             if not self.form.integer[bidder] or self.ceilings[bidder] != 1:
                 return None
             (x, tangents), absent = optima[profile], np.isneginf(weights[profile])
@@ -156,7 +169,11 @@ class OuterApproximation(Maximiser):
 
 
 class _Master:
-    """The MILP at one profile, in units of `money`. It has a further column for each term."""
+    """The master MILP of outer approximation at one profile of weights.
+
+    Each term of the cost has an epigraph variable, bounded below by tangents. Objective values are
+    in units of `money`.
+    """
 
     def __init__(
         self,
@@ -182,7 +199,7 @@ class _Master:
         self._program = branch_and_bound(replace(form, A=A, integer=whole))
         for column, amount in self._held.items():
             self.add_row(np.eye(1, len(self.gains), column)[0], *[amount / units[column]] * 2)
-        with np.errstate(all="ignore"):  # no tangent keeps a point off the pole of a logarithm
+        with np.errstate(all="ignore"):  # tangents alone cannot keep x off the pole of a logarithm
             poles = np.flatnonzero(np.isinf(costs.values(0 * self._nearest)))
         for k, row in zip(poles, costs.L[poles].toarray() * units, strict=True):
             self.add_row(row / self._nearest[k], SOLVER_ERROR - costs.d[k] / self._nearest[k])
@@ -191,11 +208,12 @@ class _Master:
             self._add_tangents(u)
 
     def value(self, x: Floats) -> float:
+        """Return the true objective w·a − C(x), in units of `money`."""
         with np.errstate(all="ignore"):
             return float(self._linear @ x - self._terms(x).sum()) / self.money
 
     def size(self, x: Floats) -> float:
-        """Of the value's terms."""
+        """Return 1 plus the sizes of the objective's terms at x, as the scale for tolerances."""
         return (
             1 + float(np.abs(self._linear) @ np.abs(x) + np.abs(self._terms(x)).sum()) / self.money
         )
@@ -205,7 +223,10 @@ class _Master:
         self._program.highs.addRow(least, most, len(columns), columns, row[columns])
 
     def optimum(self) -> Floats | None:
-        """Any one, which meets the bound that HiGHS proved. None if there is no point."""
+        """Add tangents until a feasible point meets the MILP's upper bound, and return that point.
+
+        The result is None if there is no feasible point.
+        """
         best, value = None, -np.inf
         for _ in range(limits.TANGENT_ROUNDS):
             if (found := self._proposal(self.gains)) is None:
@@ -222,7 +243,10 @@ class _Master:
         raise failure("outer approximation", self._weights)
 
     def greatest_tied(self, gains: Floats, x: Floats) -> Floats:
-        """Of the points as good as x. A rival that only a row's slack lets in is no tie."""
+        """Maximise `gains` over the points whose true objective ties with that of x.
+
+        A point that the MILP admits only through the slack of a row does not count as a tie.
+        """
         while found := self._proposal(gains):
             if self.value(found[0]) >= self.value(x) - TIE * self.size(x):
                 return found[0]
@@ -234,7 +258,10 @@ class _Master:
         return self._outer.costs.values(self._outer.costs.arguments(x))
 
     def _proposal(self, gains: Floats) -> tuple[Floats, float] | None:
-        """The MILP's whole variables with the best of the others, and its bound."""
+        """Solve the MILP, and then the convex program with its whole variables fixed.
+
+        Return that checked point and the MILP's upper bound, or None if the MILP is infeasible.
+        """
         outer, program = self._outer, self._program
         if (status := program.maximise(gains)) == "kInfeasible":
             return None
@@ -251,7 +278,7 @@ class _Master:
         return x, bound
 
     def _add_tangents(self, u: Floats) -> bool:
-        """Whether they are new."""
+        """Add each cost term's tangent at the arguments u, and return whether these were new."""
         costs, units = self._outer.costs, self._outer.scaling.units
         if (steep := costs.needs_positive & (u <= 0)).any():
             self._nearest = np.where(steep, _NEAR_ZERO * self._nearest, self._nearest)

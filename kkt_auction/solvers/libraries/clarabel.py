@@ -1,4 +1,4 @@
-"""A form inside Clarabel. Nothing that comes out of it has been checked."""
+"""Solve a cone form by Clarabel. None of the answers here has been checked."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
 
 
 class ConeProgram:
-    """Maximises costs·x, less a multiple of any `squares`. Only those two change between solves."""
+    """A Clarabel model that maximises costs·x minus a multiple of the cost terms in `squares`.
+
+    The constraints are fixed. Only the costs and that multiple change between solves.
+    """
 
     def __init__(self, form: ConeForm, squares: CostTerms | None = None, **options: Any) -> None:
         import clarabel
@@ -65,9 +68,9 @@ class ConeProgram:
     def maximise(
         self, costs: Floats, factors: Floats | None = None
     ) -> tuple[list[str], Floats, Floats]:
-        """For each row of costs: Clarabel's status, x, and z followed by the duals of a ≥ 0.
+        """Solve for each row of `costs`, and return Clarabel's statuses, x and z.
 
-        `factors` has that row's multiple of the squares.
+        z is followed by the multipliers of a ≥ 0. `factors` has each row's multiple of the squares.
         """
         form, statuses = self.form, []
         x = np.full((len(costs), form.width), np.nan)
@@ -91,7 +94,7 @@ class ConeProgram:
 
 
 def deepest_point(form: ConeForm) -> tuple[float, Floats]:
-    """How deep inside all nonlinear cones a point can lie, up to 1, and that point.
+    """Maximise a point's depth inside all nonlinear cones, up to 1; return the depth and the point.
 
     The depth is negative for an empty form, and NaN if Clarabel cannot tell.
     """
