@@ -1,4 +1,4 @@
-"""The one question that is asked of a domain: which allocation maximises w·a − C, at what prices?
+"""The interface of all solvers: find the allocation that maximises w·a − C, and its prices.
 
 `Maximiser` is what every method offers. What only some can do is a protocol, beside its user.
 """
@@ -109,9 +109,7 @@ class Maximiser(ABC):
         return self.solve(weights)[0][:, : self.n]
 
     def optimum(self, weights: Floats) -> Floats:
-        """Return the optimal x at each profile, in batches so that the multipliers fit in
-        memory.
-        """
+        """Return the optimal x at each profile, without the multipliers."""
         parts = batches(self, max(len(weights), 1), with_rows=True)
         return np.vstack([self.solve(weights[part])[0] for part in parts])
 
@@ -290,7 +288,7 @@ def require_multipliers(maximiser: Maximiser) -> None:
 def fallback_scalings(form: ConeForm, first: Scaling) -> Iterator[Scaling]:
     """Yield the scalings of a form to try in turn, each closer to what the user wrote.
 
-    They are `first`, the same units with the loose bounds left as written, and no scaling at all.
+    They are `first`, the same scales with no noise or loose bound dropped, and no scaling.
     """
     yield first
     yield scaled(form, first.units, trim=False)

@@ -36,7 +36,7 @@ class Ranks(Immutable):
         return self.lowest > -np.inf
 
     def allocate(self, weights: Floats) -> Floats:
-        """The allocation that maximises w·a, by the greedy algorithm."""
+        """Return the allocation that maximises w·a, by the greedy algorithm."""
         allocation, order = np.empty(weights.shape), np.argsort(-weights, axis=1, kind="stable")
         rates = self.rates
         if self.shared:
@@ -62,7 +62,7 @@ class Ranks(Immutable):
         return allocation * (weights >= self.lowest)
 
     def shares_at(self, weights: Floats, profiles: Ints, bidders: Ints, own: Floats) -> Floats:
-        """What `bidders[q]` gets at `weights[profiles[q]]` if its weight becomes `own[q]`.
+        """Return what `bidders[q]` gets at `weights[profiles[q]]` if its weight becomes `own[q]`.
 
         It is NaN where too few bidders are present to fill the ranks that must be filled.
         """
@@ -91,7 +91,7 @@ class Ranks(Immutable):
         return np.where(others + 1 >= np.count_nonzero(self.rates), shares, np.nan)
 
     def _mean_rates(self, first: Ints, count: Ints) -> Floats:
-        """The mean rate of `count` ranks from `first` on, which is exact if they are all equal."""
+        """Return the mean rate of `count` ranks from `first` on, exactly if they are all equal."""
         rest, rates = self._rest, self.rates
         mean = (rest[first] - rest[first + count]) / count
         return np.where(rates[first] == rates[first + count - 1], rates[first], mean)
@@ -127,7 +127,7 @@ class Margins:
     def ranges(
         self, n: int, weights_at: Callable[[Ints], Floats], excess_over: Callable[[int], Floats]
     ) -> Floats:
-        """The lowest and the highest price of each standard row, stacked on the first axis.
+        """Compute the lowest and highest price of each standard row, stacked on the first axis.
 
         `weights_at` gives W at some ranks, and `excess_over` each bidder's (w_i − W_r)⁺, both on
         the last axis. The prices are linear in those, so their means give the mean prices.

@@ -114,9 +114,7 @@ def feasible_point(checker: Checker, scaling: Scaling) -> Floats:
 
 
 def _search(form: ConeForm) -> tuple[bool, Floats]:
-    """Solve the feasibility problem, and return whether the form is empty and an unchecked
-    point.
-    """
+    """Solve the feasibility problem; return whether the form is empty, and an unchecked point."""
     if form.cones:
         depth, x = deepest_point(form)
         return depth < -_THIN, x

@@ -166,9 +166,7 @@ class ActiveSet:
         return _State(profiles, gains, x, np.where(active, multipliers, 0), active, free, u, steps)
 
     def _step(self, state: _State) -> _State:
-        """Take one Newton step with a ratio test, and drop the profiles that converged or
-        failed.
-        """
+        """Take one Newton step with a ratio test, dropping profiles that converged or failed."""
         costs, count, x, mu = self._costs, self._count, state.x, state.mu
         slopes, curvatures = costs.slopes(state.u), costs.curvatures(state.u)
         heights, sizes, entries = self._linearised(state, curvatures)

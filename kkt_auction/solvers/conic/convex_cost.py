@@ -75,9 +75,7 @@ class ConvexCost(Conic):
         return x, z
 
     def around(self, typical: Floats, weights: Floats) -> ConvexCost:
-        """Return a copy that takes its scales from typical `weights` and their optimum
-        `typical`.
-        """
+        """Return a copy that takes its scales from `typical`, the optimum at `weights`."""
         twin = self._changed(typical=typical, typical_weights=weights)
         for name in ("_cost_scale", "_twins"):
             vars(twin).pop(name, None)

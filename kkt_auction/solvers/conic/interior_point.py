@@ -10,7 +10,7 @@ rows with too little slack there are loosened by θ times a fixed amount, and ea
 1 towards 0. The state is one flat list: the objective's inputs, x, μ, the positive rows' μ, the
 cones' σ, θ, and the τ to stop at.
 
-A semismooth Newton method on min(μ_k, h_k(x)) = 0 then polishes the inputs' x and μ. Where one of a
+A semismooth Newton method on min(μ_k, h_k(x)) = 0 then polishes x and μ. Where one of a
 cone's positive rows is 0, h has no gradient: that is the cone's apex, or an edge. The apex variant
 of Newton's method drops such a cone, and pins rows of it to 0 instead: the positive rows that are
 active, and all the others. Its state also holds those rows' multipliers, and which are pinned.

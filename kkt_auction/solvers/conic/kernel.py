@@ -35,7 +35,8 @@ from kkt_auction.support.tracing.symbols import Numbers, TooLongError
 _DEPTHS = (1e-6, 1e-9, 1e-12)  # the τ at which Newton's method is tried, in turn
 _OFF_CENTRE = 100.0  # the factor by which one constraint's σ μ may fall below τ
 _MOST_INTERIOR_STEPS, _MOST_NEWTON_STEPS = 40, 8  # for each τ in `_DEPTHS`
-_USUAL_INTERIOR_STEPS, _USUAL_NEWTON_STEPS = 12, 4  # the first includes 3 for two checks
+#: For the time estimate. Two checks of the answer are counted as three interior-point steps.
+_USUAL_INTERIOR_STEPS, _USUAL_NEWTON_STEPS = 12, 4
 _INSTRUCTION_SECONDS = 5e-10  # the time of one instruction, for one profile of a batch
 _LOWEST_GAIN = 1e3  # a weight below minus this multiple of the objective's scale is clipped
 _CACHED_REGISTERS = 16_000  # a program with this many runs at half that speed

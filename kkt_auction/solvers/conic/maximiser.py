@@ -227,9 +227,7 @@ class Conic(ScaledMaximiser):
         return np.asarray((kernel.check if kernel else self._checker).error(weights, x, z))
 
     def _doubts(self, error: Floats) -> Bools:
-        """Mark the kernel's answers whose residual is large enough to solve them again by
-        Clarabel.
-        """
+        """Mark the kernel's answers whose residual is so large that Clarabel should try."""
         return error > (ROUNDING if self._is_polished else _UNPOLISHED)
 
     def _solve_distinct(self, weights: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Fair ties under a smooth cost on a linear domain: the optimum of least norm.
+"""Break ties fairly under a smooth cost on a linear domain, by the optimum of least norm.
 
 Each smooth term of the cost is strictly convex in its argument, so all optima have the same
 arguments L x. With those held fixed the rest is a linear program, whose optimal face is that of

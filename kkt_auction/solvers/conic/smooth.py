@@ -96,9 +96,7 @@ class SmoothProgram:
         return [bound + inner(row, x) for bound, row in zip(self.bounds, slopes, strict=True)]
 
     def near(self, s: Numbers, slopes: list[Vector], extra: Sequence[int] = ()) -> list[LocalModel]:
-        """Build a local model of every constraint at the slacks `s`, and then of the `extra`
-        rows.
-        """
+        """Build a `LocalModel` of each constraint and each `extra` row, at the slacks `s`."""
         found = [LocalModel(s[row], slopes[row]) for row in self.linear]
         slacks, curved = as_array(s), {}
         for cone, copies in self._copies.items():
@@ -117,9 +115,7 @@ class SmoothProgram:
         return found + [LocalModel(s[row], slopes[row]) for row in extra]
 
     def objective(self, inputs: Any, s: Numbers, slopes: list[Vector]) -> LocalModel:
-        """Compute the gradient and Hessian of w·a − C(x). Its value is not needed, and is left
-        0.
-        """
+        """Compute the gradient and Hessian of w·a − C(x). Its unused value is left 0."""
         factors: Numbers = [1.0]
         vectors, hessian = [dict(enumerate(inputs[: self.n]))], []
         if costs := self.costs:

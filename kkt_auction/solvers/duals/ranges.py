@@ -135,9 +135,7 @@ class Ranger:
         return ends((maximiser.form.price_map @ z.T).T, moves, NOISE[bool(maximiser.form.cones)])
 
     def seconds(self, weights: Floats) -> float:
-        """Estimate the time to find one profile's price ranges, from a sample of typical
-        weights.
-        """
+        """Estimate the time to find one profile's price ranges, from typical weights."""
         maximiser = self._maximiser
         x, z = maximiser.solve(weights)
         size = sum(maximiser.form.A.shape)
@@ -154,9 +152,7 @@ class Ranger:
         return float(4e-3 + prices * (2e-4 + 1e-6 * sum(self._maximiser.form.A.shape)))
 
     def _moves(self, system: _System, normals: NormalCones) -> tuple[Floats, Bools]:
-        """Return how far the kernel moves each price, and which profiles are left to the
-        library.
-        """
+        """Return how far each price can fall and rise, and the profiles left to the library."""
         if self._compiled:
             return system.by_kernel(normals)
         count = len(normals.roles)

@@ -90,9 +90,7 @@ def integer_maximiser(
 
 
 def _ranges(divisible: ScaledMaximiser) -> Floats:
-    """Compute the most that each bidder can get in the relaxation, from checked solves or
-    bounds.
-    """
+    """Compute the most that each bidder can get in the continuous relaxation."""
     checker, scaling, n = divisible.checker, divisible.scaling, divisible.n
     if is_packing(checker.denoised) and np.isfinite(checker.scales.extent[0]).all():
         return np.asarray(checker.scales.extent[0])

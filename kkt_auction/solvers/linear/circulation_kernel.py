@@ -47,9 +47,7 @@ def _traverse(forest: Ints, stack: Ints) -> None:
 
 @compiled
 def _set_potentials(ends: Ints, forest: Ints, gains: Floats, potentials: Floats) -> None:
-    """Compute the node potentials π into row 0 of `potentials`, and their terms' sizes into row
-    1.
-    """
+    """Fill row 0 of `potentials` with the node potentials π, and row 1 with their terms' sizes."""
     for node in forest[ORDER]:
         parent, arc = forest[PARENT, node], forest[ARC, node]
         if parent < 0:
@@ -102,9 +100,7 @@ def _cycle_gain(gains: Floats, cycle: Ints, length: int) -> tuple[float, int]:
 def _entering(
     ends: Ints, forest: Ints, sides: Ints, gains: Floats, potentials: Floats, cycle: Ints
 ) -> int:
-    """Choose the entering arc, which gains most by leaving its bound, or return −1 at the
-    optimum.
-    """
+    """Choose the entering arc by the largest gain per unit, or return −1 at the optimum."""
     best, steepest = -1, 0.0
     for arc in range(len(sides)):
         if sides[arc] == 0:
@@ -201,7 +197,7 @@ def maximise(
     prices: Floats,
     restart: bool,
 ) -> int:
-    """Solve each row of `weights`, starting from and updating the basis `forest`, `sides`.
+    """Solve each row of `weights` by the network simplex, updating the basis `forest`, `sides`.
 
     With `restart`, every row starts from the given basis, and it is left as it was.
     `prices`, if it has columns, gets each arc's price per unit, negative at a lower bound.

@@ -180,9 +180,7 @@ class FairTies(Maximiser):
         margin = partial(_margins, finite, self.unit)
 
         def settled(profiles: Ints, bidders: Ints, own: Floats, sides: Floats) -> Floats:
-            """Keep the shares that agree on both sides of their weight, and solve for the
-            others.
-            """
+            """Keep the shares that agree on both sides of a weight, and solve for the rest."""
             below, above = sides.reshape(-1, 2).T
             shares, at = below.copy(), ~(np.abs(above - below) <= TIE * self.least_units[bidders])
             shares[at] = shares_at(self, weights, profiles[at], bidders[at], own[at])
@@ -216,9 +214,7 @@ class FairTies(Maximiser):
         return replace(usual, here=here, make_query=make_query, walk=usual.walk and walk)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
-        """Draw a random optimal vertex x for each profile, whose mean allocation is the fair
-        one.
-        """
+        """Draw a random optimal vertex x for each profile, with the fair allocation as mean."""
         weights, profile = np.unique(weights, axis=0, return_inverse=True)
         x = self._first.solve(weights)[0]
         allocation = self.allocate(weights)

@@ -108,9 +108,7 @@ class Highs(ScaledMaximiser):
 
 
 def _solve_each(scaling: Scaling, face: Face, warm: bool, weights: Floats) -> tuple[Floats, Floats]:
-    """Solve the profiles one by one with HiGHS, and return unchecked x and z in the user's
-    units.
-    """
+    """Solve each profile by HiGHS, and return unchecked x and z in the user's units."""
     x, z = np.zeros((len(weights), face.form.width)), np.zeros((len(weights), len(face.form.b)))
     for row, cost in enumerate(scaling.objective(weights)):
         if not warm:

@@ -54,7 +54,7 @@ class Face:
         return self._rows.T, self._entries.T
 
     def fix(self, columns: Ints, values: Floats) -> None:
-        """Hold these columns at these values from now on."""
+        """Fix these variables of the model at these values, for all later solves."""
         self.program.lower[columns] = self.program.upper[columns] = values
         self.program.set_bounds(columns, values, values)
 
@@ -73,9 +73,7 @@ class Face:
         return snapped(x), duals * scale
 
     def optimum(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the lexicographically greatest optimal x, and z, unchecked. A failure gives
-        NaN.
-        """
+        """Maximise weights·x under the tie rule; return unchecked x (NaN on failure) and z."""
         z = self.program.bounded.multipliers(self._optimal_face(weights))
         self._break_ties(weights)
         return snapped(self.x), z
@@ -156,9 +154,7 @@ class Face:
         return np.append(np.where(self.pinned[:width], reduced, 0), y)
 
     def _nonbasic(self) -> Ints:
-        """Return the nonbasic variables of the last solve. If all are pinned, the face is a
-        vertex.
-        """
+        """Return the columns and rows that are nonbasic in the last solve."""
         nonbasic = np.ones(len(self.pinned), bool)
         nonbasic[self.program.basis()] = False
         return np.flatnonzero(nonbasic)

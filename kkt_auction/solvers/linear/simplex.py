@@ -94,9 +94,7 @@ class Simplex(ScaledMaximiser):
         return self._leading(weights, self.form.width)
 
     def _leading(self, weights: Floats, columns: int) -> Floats:
-        """Return the first `columns` entries of the optimal x, computing no z unless it is
-        checked.
-        """
+        """Return the first `columns` entries of each profile's optimal x."""
         if not self._sees_all:
             return super().optimum(weights)[:, :columns]
         x, _, doubtful = self._run(weights, columns, 0)
@@ -120,9 +118,7 @@ class Simplex(ScaledMaximiser):
         return x, keys
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
-        """Return the parametric simplex's share curves for a large form, or None to use
-        bisection.
-        """
+        """Return share curves by the parametric simplex, or None if bisection is quicker."""
         # HiGHS needs many rounds for weights of very different sizes, and the kernel does not.
         if not self.is_large or is_wide(np.abs(self._scaled(finite))):
             return None

@@ -56,9 +56,7 @@ def _exchange(rows: Rows, row: int, basis: Floats, j: int) -> None:
 
 @compiled
 def _locate(bounds: Floats, tight: Ints, basis: Floats) -> None:
-    """Compute the basis's vertex and its perturbation by ε, into the two rows of `basis` below
-    U.
-    """
+    """Compute the basis's vertex and its perturbation by ε, and store them in the rows below U."""
     width = basis.shape[1]
     for part in range(2):
         for i in range(width):
@@ -113,9 +111,7 @@ def _factorise(rows: Rows, bounds: Floats, tight: Ints, basis: Floats) -> bool:
 
 @compiled
 def _blocking_row(rows: Rows, bounds: Floats, basis: Floats, j: int) -> int:
-    """Return the row that first blocks a move along −U[j], by the ratio test, or −1 if none
-    does.
-    """
+    """Find by the ratio test the row that first blocks a move along −U[j], or return −1."""
     width = basis.shape[1]
     best, best_step, best_nudge = -1, np.inf, np.inf
     for row in range(bounds.shape[1]):

@@ -44,9 +44,7 @@ class Structured(Maximiser):
         return self._general()
 
     def changed(self, change: Callable[[Maximiser], Maximiser], **attributes: Any) -> Self:
-        """Return a copy with these attributes replaced, and `change` applied to its general
-        method.
-        """
+        """Return a copy with these attributes, and `change` applied to its general method."""
         twin = copy(self)
         state: dict[str, Any] = twin.__dict__
         for name in ("general", "checker", "scaling"):

@@ -26,9 +26,7 @@ _ENDLESS = 1e150  # stands for an infinite block, so that sums of blocks can be 
 
 
 class MeritOrder(Structured):
-    """Solves a domain whose bidders are coupled by one total, by sorting them against its
-    supply.
-    """
+    """Solves a domain with one coupling total, by sorting the bidders against its supply curve."""
 
     method = "sorting"
     structure = "the bidders meet only in one total"

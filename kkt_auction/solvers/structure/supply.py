@@ -19,9 +19,7 @@ _CHORDS = 200  # the limit on rounds; each halves an interval, or finds a breakp
 
 @dataclass(frozen=True, eq=False)
 class ClosedSupply:
-    """A supply curve in closed form: T lies in an interval, and its cost is one smooth term or
-    0.
-    """
+    """A supply curve in closed form, for a total in an interval with at most one cost term."""
 
     least: float
     most: float
@@ -88,8 +86,7 @@ class SolvedSupply:
         return np.asarray(found[place].reshape(prices.shape))
 
     def points(self, totals: Floats, prices: Floats) -> Floats:
-        """Complete each total with the auxiliary variables of least cost, by the sandwich
-        algorithm.
+        """Find the cheapest auxiliary variables for each total, by the sandwich algorithm.
 
         The supply at the lowest and highest of the `prices` must enclose the totals. A chord of the
         convex C is exact if no point lies below it, which one solve at its slope decides.

@@ -34,9 +34,7 @@ class Total:
 
 
 def total_of(form: ConeForm, costs: CostTerms | None) -> Total | None:
-    """Restate a domain in terms of one total, or return None if its bidders are coupled
-    otherwise.
-    """
+    """Restate a domain in terms of one total, or return None if it has no such form."""
     n, rows = form.n, np.arange(len(form.b))
     L = costs.L if costs else sp.csr_array((0, form.width))
     on_bidders, counts = sp.csr_array(form.A[:, :n]), np.diff(form.A.indptr)
@@ -119,7 +117,7 @@ def _multiples(G: Sparse, sizes: Floats) -> Bools:
 
 
 def _implied(G: Sparse, b: Floats, sizes: Floats, upper: Floats, most: float) -> bool:
-    """Test whether G a ≤ b follows from the bounds and T ≤ most, by a fractional knapsack a row."""
+    """Test whether G a ≤ b follows from the bounds and T ≤ most, by fractional knapsacks."""
     G = sp.csr_array(G.maximum(0))
     row, density = entry_rows(G), G.data / sizes[G.indices]
     order: Ints = np.lexsort((-density, row))
