@@ -1,1 +1,1 @@
-"""Constraints as arrays: the cone form that every solver and every check works on."""
+"""Compile constraints to the conic form b − A x ∈ K, scale it, and check solutions against it."""

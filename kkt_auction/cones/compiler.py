@@ -1,4 +1,4 @@
-"""Compile cvxpy constraints to a `ConeForm`, once."""
+"""Compile a user's cvxpy constraints and costs to a `ConeForm` and a `Cost`."""
 
 from __future__ import annotations
 
@@ -33,7 +33,9 @@ _WITHOUT_DUALS = (cp.constraints.FiniteSet, cp.constraints.OpRelEntrConeQuad)
 
 
 class _Target(CLARABEL):  # type: ignore[misc]
-    """Asks cvxpy for Clarabel's standard form, and lets integer variables through."""
+    """A cvxpy solver interface that yields Clarabel's standard form, and allows
+    integer variables.
+    """
 
     MIP_CAPABLE = True
 
@@ -43,7 +45,7 @@ class _Target(CLARABEL):  # type: ignore[misc]
 
 
 class Written(NamedTuple):
-    """The allocation, and by name the checked constraints and the expressions of the costs."""
+    """A domain as cvxpy objects: the allocation variable, and its constraints and costs by name."""
 
     a: Any
     named: dict[str, Any]
@@ -53,7 +55,10 @@ class Written(NamedTuple):
 def written_domain(
     n: int, constraints: Callable[[Any], Any], source: str = "The constraint function"
 ) -> Written:
-    """Call the user's function on an allocation of n bidders."""
+    """Call the user's constraint function on an allocation of n bidders, and validate its result.
+
+    `source` is what error messages call that function.
+    """
     a = cp.Variable(n, name="a", nonneg=True)
     try:
         written = constraints(a)
@@ -69,9 +74,11 @@ def written_domain(
 def compile_written(
     written: Written, kept: dict[bool, Compilation] | None = None, first: bool = True
 ) -> tuple[ConeForm, Cost]:
-    """`kept` holds the compilations without and with the cost, for other values of Parameters.
+    """Compile a domain's cvxpy constraints and costs to a `ConeForm` and a `Cost`.
 
-    `first` says that the Parameters have the values with which the user wrote the domain.
+    `kept` caches the compilations without and with the cost, for reuse at other values of the
+    Parameters. `first` says that the Parameters have the values with which the user wrote the
+    domain, which enables one more warning about negative allocations.
     """
     (a, named, costs), n = written, written.a.size
 
@@ -93,7 +100,10 @@ def compile_written(
 
 
 def written_cost(n: int, function: Callable[[Any], Any]) -> Written:
-    """As `written_domain`, for a function that returns a cost alone."""
+    """Call the user's cost function on an allocation of n bidders, and validate its result.
+
+    The `Written` that is returned holds that one cost.
+    """
 
     def entry(a: Any) -> dict[str, Any]:
         cost = function(a)
@@ -111,6 +121,10 @@ def written_cost(n: int, function: Callable[[Any], Any]) -> Written:
 
 
 def _compilation(a: Any, written: Mapping[str, Any]) -> Compilation:
+    """Set up the `Compilation` of constraints on the allocation `a`, finding the user's variables.
+
+    A variable counts as unnamed if it has one of cvxpy's default names, such as "var12".
+    """
     named = untangled([a], written)
     own = [v for v in sorted(variables_of(named.values()), key=lambda v: v.id) if v is not a]
     unnamed = [v for v in own if re.fullmatch(r"var\d+", v.name())]
@@ -122,9 +136,11 @@ def _compilation(a: Any, written: Mapping[str, Any]) -> Compilation:
 
 
 class Compilation:
-    """Gives a form whose first columns are the `leading` variables in C order, `n` of them ≥ 0.
+    """A cvxpy problem that is built only to extract the `ConeForm` of some named constraints.
 
-    That can read out the values of `variables`, and tells the `unnamed` ones from cvxpy's own.
+    The form's first columns are the `leading` variables in C order, and the first `n` of those are
+    non-negative. It can read out the values of `variables`, and marks the columns of the user's
+    `unnamed` variables to tell them from cvxpy's auxiliary ones.
     """
 
     def __init__(
@@ -136,7 +152,7 @@ class Compilation:
         unnamed: Sequence[Any] = (),
     ) -> None:
         self._n, self._named, self._variables, self._target = n, named, variables, _Target()
-        # A variable is found by the rows of a constraint on it alone, which are then taken out.
+        # A temporary marker constraint on each variable alone shows which columns it has.
         markers: dict[Any, Any] = {
             (name, unit): cp.vec(part(variable), order="C") <= 0
             for name, variable in variables.items()
@@ -154,7 +170,10 @@ class Compilation:
         self._problem = cp.Problem(cp.Minimize(np.arange(1, flat.size + 1) @ flat), constraints)
 
     def form(self, again: bool = False) -> ConeForm:
-        """With `again`, cvxpy keeps its work for the next values of the Parameters, if it can."""
+        """Compile the constraints to a `ConeForm`, at the present values of their Parameters.
+
+        With `again`, cvxpy caches its canonicalisation for later values, if the problem is DPP.
+        """
         with self._compiling():
             form, duals, booleans = self._rows(again and self._problem.is_dpp())
             prices: dict[Any, Readout] = {
@@ -178,6 +197,7 @@ class Compilation:
 
     @contextmanager
     def _compiling(self) -> Iterator[None]:
+        """Silence cvxpy's warnings, and turn its exceptions into an `InputError`."""
         try:
             with quietly():
                 yield
@@ -190,8 +210,12 @@ class Compilation:
             ) from error
 
     def _rows(self, dpp: bool) -> tuple[ConeForm, tuple[dict[int, Any], ...], Bools]:
-        """The rows, and by constraint id what cvxpy makes of the duals z = 1 and z = 1, 2, 3, …,
-        and which columns are boolean."""
+        """Canonicalise the problem, and return its raw form, two probes of the
+        duals, and the booleans.
+
+        The probes hold, by constraint id, the duals that cvxpy reports for z = (1, 1, …) and for z
+        = (1, 2, 3, …). The last result marks the boolean columns.
+        """
         data, chain, inverse = self._problem.get_problem_data(
             self._target, ignore_dpp=not dpp, solver_opts={}
         )
@@ -212,10 +236,16 @@ class Compilation:
 
 
 def _parts(variable: Any) -> list[tuple[complex, Callable[[Any], Any]]]:
+    """List a variable's real and any imaginary part, as pairs (1 or i, function
+    that extracts it).
+    """
     return [(1, cp.real), (1j, cp.imag)] if variable.is_complex() else [(1, lambda same: same)]
 
 
 def _cones(dims: Any) -> tuple[Cone, ...]:
+    """List the nonlinear cones that cvxpy's cone dimensions describe, in the
+    order of their rows.
+    """
     return (
         *(SecondOrder(size) for size in dims.soc),
         *(Semidefinite(side * (side + 1) // 2) for side in dims.psd),
@@ -226,13 +256,16 @@ def _cones(dims: Any) -> tuple[Cone, ...]:
 
 
 def _summing_to_one(exponents: Sequence[float]) -> tuple[float, ...]:
-    """cvxpy accepts 0.3333333 for a third, but Clarabel wants the sum exact."""
+    """Normalise a power cone's exponents so that they sum to exactly 1.
+
+    cvxpy accepts 0.3333333 for a third, but Clarabel needs the sum to be exact.
+    """
     shares = [float(exponent / sum(exponents)) for exponent in exponents[:-1]]
     return (*shares, 1 - sum(shares))
 
 
 def _own_shape(constraint: Any, dual: Any) -> Any:
-    """cvxpy's duals come in varying layouts; give each the shape of its constraint."""
+    """Reshape a dual from cvxpy, whose layouts vary, to the shape of its constraint."""
     if isinstance(constraint, cp.SOC):  # ‖x‖ ≤ t is loosened by raising t
         dual = np.reshape(dual, (constraint.args[0].size, -1))[:, 0]
     return np.reshape(dual, constraint.shape, order="F")
@@ -241,8 +274,9 @@ def _own_shape(constraint: Any, dual: Any) -> Any:
 def _price_map(height: int, constraint: Any, factor: Any, marked: Any) -> Readout:
     """Recover cvxpy's linear map from z to a constraint's dual.
 
-    Every real number in a dual is a multiple of one entry of z, so two probes give the factor
-    and the row. Where cvxpy has no dual, the price is NaN.
+    Every real number in a dual is a multiple of one entry of z. The dual at z = (1, 1, …) is that
+    `factor`, and the dual `marked` at z = (1, 2, 3, …) then gives the row. Where cvxpy has no dual,
+    the price is NaN.
     """
     size = int(np.prod(constraint.shape))
     matrix = sp.csr_array((size, height))
@@ -284,10 +318,10 @@ def _with_unit_bounds(form: ConeForm, columns: Ints) -> ConeForm:
 
 
 def _with_rotated_cones(form: ConeForm) -> ConeForm:
-    """cvxpy writes u v ≥ ‖r‖² as the plain cone of (u + v, u − v, 2r). Undo that.
+    """Recover the rotated cones u v ≥ ‖r‖², which cvxpy writes as ‖(u − v, 2r)‖ ≤ u + v.
 
-    u and v have units of their own, as in `sum_squares(a) <= 1e12`, and the smaller would be lost
-    in their sum.
+    u and v may have very different scales, as in `sum_squares(a) <= 1e12`, and the smaller would be
+    lost to rounding in their sum.
     """
     sizes = np.array([cone.size for cone in form.cones], dtype=np.int64)
     starts = form.linear_rows + np.cumsum(sizes) - sizes
@@ -308,7 +342,9 @@ def _with_rotated_cones(form: ConeForm) -> ConeForm:
 
 
 def _with_power_epigraphs(form: ConeForm) -> ConeForm:
-    """Mark the power cones whose second side is a constant."""
+    """Turn each three-dimensional power cone whose second row is constant into
+    a `PowerEpigraph`.
+    """
     cones, constant, row = [], np.diff(form.A.indptr) == 0, form.linear_rows
     for cone in form.cones:
         plain = type(cone) is Power and cone.size == 3 and constant[row + 1]

@@ -1,8 +1,9 @@
-"""The auctioneer's cost as arrays:  C = fixed + per_unit·a + the `CostTerms`.
+"""Represent the auctioneer's cost as  C = fixed + per_unit·a + the `CostTerms`.
 
 cvxpy compiles a convex expression to epigraph variables, each bounded by a cone or by linear rows.
-Where such a cone holds a square, a power, an exponential or a logarithm, we read that function back
-and drop the cone. The other epigraph variables stay, with a linear cost, as the user's own do.
+Where such a cone represents a square, a power, an exponential or a logarithm, we recover that
+function and drop the cone. The other epigraph variables stay, with a linear cost, as the user's own
+variables do.
 """
 
 from __future__ import annotations
@@ -22,9 +23,14 @@ from kkt_auction.support.arrays import Bools, Floats
 
 @dataclass(frozen=True, eq=False)
 class Cost:
+    """The auctioneer's cost: a constant, a cost per unit for each bidder, and any further `terms`.
+
+    It is false if the cost is zero.
+    """
+
     per_unit: Floats  # by bidder; it only shifts the weights
     fixed: float = 0.0
-    #: If there is more: the domain's rows together with those that define the cost, and that rest.
+    #: The domain's rows together with those that define `terms`. Both are None for an affine cost.
     form: ConeForm | None = None
     terms: CostTerms | None = None
 
@@ -32,16 +38,19 @@ class Cost:
         return bool(self.form is not None or self.fixed or self.per_unit.any())
 
     def linear_part(self, allocation: Floats) -> Floats:
-        """For allocations on the last axis."""
+        """Evaluate fixed + per_unit·a, for allocations on the last axis."""
         return np.asarray(self.fixed + (allocation * self.per_unit).sum(axis=-1))
 
     def on(self, change: Callable[[ConeForm], ConeForm]) -> Cost:
-        """The same cost, after a change to the domain that keeps its columns."""
+        """Return the cost with `change` applied to its form. The change must keep the columns."""
         return self if self.form is None else replace(self, form=change(self.form))
 
 
 def summed(costs: Sequence[Cost], forms: Callable[[], Sequence[ConeForm]]) -> Cost:
-    """The cost on the intersection of two domains, whose rows `forms` gives if they are needed."""
+    """Add the costs of two domains, to get the cost on their intersection.
+
+    `forms` returns the two domains' own forms, and is called only if a cost is not affine.
+    """
     first, second = costs
     linear = Cost(first.per_unit + second.per_unit, first.fixed + second.fixed)
     if first.form is None and second.form is None:
@@ -58,7 +67,10 @@ def summed(costs: Sequence[Cost], forms: Callable[[], Sequence[ConeForm]]) -> Co
 
 
 def from_row(form: ConeForm, name: str) -> tuple[ConeForm, Cost]:
-    """Read C off the constraint  C ≤ 0  of this name. Also returns the rows that are left."""
+    """Extract the cost C from a form in which it was compiled as the constraint  C ≤ 0.
+
+    `name` names that constraint. Returns the form without it, and the cost.
+    """
     (form, linear, fixed), n = form.without_constraint(name), form.n
     per_unit, linear[:n] = linear[:n].copy(), 0
     form, terms = _with_smooth_terms(form, linear)
@@ -69,7 +81,9 @@ def from_row(form: ConeForm, name: str) -> tuple[ConeForm, Cost]:
 
 
 def terms_of_rows(form: ConeForm, linear: Floats, found: Sequence[Term]) -> CostTerms:
-    """The terms that were read off these rows of the form's cones."""
+    """Build the `CostTerms` from a linear part, and from smooth terms in the
+    slacks of a form's rows.
+    """
     sources, divisors = [term.row for term in found], np.array([term.divisor for term in found])
     return CostTerms(
         linear,
@@ -81,7 +95,11 @@ def terms_of_rows(form: ConeForm, linear: Floats, found: Sequence[Term]) -> Cost
 
 
 def _with_smooth_terms(form: ConeForm, linear: Floats) -> tuple[ConeForm, CostTerms]:
-    """Replace each cone that only defines an epigraph variable by the function that it bounds."""
+    """Replace each cone that only defines an epigraph variable by the function that it bounds.
+
+    `linear` is the cost of each column. Returns the form without those cones and variables, and the
+    cost on the remaining columns.
+    """
     A, counts = form.A, np.diff(form.A.indptr)
     auxiliary, priced = ~form.integer & ~form.named_columns, form.named_rows
     auxiliary &= np.bincount(A.indices, minlength=form.width) == 1
@@ -105,7 +123,7 @@ def _with_smooth_terms(form: ConeForm, linear: Floats) -> tuple[ConeForm, CostTe
 
     terms = terms_of_rows(form, linear, found)
     form = replace(form.take(np.flatnonzero(rows), form.equalities), cones=tuple(cones))
-    # The cones also kept each argument in its function's domain, unless a ≥ 0 does that already.
+    # A dropped cone also implied u ≥ 0 for a log or a root. Add that row unless a ≥ 0 implies it.
     can_fall = (terms.L.minimum(0).sum(axis=1) < 0) | (terms.entries[:, form.n :].sum(axis=1) > 0)
     limited = terms.needs_positive & (can_fall | (terms.d < 0))
     form = form.with_rows(-terms.L[limited], terms.d[limited])
@@ -113,9 +131,9 @@ def _with_smooth_terms(form: ConeForm, linear: Floats) -> tuple[ConeForm, CostTe
 
 
 def _without_unused_epigraphs(form: ConeForm, terms: CostTerms) -> tuple[ConeForm, CostTerms]:
-    """Drop each auxiliary variable that is free of charge and only loosens rows, with those rows.
+    """Drop each auxiliary variable that costs nothing and only loosens rows, with those rows.
 
-    Tables of costs often have zeros, as in 0·|x|, and nothing would hold such a variable down.
+    A term with a zero coefficient, such as 0·|x|, leaves such a variable, which is unbounded.
     """
     while True:
         A, unused, priced = form.A, ~form.integer & ~form.named_columns, form.named_rows
@@ -130,6 +148,7 @@ def _without_unused_epigraphs(form: ConeForm, terms: CostTerms) -> tuple[ConeFor
 
 
 def _narrowed(form: ConeForm, terms: CostTerms, columns: Bools) -> tuple[ConeForm, CostTerms]:
+    """Restrict a form and its cost terms to the marked columns."""
     keep = sp.eye_array(form.width, format="csr")[:, columns]
     variables = {name: readout.then(keep) for name, readout in form.variables.items()}
     narrow = replace(form, A=form.A[:, columns], integer=form.integer[columns], variables=variables)

@@ -22,7 +22,10 @@ from kkt_auction.support.quiet import quietly
 
 
 def named_constraints(written: object, source: str) -> dict[str, Any]:
-    """Check what a user wrote: a dict of constraints, a list of them, or a single one."""
+    """Validate a user's dict, list or single cvxpy constraint, and return the constraints by name.
+
+    A cost among them is refused. `source` is what error messages call their origin.
+    """
     named, costs = constraints_and_costs(written, source)
     for name in costs:
         raise InputError(
@@ -32,7 +35,11 @@ def named_constraints(written: object, source: str) -> dict[str, Any]:
 
 
 def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The same with `cp.Minimize` entries among them, whose expressions come second."""
+    """Validate a user's constraints and costs, and return them as two dicts by name.
+
+    `written` is a dict, a list or a single item. A cost is given as `cp.Minimize`, or negated as
+    `cp.Maximize`, and is returned as a convex expression.
+    """
     if isinstance(written, cp.Constraint | cp.Minimize | cp.Maximize):
         written = [written]
     if isinstance(written, list | tuple):
@@ -70,6 +77,9 @@ def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any],
 
 
 def _checked_cost(name: str, objective: Any) -> Any:
+    """Return the expression that an objective minimises, checking that it is
+    real, finite and convex.
+    """
     cost = cp.sum(objective.args[0]) * (1 if isinstance(objective, cp.Minimize) else -1)
     check_numbers(f"The cost {name!r}", cost, finite=True)
     if not cost.is_real():
@@ -84,7 +94,9 @@ def _checked_cost(name: str, objective: Any) -> Any:
 
 
 def checked_objective(objective: Any) -> Any:
-    """A concave expression to maximise, from one of those or from a cvxpy objective."""
+    """Validate a user's cvxpy objective or expression, and return the concave
+    scalar to maximise.
+    """
     if isinstance(objective, cp.Minimize | cp.Maximize):
         objective = objective.args[0] * (-1 if isinstance(objective, cp.Minimize) else 1)
     if not isinstance(objective, cp.Expression) or objective.size != 1 or not objective.is_real():
@@ -104,6 +116,10 @@ def checked_objective(objective: Any) -> Any:
 
 
 def check_numbers(what: str, written: Any, finite: bool = False) -> None:
+    """Raise `InputError` if a cvxpy expression holds NaN, or a Parameter with no value.
+
+    With `finite`, infinity is refused too. `what` names the expression in the message.
+    """
     for leaf in (*written.constants(), *parameters_of([written])):
         if (value := value_of(leaf)) is None:
             raise InputError(f"{what} has a cvxpy Parameter with no value. Set one.")
@@ -123,6 +139,10 @@ def _is_convex(constraint: Any) -> bool:
 
 
 def _checked_constraint(name: str, constraint: Any) -> Any:
+    """Check that a constraint is convex by the DCP rules and has valid numbers, and return it.
+
+    A plain True becomes a constraint that always holds, and a plain False raises `InfeasibleError`.
+    """
     if isinstance(constraint, bool) or getattr(constraint, "dtype", None) == np.bool_:
         if not np.all(constraint):
             raise InfeasibleError(
@@ -150,13 +170,20 @@ def _checked_constraint(name: str, constraint: Any) -> Any:
 
 
 def reserve_ids(objects: Iterable[Any]) -> None:
-    """cvxpy numbers its objects per process. Keep it from reusing the numbers of unpickled ones."""
+    """Advance cvxpy's id counter past the ids of these objects, so that it does not reuse them.
+
+    cvxpy numbers its objects per process, so unpickled ones could collide with new ones.
+    """
     highest = max(getattr(item, "id", 0) for item in objects)
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
 
 
 def untangled(leading: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any]:
-    """The same constraints, with no two of them, and no two variables, sharing a cvxpy id."""
+    """Return the constraints with copies wherever two variables or constraints share a cvxpy id.
+
+    The `leading` variables keep their ids. Lists of integer or boolean entries are also rewritten,
+    in place, to the one form that cvxpy reads consistently.
+    """
     nodes = list(nodes_of([*leading, *named.values()]))
     reserve_ids(node for node in nodes if isinstance(node, cp.Variable | cp.Constraint))
     for node in nodes:
@@ -188,11 +215,15 @@ def untangled(leading: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any
 
 
 def variables_of(constraints: Iterable[Any]) -> list[Any]:
+    """List the distinct cvxpy variables that occur in these constraints."""
     return list({v.id: v for constraint in constraints for v in constraint.variables()}.values())
 
 
 def parameters_of(roots: Sequence[Any]) -> list[Any]:
-    """Also those that cvxpy does not list, because they are in the `settings_of` a node."""
+    """List the distinct cvxpy Parameters in these expression trees.
+
+    This includes those in the `settings_of` a node, which cvxpy does not list.
+    """
     found = {parameter.id: parameter for root in roots for parameter in root.parameters()}
     if settings := [setting for node in nodes_of(roots) for setting in settings_of(node)]:
         found |= {parameter.id: parameter for parameter in parameters_of(settings)}
@@ -200,7 +231,10 @@ def parameters_of(roots: Sequence[Any]) -> list[Any]:
 
 
 def settings_of(node: Any) -> list[Any]:
-    """What a node does not treat as an ordinary argument, such as the exponent of a cone."""
+    """List the expressions in a node that cvxpy does not treat as ordinary arguments.
+
+    An example is the exponent of a power cone.
+    """
     if isinstance(node, cp.PowCone3D | cp.PowConeND):
         return [node.alpha]
     if isinstance(node, cp.Power):
@@ -215,7 +249,10 @@ def settings_of(node: Any) -> list[Any]:
 
 
 def value_of(leaf: Any) -> Any:
-    """The value of a constant or a Parameter. That of a CallbackParam runs the user's code."""
+    """Return the value of a cvxpy constant or Parameter.
+
+    For a CallbackParam this runs the user's code, and a failure there becomes an `InputError`.
+    """
     try:
         with quietly():
             return leaf.value
@@ -226,7 +263,7 @@ def value_of(leaf: Any) -> Any:
 
 
 def nodes_of(roots: Sequence[Any]) -> Iterator[Any]:
-    """Each object in these trees, once."""
+    """Yield each distinct node of these cvxpy expression trees once, depth first."""
     stack, seen = list(roots[::-1]), set()
     while stack:
         node = stack.pop()
@@ -237,13 +274,19 @@ def nodes_of(roots: Sequence[Any]) -> Iterator[Any]:
 
 
 def rebuilt(node: Any, substitutes: Mapping[int, Any]) -> Any:
+    """Return an expression tree with some nodes replaced, leaving the original unchanged.
+
+    `substitutes` maps the Python `id` of a node to its replacement.
+    """
     if id(node) in substitutes:
         return substitutes[id(node)]
     return with_arguments(node, [rebuilt(item, substitutes) for item in getattr(node, "args", [])])
 
 
 def with_arguments(node: Any, arguments: list[Any]) -> Any:
-    """The node itself if these are its arguments already, and else a copy."""
+    """Return a copy of a cvxpy node with new arguments, or the node itself if
+    they are unchanged.
+    """
     if all(map(operator.is_, getattr(node, "args", []), arguments)):
         return node
     if isinstance(node, SuppFuncAtom):  # cvxpy cannot copy this one

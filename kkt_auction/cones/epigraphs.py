@@ -1,4 +1,4 @@
-"""A cost's smooth terms as cones, for solvers that take a linear objective only.
+"""Rewrite a cost's smooth terms in epigraph form, for solvers that take a linear objective only.
 
 Each term c f(u) becomes c y, with an epigraph variable y and a cone of its own that bounds y by
 f(u). The new columns and rows come last.
@@ -18,20 +18,25 @@ from kkt_auction.cones.kinds.means import Power, PowerEpigraph, Rotated
 from kkt_auction.cones.terms import EXP, CostTerms, Function
 from kkt_auction.support.arrays import Floats, Ints
 
-_LARGEST = 1e100  # of an epigraph variable's unit, and 1 over the least
+_LARGEST = 1e100  # an epigraph variable's scale is kept between this and its reciprocal
 
 
 @dataclass(frozen=True, eq=False)
 class Epigraphs:
+    """A form extended by an epigraph variable and a cone for each smooth term of a cost.
+
+    The cost on it is linear. `costs` and `units` hold the cost and the scale of each column.
+    """
+
     form: ConeForm
     costs: Floats  # by column
     units: Floats
     _terms: CostTerms
-    _rows: Ints  # (3, terms): of each y, u and the constant 1, among the new rows
-    _signs: Floats  # of y in its row
+    _rows: Ints  # (3, terms): which of the new rows hold each term's y, u and constant 1
+    _signs: Floats  # the sign of each y in its row
 
     def lift(self, x: Floats, z: Floats) -> tuple[Floats, Floats]:
-        """An optimum and its multipliers, extended to the new columns and rows."""
+        """Extend optimal x and z of the original form to the epigraph variables and their cones."""
         terms, u = self._terms, self._terms.arguments(x)
         values, slopes = terms.values(u), terms.slopes(u)
         normals = np.zeros((len(x), self._rows.size))
@@ -42,7 +47,11 @@ class Epigraphs:
 
 
 def epigraphs(form: ConeForm, terms: CostTerms, units: Floats, point: Floats) -> Epigraphs:
-    """`units` are those of the form's columns, and `point` is a typical x."""
+    """Extend a form by an epigraph variable and a three-dimensional cone for each smooth cost term.
+
+    The scales of the new variables are estimated from `units`, the scales of the form's columns,
+    and from `point`, a typical x.
+    """
     count, height = len(terms.c), len(form.b)
     if not count:
         return Epigraphs(form, terms.linear, units, terms, np.zeros((3, 0), int), terms.c)
@@ -64,7 +73,7 @@ def epigraphs(form: ConeForm, terms: CostTerms, units: Floats, point: Floats) ->
         integer=np.pad(form.integer, (0, count)),
         variables={name: value.then(old_columns) for name, value in form.variables.items()},
     )
-    # An exponential's range says nothing of its size, so that is taken at the point.
+    # An exponential varies too much over its argument's range, so its scale is taken at `point`.
     at = np.where(
         terms.where(EXP.__eq__), terms.arguments(point[None]), terms.argument_sizes(units[None])
     )
@@ -77,7 +86,9 @@ def epigraphs(form: ConeForm, terms: CostTerms, units: Floats, point: Floats) ->
 
 
 def _layout(function: Function) -> tuple[Cone, tuple[int, int, int]]:
-    """The cone, and which of its rows hold y, u and the constant 1."""
+    """Choose the cone that bounds y by f(u), and say which of its rows hold y,
+    u and the constant 1.
+    """
     p = function.p
     if function.kind != "power":
         places = {"exp": (2, 0, 1), "log": (0, 2, 1), "entropy": (0, 1, 2)}

@@ -1,9 +1,10 @@
-"""A guess at the unit of each variable, from the coefficients and from the units that are known.
+"""Estimate a scale (a *unit*) for each variable, from the coefficients and the known scales.
 
-The exponents solve a least-squares problem in the logarithms of the coefficients (the method of
-Curtis and Reid), reweighted so that a stray coefficient has little weight, and what may be rounding
-noise has none. Bounds stay out of the fit, since any of them may be loose. They only correct it:
-no term should dwarf its row's bound, and a bound that must be met needs terms that can meet it.
+The scales' exponents solve a least-squares problem in the logarithms of the coefficients (the
+method of Curtis and Reid). It is iteratively reweighted so that an outlier has little weight, and
+possible rounding noise has none. The bounds b stay out of the fit, since any of them may be loose.
+They only correct it: no term should far exceed its row's bound, and a row that excludes x = 0 needs
+terms large enough to satisfy it.
 """
 
 from __future__ import annotations
@@ -19,12 +20,15 @@ _NEAR = 4  # binary orders of magnitude that make no difference to a solver
 _CORRECTIONS = 4
 _REWEIGHTINGS = 4
 _ITERATIONS = 200
-_FLAT = 1e-6  # a squared gradient; the exponents are rounded to whole numbers anyway
+_FLAT = 1e-6  # conjugate gradients stop at this squared gradient; exponents are rounded anyway
 
 
 @np.errstate(over="ignore")  # a bound may be the largest float
 def fitted_units(form: ConeForm, known: Floats) -> Floats:
-    """`known` has NaN for each unit that is to be guessed."""
+    """Estimate the scale of each variable whose entry of `known` is NaN, and return all the scales.
+
+    A least-squares fit alternates with corrections from the bounds. Integer variables have scale 1.
+    """
     first = bool(np.isnan(known).all())
     known = np.where(form.integer, 1.0, known)
     units = _fit(form, known)
@@ -38,7 +42,12 @@ def fitted_units(form: ConeForm, known: Floats) -> Floats:
 
 
 def _corrected(form: ConeForm, units: Floats, free: Bools, first: bool) -> Floats:
-    """Terms that can cancel are held to their bound only in the `first` guess, before any solve."""
+    """Correct the `free` scales that are far too large or too small for the bounds of their rows.
+
+    A scale is lowered if its term would exceed a row's bound, and raised if a row's terms could not
+    reach a bound that they must meet. A row whose terms can cancel lowers scales only in the
+    `first` estimate, before any solve.
+    """
     A, rows, place = form.A, entry_rows(form.A), np.arange(len(form.b))
     faint, unanchored, negligible_bounds = form.possible_noise
     makes_room = ~faint & ((A.data < 0) | (form.column_bounds()[0] < 0)[A.indices])
@@ -68,7 +77,11 @@ def _corrected(form: ConeForm, units: Floats, free: Bools, first: bool) -> Float
 
 
 def _fit(form: ConeForm, known: Floats) -> Floats:
-    """The constants in cones take part, as a last column whose unit is 1."""
+    """Fit the scales that are NaN in `known`, by reweighted least squares on log₂ |A|.
+
+    They are rounded to powers of two. The constants in cones take part, as a last column of scale
+    1.
+    """
     real = ~form.possible_noise.entries
     constant = form.linear_rows + np.flatnonzero(form.b[form.linear_rows :])
     rows = np.append(entry_rows(form.A)[real], constant)
@@ -77,14 +90,14 @@ def _fit(form: ConeForm, known: Floats) -> Floats:
     exponents = np.append(np.log2(np.nan_to_num(known, nan=1)), 0)
     logs = np.log2(np.abs(np.append(form.A.data[real], form.b[constant]))) + exponents[columns]
 
-    # A linear row with one variable is satisfied by any unit.
+    # A linear row with one variable says nothing of its scale, since the row can be scaled too.
     telling = (np.bincount(rows, minlength=len(form.b)) > 1)[rows] | (rows >= form.linear_rows)
     rows, columns, logs = rows[telling], columns[telling], logs[telling]
     if free[columns].any() and np.abs(logs).max() > _NEAR:
         freedom = _row_freedom(form)
         design = sp.hstack([freedom[rows], sp.eye_array(len(free), format="csr")[columns][:, free]])
-        # Shifts are free for rows and cost a little for variables, which so stay near the user's
-        # units where nothing says otherwise.
+        # The least-norm solution then prefers scaling rows to scaling variables, so variables stay
+        # near the user's units where nothing says otherwise.
         cheap = np.append(np.full(freedom.shape[1], 2.0**_NEAR), np.ones(free.sum()))
         design = design @ sp.diags_array(cheap)
         solution, row_weights = np.zeros(design.shape[1]), np.ones(len(logs))
@@ -97,9 +110,10 @@ def _fit(form: ConeForm, known: Floats) -> Floats:
 
 
 def _least_squares(A: Sparse, b: Floats, x: Floats) -> Floats:
-    """The solution nearest to x, by conjugate gradients.
+    """Find the minimiser of ‖A x − b‖ that is nearest to the given x, by conjugate gradients.
 
-    scipy's lsqr starts BLAS threads for every norm, and on a busy machine waits for them.
+    scipy's lsqr is avoided because it starts BLAS threads for every norm, which is slow on a busy
+    machine.
     """
     transpose, residual = A.T.tocsr(), b - A @ x
     direction = gradient = transpose @ residual
@@ -117,7 +131,9 @@ def _least_squares(A: Sparse, b: Floats, x: Floats) -> Floats:
 
 
 def _row_freedom(form: ConeForm) -> Sparse:
-    """Maps free exponents to row exponents, in the ways that leave every cone as it is."""
+    """Build the matrix that maps free parameters to the log₂ row scalings that
+    preserve every cone.
+    """
     linear = np.arange(form.linear_rows)
     parts: list[tuple[Ints, Ints, Floats]] = [(linear, linear, np.ones(len(linear)))]
     for cone, rows in form.cone_rows().items():

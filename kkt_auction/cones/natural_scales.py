@@ -1,8 +1,8 @@
-"""The natural size of each variable, read off the constraints as written, by bound propagation.
+"""Estimate each variable's natural size from the constraints as written, by bound propagation.
 
-A residual is judged against its own terms, but where those all vanish something must still tell
-rounding from error. These sizes do. They depend on nothing that a solver or the scaling chose,
-and they follow the user's units.
+A residual is measured relative to its own terms. Where those all vanish, these sizes give the scale
+that separates rounding from a real error. They depend on nothing that a solver or the scaling
+chose, and they change with the user's units.
 """
 
 from __future__ import annotations
@@ -18,25 +18,34 @@ from kkt_auction.cones.rows import entry_rows, row_maxima, with_entries
 from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.tolerances import NEGLIGIBLE
 
-_CANCELLING = 1e3  # terms seldom exceed their row's own bound by more
-_LOOSE = 1e4  # a bound this far above what a variable is needed for says nothing of its size
+_CANCELLING = 1e3  # a term seldom exceeds its row's bound by more than this factor
+_LOOSE = 1e4  # a bound this many times the size that balances a variable's rows is ignored
 _NOISE_SPREAD = 1e3  # how much larger one computed zero may be than another
-_NOISE, _UNSEEN = 1e-13, 1e-9  # a void row's largest number, and its largest load
-_WAVES = 200  # each reaches the variables one row further from the allocation
+# The largest coefficient of a row of pure noise, and its largest sum of terms.
+_NOISE, _UNSEEN = 1e-13, 1e-9
+_WAVES = 200  # the most rounds of `_spread`; each sizes the variables one row further on
 
 
 @dataclass(frozen=True, eq=False)
 class NaturalScales:
+    """The typical size and the proved range of each variable, and the form
+    without rounding noise.
+    """
+
     sizes: Floats  # by column, positive and finite
-    reach: Floats  # by column: the same, but erring on the large side where the rows leave doubt
+    reach: Floats  # by column: a generous size, larger than `sizes` where terms may cancel
     extent: Floats  # (2, width): proved limits above and below 0
-    noise_rows: Bools  # by row: is it rounding noise through and through, where 0 ≤ 0 was meant?
-    denoised: ConeForm  # without those rows, and without variables that only noise ties to the rest
+    noise_rows: Bools  # by row: is it nothing but rounding noise, where 0 ≤ 0 was meant?
+    #: The form with those rows zeroed, and without variables that only noise links to the rest.
+    denoised: ConeForm
 
 
 @np.errstate(over="ignore")  # a bound may be the largest float
 def natural_scales(form: ConeForm, given: Floats | None = None) -> NaturalScales:
-    """`given` holds the sizes of the first columns, where the caller knows them."""
+    """Estimate the natural size of each variable of a form, and find the rows that are pure noise.
+
+    `given` holds the sizes of the first columns, where the caller knows them.
+    """
     none = np.zeros(len(form.b), bool)
     if given is not None and len(given) == form.width:
         return NaturalScales(given, given, np.full((2, form.width), np.inf), none, form)
@@ -53,10 +62,11 @@ def natural_scales(form: ConeForm, given: Floats | None = None) -> NaturalScales
 
 
 def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
-    """The rows that hold nothing but noise, and the entries of such rows and columns.
+    """Find the rows that are nothing but rounding noise, and the entries of such rows and columns.
 
-    They look just like real ones in a tiny unit. But noise is known to be about if other rows have
-    terms that are negligible over their variables' range, and then its level is known too.
+    By themselves they look like real rows in a tiny unit. So they are marked only if other entries
+    are negligible over their variables' range, which shows that there is noise, and how large it
+    is. Returns a mask by row, and a mask by stored entry.
     """
     A, rows, faint = abs(form.A), entry_rows(form.A), form.possible_noise.entries
     terms = A.data * sizes[A.indices]
@@ -73,7 +83,10 @@ def _all_noise(form: ConeForm, sizes: Floats) -> tuple[Bools, Bools]:
 
 
 def _tied_to_bidders(form: ConeForm, entries: Bools) -> Bools:
-    """By column: do these entries lead from it, row by row and cone by cone, to the allocation?"""
+    """Mark the columns that are connected to the allocation through the marked entries of A.
+
+    Two columns are adjacent if they have such entries in one row, or in one cone.
+    """
     from scipy.sparse.csgraph import connected_components
 
     height = len(form.b)
@@ -85,7 +98,7 @@ def _tied_to_bidders(form: ConeForm, entries: Bools) -> Bools:
 
 
 def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats, Floats]:
-    """Sizes, reach and extent."""
+    """Compute the `sizes`, `reach` and `extent` of a form's `NaturalScales`."""
     linear = np.arange(len(form.b)) < form.linear_rows
     likely = np.where(linear & ~form.possible_noise.bounds, _CANCELLING * np.abs(form.b), np.inf)
     guess = extent(form, likely)
@@ -103,7 +116,7 @@ def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats, Floa
     if given is not None:
         return sizes, sizes, proved
 
-    # Terms may exceed a small bound by far, and then only what is proved is safe.
+    # Terms that cancel may far exceed a small bound, so the reach relies on proved bounds.
     farthest = proved.max(axis=0)
     roomiest = np.zeros(form.width)
     anchored = np.isfinite(likely)[entry_rows(form.A)] & ~form.possible_noise.entries
@@ -116,7 +129,11 @@ def _measure(form: ConeForm, given: Floats | None) -> tuple[Floats, Floats, Floa
 
 
 def _completed(form: ConeForm, first: Floats, limits: Floats) -> Floats:
-    """A size for every variable, from those of the first few; any of them may be infinite."""
+    """Extend the sizes of the `first` columns to a finite size for every variable.
+
+    An infinite entry of `first` is unknown too. `limits` bounds each variable's magnitude, and is
+    used where the rows give no size. A variable with neither gets the size 1.
+    """
     sizes = np.pad(first, (0, form.width - len(first)), constant_values=np.inf)
     for with_faint in (False, True):
         sizes = _spread(form, sizes, limits, with_faint)
@@ -127,7 +144,12 @@ def _completed(form: ConeForm, first: Floats, limits: Floats) -> Floats:
 
 
 def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> Floats:
-    """Give each variable of infinite size the size at which it balances its sized neighbours."""
+    """Give each variable of unknown (infinite) size the size at which it balances its rows' terms.
+
+    Sizes propagate outwards from the known ones, a row at a time. A variable takes its entry of
+    `limits` instead if that is not far larger. Coefficients that may be noise count only
+    `with_faint`.
+    """
     A, rows, sizes = form.A, entry_rows(form.A), sizes.copy()
     entries = np.where(with_faint | ~form.possible_noise.entries, np.abs(A.data), 0)
     must_be_met = (form.b < 0) | (np.arange(len(form.b)) < form.equalities)
@@ -153,9 +175,9 @@ def _spread(form: ConeForm, sizes: Floats, limits: Floats, with_faint: bool) -> 
 
 
 def _across_cones(form: ConeForm, levels: Floats, guessing: bool) -> Floats:
-    """Raise the level of each cone's rows to what its other rows call for.
+    """Raise the scale of each row of a cone to the scale that the cone's other rows imply.
 
-    That takes `guessing` where a geometric mean has several unknowns.
+    A geometric mean with several rows of unknown scale is used only with `guessing`.
     """
     levels = levels.copy()
     for cone, rows in form.cone_rows().items():

@@ -14,12 +14,16 @@ from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.errors import warn
 
 _SELLERS = "For a bidder who sells, give it Costs and a positive allocation"
-_VISIBLE = 1e-6  # of its row's largest: a solver may take a smaller coefficient for 0
-_MOST_BIDDERS = 10  # each takes a linear program to examine
+_VISIBLE = 1e-6  # a solver may take a coefficient below this fraction of its row's largest for 0
+_MOST_BIDDERS = 10  # the most bidders to examine, since each takes a linear program
 
 
 def warn_of_negative_bounds(form: ConeForm, also_balances: bool) -> None:
-    """A balance is left out where a Parameter has been moved, since a supply may well reach 0."""
+    """Warn if a constraint gives an allocation a negative lower bound, which a ≥ 0 overrides.
+
+    With `also_balances`, also warn if a balance such as Σa = 0 forces a bidder to 0 only because a
+    ≥ 0. Callers turn that off once a Parameter has changed, since a supply may well reach 0.
+    """
     names = [name for name in form.named if _is_negative_floor(form, name)]
     for name in names:
         warn(
@@ -35,7 +39,9 @@ def warn_of_negative_bounds(form: ConeForm, also_balances: bool) -> None:
 
 
 def _is_negative_floor(form: ConeForm, name: str) -> bool:
-    """Is the constraint nothing but one lower bound for each of some bidders, and one below 0?"""
+    """Return whether a constraint is only lower bounds on distinct bidders, at
+    least one negative.
+    """
     rows = form.named[name].matrix.indices
     if not ((rows >= form.equalities) & (rows < form.linear_rows)).all():
         return False
@@ -45,9 +51,10 @@ def _is_negative_floor(form: ConeForm, name: str) -> bool:
 
 
 def _shut_out_bidder(form: ConeForm) -> int | None:
-    """A bidder with a negative lower limit, whom a balance holds at 0 only because a ≥ 0.
+    """Find a bidder with a negative lower bound whom a balance forces to 0 only because a ≥ 0.
 
-    An example is Σa = 0 with |a| ≤ 1. A balance consists of linear rows with the bound 0.
+    A *balance* consists of linear rows with the bound 0. An example is Σa = 0 with |a| ≤ 1. Returns
+    None if no such bidder is found.
     """
     A, rows = form.A, entry_rows(form.A)
     sizes = row_maxima(abs(A))
@@ -74,16 +81,17 @@ def _shut_out_bidder(form: ConeForm) -> int | None:
 
 
 def _has_negative_limit(form: ConeForm) -> Bools:
-    """By bidder: without a ≥ 0, would its lower limit be finite and below 0?"""
+    """Mark the bidders whose lower bound would be finite and negative if a ≥ 0 were dropped."""
     below = extent(replace(form, n=0))[1, : form.n]
     return np.asarray((below > 0) & np.isfinite(below))
 
 
 def _reach(A: Sparse, equalities: int, columns: Ints, nonnegative: int) -> Floats:
-    """By column, 1 if it can be positive under A x ≤ 0, and else 0; NaN if the solver fails.
+    """Test by a linear program which of the `columns` can be positive under A x ≤ 0.
 
-    The first rows are equalities, and the first `nonnegative` entries of x are at least 0. The
-    solutions form a cone, so it is enough to maximise the sum of min(x, 1) over the columns.
+    The result is 1 or 0 for each, or NaN if the solver fails. The first rows are `equalities`, and
+    the first `nonnegative` entries of x are at least 0. The solutions form a cone, so it is enough
+    to maximise the sum of min(x, 1) over the columns.
     """
     from scipy.optimize import Bounds, LinearConstraint, milp
 

@@ -1,7 +1,7 @@
-"""Which numbers of a form may be rounding noise where 0 was meant.
+"""Flag the coefficients and bounds of a form that may be rounding errors where 0 was meant.
 
-This only raises a suspicion. Whether a term matters depends on how far its variable really goes,
-which the scaling and the checker each work out for themselves.
+A flag is only a suspicion. Whether a term matters depends on the range of its variable, which the
+scaling and the checker each work out for themselves.
 """
 
 from __future__ import annotations
@@ -15,31 +15,41 @@ from kkt_auction.support.arrays import Bools, Floats, Sparse
 from kkt_auction.support.tolerances import CANCELLED, NEGLIGIBLE
 
 _SMALL = 1e-3  # no larger number is noise, whatever stands beside it
-_UNUSUAL = 1e-3  # of the column's largest
-_SLIGHT = 1e-6  # of the row's largest: a larger bound is real. As a term, what no solver would see
-_BIG_M = 1e3  # a whole variable's coefficient counts up to this
+_UNUSUAL = 1e-3  # noise is at most this fraction of its column's largest coefficient
+#: A bound above this fraction of its row's largest coefficient is not noise, nor is a term above
+#: this size.
+_SLIGHT = 1e-6
+_BIG_M = 1e3  # an integer variable's coefficient counts as at most this, as it may be a big-M
 
 
 class PossibleNoise(NamedTuple):
+    """Masks of the coefficients and the bounds of a form that may be rounding errors."""
+
     entries: Bools  # by stored entry of A
     bounds: Bools  # by row, and true where the bound is 0
     negligible_bounds: (
-        Bools  # those bounds that are lost next to how far their row's variables can go
+        Bools  # by row: is the bound also negligible beside the range of the row's terms?
     )
 
 
 def possible_noise(A: Sparse, b: Floats, linear_rows: int, integer: Bools) -> PossibleNoise:
+    """Flag the entries of A and b that are so small beside their neighbours that they may be noise.
+
+    A coefficient is flagged if it is tiny within both its row and its column, or if its term stays
+    negligible over the variable's range. A bound is flagged if it is tiny beside its row's
+    coefficients or terms.
+    """
     rows, bound, size = entry_rows(A), np.abs(b), np.abs(A.data)
     size = np.where(integer[A.indices], np.minimum(size, _BIG_M), size)
     top = row_maxima(with_entries(A, size))
     faint = np.minimum(NEGLIGIBLE * top, _SMALL)
-    # A variable in a tiny unit has tiny coefficients throughout, and none that stands out as such.
+    # A column whose coefficients are all tiny reflects its variable's unit, and is not noise.
     shared = (np.diff(A.indptr) > 1)[rows] | (rows >= linear_rows)
     usual = np.zeros(A.shape[1])
     np.maximum.at(usual, A.indices[shared], size[shared])
     entries = size <= np.minimum(faint[rows], _UNUSUAL * usual[A.indices])
 
-    # A change of units after the noise was made hides it among the coefficients, but not the terms.
+    # Rescaling a variable can disguise noise in a coefficient, so compare the terms |A_ij x_j| too.
     real = bound > np.minimum(_SLIGHT * np.where(top > 0, top, 1), _SMALL)
     limiting = real[rows] & (rows < linear_rows) & ~entries
     spans = np.full(A.shape[1], np.inf)

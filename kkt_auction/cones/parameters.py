@@ -1,4 +1,4 @@
-"""Constraints with cvxpy Parameters, kept so that they can be compiled at other values.
+"""Keep a domain that has cvxpy Parameters, so that it can be compiled at other values of them.
 
 Where they follow cvxpy's rules for parametrised programs (DPP), cvxpy canonicalises them once, and
 new values only refill the arrays. Otherwise it does so each time. The user's function is not called
@@ -41,9 +41,10 @@ _VALUES_IN_USE = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Parametrised:
-    """`parameters` and their `values` are by cvxpy's id.
+    """A domain's cvxpy constraints and costs, with the values at which to compile its Parameters.
 
-    They include the Parameters that a CallbackParam reads. Its own entry in `values` is not used.
+    `parameters` and `values` are keyed by cvxpy's id, and include the Parameters that a
+    CallbackParam reads. The CallbackParam's own entry in `values` is not used.
     """
 
     written: Written
@@ -53,9 +54,11 @@ class Parametrised:
     _lost_callbacks: bool = False
 
     def at(self, values: Mapping[int, Any]) -> Parametrised:
+        """Return a copy in which the Parameters with these ids have new values."""
         return replace(self, values={key: values.get(key, old) for key, old in self.values.items()})
 
     def compiled(self) -> tuple[ConeForm, Cost]:
+        """Compile the constraints and the cost at the stored values of the Parameters."""
         if self._lost_callbacks:
             raise InputError(
                 "This domain has a CallbackParam, whose callback was lost when the domain was "
@@ -74,7 +77,10 @@ class Parametrised:
             return compile_written(self.written, self._kept if refill else None, first=False)
 
     def is_linear_in(self, key: int) -> bool:
-        """Would a linear program stay one, with a variable in the place of this Parameter?"""
+        """Test whether the domain stays convex if the Parameter with this id becomes a variable.
+
+        For a linear program, that means that it stays linear. The test is by cvxpy's DCP rules.
+        """
         if self._has_callbacks or not self._is_affine:
             return False
         parameter, written = self.parameters[key], self.written
@@ -95,11 +101,11 @@ class Parametrised:
 
     @property
     def _is_affine(self) -> bool:
-        """Do the compiled arrays depend affinely on the Parameters, as far as cvxpy's DPP rules
-        do not already tell?
+        """Whether the domain avoids the non-affine uses of Parameters that cvxpy's DPP test misses.
 
-        We restate quadratic forms by their numbers, exponents are not in the arrays at all, and
-        cvxpy would make a cone of a function of Parameters alone.
+        There are three. We factorise the matrix of a quadratic form numerically, exponents are not
+        in the arrays at all, and cvxpy would make a cone of a nonlinear function of Parameters
+        alone.
         """
         return not any(
             (isinstance(node, cp.QuadForm) and node.args[1].parameters())
@@ -115,6 +121,9 @@ class Parametrised:
 
     @contextmanager
     def _assigned(self) -> Iterator[None]:
+        """Give the user's Parameters the stored values under a lock, and
+        restore them afterwards.
+        """
         settable = [p for p in self.parameters.values() if not isinstance(p, cp.CallbackParam)]
         with _VALUES_IN_USE:
             before = [value_of(parameter) for parameter in settable]
@@ -143,7 +152,9 @@ class Parametrised:
 
 
 def parametrised(written: Written) -> Parametrised | None:
-    """None if there is no Parameter."""
+    """Record a domain's Parameters and copies of their present values, or
+    return None if it has none.
+    """
     used = parameters_of([*written.named.values(), *written.costs.values()])
     read = [item for p in used if isinstance(p, cp.CallbackParam) for item in _read_by(p)]
     found = {parameter.id: parameter for parameter in (*used, *read)}
@@ -162,7 +173,7 @@ def _assign(parameter: Any, value: Any) -> None:
 
 
 def _read_by(callback_parameter: Any) -> list[Any]:
-    """The Parameters whose values its callback asks for.
+    """List the Parameters whose values the callback of a CallbackParam reads.
 
     cvxpy keeps no record of them, so the callback is run once under a profile function. That is
     done in a thread of its own, which leaves any profiler of the user's in place.

@@ -1,11 +1,12 @@
-"""How far a point and its multipliers are from the KKT conditions of  max w·a − C(x)  over a form.
+"""Compute the KKT residuals of a point and its multipliers, for  max w·a − C(x)  over a form.
 
-The cost C is usually absent. Where it is not, its true gradient at x is taken.
-Everything here is in the user's own units, on the rows as written. Each residual is relative to
-its own terms at its own profile, so neither units nor a profile's probability can hide an error.
-Two safeguards rest on the natural scales. Where the terms vanish, a small share of their natural
-size stands in for them. And terms far above their natural size, which can only cancel, do not
-count.
+The cost C is usually absent. Where it is not, its true gradient at x is taken. Everything here is
+in the user's own units, on the rows as written. Each residual is relative to the size of its own
+terms at its own profile, so neither units nor a profile's probability can hide an error.
+
+Two safeguards use the variables' natural sizes, from `natural_scales`. Where the terms vanish, a
+small fraction of their natural size is the denominator. And terms far above their natural size,
+which can only cancel each other, are capped so that they do not inflate the denominator.
 
 The conic kernel compiles `error` by tracing it, so that must not branch on the answers' values.
 """
@@ -33,14 +34,19 @@ GAP = "duality gap"
 _CONIC_FLOOR = 0.1
 #: Terms count up to this many times their natural size.
 _OVERSIZE = 1e4
-_EXACT_TERMS = 1e-6  # the weight of terms that carry rounding error only
-_ROOM = 1e-8  # a point with less room than this in a cone is not inside it
+_EXACT_TERMS = 1e-6  # the factor on terms that are exact but for rounding, in a denominator
+_ROOM = 1e-8  # an interior point needs at least this relative margin in each cone
 _NEARLY_FEASIBLE = 1e-5
 _TINY = 1e-120  # keeps 0 / 0 away
 
 
 class Checker:
-    """Residuals on one form, for batches with a row per profile. Holds arrays only."""
+    """Computes relative KKT residuals on one form, for batches with a row for each profile.
+
+    `scale_floor` is the fraction of a natural size that is added to denominators. `sizes` gives the
+    natural sizes of the first columns, if they are known. It holds only arrays, so it can be
+    pickled.
+    """
 
     def __init__(
         self,
@@ -54,6 +60,7 @@ class Checker:
 
     @cached_property
     def scales(self) -> NaturalScales:
+        """The natural size and the proved range of every variable."""
         return natural_scales(self.form, self.given)
 
     @property
@@ -68,33 +75,39 @@ class Checker:
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """The lowest and the highest value that each variable's own rows allow."""
+        """The lower and upper bound of each variable, from the linear rows that hold it alone."""
         lower, upper, _ = self.denoised.column_bounds()
         return lower, np.maximum(lower, upper)
 
     def with_costs(self, costs: CostTerms | None) -> Checker:
+        """Return a checker for the same form and natural sizes, with another cost."""
         twin = Checker(self.form, self.scale_floor, self.given, costs)
         twin.scales = self.scales
         return twin
 
     @property
     def is_curved(self) -> bool:
-        """Are there cones, or smooth terms in the cost?"""
+        """Whether the form has nonlinear cones, or the cost has smooth nonlinear terms."""
         return bool(self.form.cones or (self.costs and self.costs.is_curved))
 
     def cost(self, x: Floats) -> Floats:
-        """C(x), by profile."""
+        """Evaluate the cost C(x) at each profile, which is 0 if there is no cost."""
         return self.costs.total(x) if self.costs else np.zeros(len(x))
 
     def kappa(self, weights: Floats, x: Floats, z: Floats) -> Floats:
-        """The multiplier of a ≥ 0 that stationarity implies."""
+        """Compute the multiplier κ = (Aᵀz + ∇C − w)⁺ of a ≥ 0, which stationarity implies."""
         if not self.costs:
             return self.form.kappa(weights, z)
         marginal, size, doubt = (part[:, : self.form.n] for part in self.costs.gradient(x))
         return self.form.kappa(weights - marginal, z, CANCELLED * size + doubt)
 
     def stake(self, weights: Floats, x: Floats) -> Floats:
-        """By profile, the value that is at stake. An unserved negative weight adds nothing."""
+        """Estimate a positive scale for the objective at each profile, called the *stake*.
+
+        It is Σ |w_i a_i| plus the size of the cost's terms at x, so an unserved negative weight
+        adds nothing. If next to nothing is sold, it is the least that a bidder's weight, or a term
+        of the cost, is worth at its natural size.
+        """
         worth = np.abs(weights) * self.sizes
         any_positive = np.asanyarray((weights > 0).any(axis=1))
         counted = np.where(any_positive[:, None], weights > 0, weights < 0)
@@ -111,18 +124,22 @@ class Checker:
         return stake
 
     def infeasibility(self, x: Floats) -> Floats:
-        """By profile: one residual per row, then one per bound a_i ≥ 0."""
+        """Compute the relative violation of each row, and then of each bound a_i ≥ 0.
+
+        The result has shape (profiles, rows + n).
+        """
         return self._primal(x, *self._slack(x))
 
     def slack_and_size(self, x: Floats) -> tuple[Floats, Floats]:
+        """Compute each row's slack b − A x, and the scale against which that slack is judged."""
         return self._slack(x)[:2]
 
     def is_interior(self, x: Floats) -> Bools:
-        """By profile: is x feasible, with room to spare in every nonlinear cone?"""
+        """Test at each profile whether x is feasible, and strictly inside every nonlinear cone."""
         slack, size, lost = self._slack(x)
         error = self._primal(x, slack, size, lost).max(axis=1)
         inside: Bools = error <= _NEARLY_FEASIBLE
-        room = np.maximum(_ROOM, 10 * error)[:, None, None]  # or the error might have made it
+        room = np.maximum(_ROOM, 10 * error)[:, None, None]  # the margin must exceed the error
         for cone, rows in self.form.cone_rows().items():
             inside &= cone.contains(slack[:, rows], size[:, rows], -room).all(axis=1)
         return inside
@@ -135,9 +152,12 @@ class Checker:
         kappa: Floats | None = None,
         stake: Floats | None = None,
     ) -> dict[str, Floats]:
-        """Residuals by profile and item.
+        """Compute the relative residuals of each KKT condition, keyed by the condition's name.
 
-        The items are rows and then bounds, except for stationarity (columns) and the gap (one).
+        Each array has a row for each profile. Feasibility and complementary slackness have an entry
+        for each row of the form, and then for each bound a_i ≥ 0. Stationarity has one for each
+        column, and the duality gap a single one. `kappa` and `stake` are computed unless they are
+        given.
         """
         form, n, a = self.form, self.form.n, x[:, : self.form.n]
         kappa = self.kappa(weights, x, z) if kappa is None else kappa
@@ -145,7 +165,7 @@ class Checker:
         negligible = self.scale_floor * stake
         plausible = _OVERSIZE * (stake + _dots(np.abs(weights), self.sizes))
 
-        # An imbalance in a column costs that much for each unit that its variable can move.
+        # A stationarity error can change the objective by itself times its variable's range.
         reach = np.maximum(self._reach(x), np.abs(x))
         gradient = z @ self.denoised.A
         gradient[:, :n] -= kappa + weights
@@ -179,9 +199,12 @@ class Checker:
     def by_row(
         self, x: Floats, z: Floats, negligible: Floats, plausible: Floats | float
     ) -> tuple[Floats, Floats, Floats]:
-        """Infeasibility, wrong signs, and prices on rows with slack.
+        """Compute the residuals of primal feasibility, dual feasibility and
+        complementary slackness.
 
-        The last two arguments are values: one that is as good as nothing, and the most that counts.
+        Each has an entry for each row, and the first also for each bound a_i ≥ 0. The last two
+        arguments are in the objective's units: `negligible` is a floor for the denominators, and
+        `plausible` caps the terms in that of complementary slackness.
         """
         slack, size, lost = self._slack(x)
         product, bulk = z * slack, np.abs(z) * size
@@ -193,37 +216,50 @@ class Checker:
         return self._primal(x, slack, size, lost), self.wrong_sign(z, size, negligible), idle
 
     def price_shares(self, weights: Floats, x: Floats, z: Floats) -> Floats:
-        """What each row's price is worth, as a share of the value at stake."""
+        """Compute each |multiplier| times the scale of its row, as a fraction of the `stake`.
+
+        This has no units, so a tolerance can tell whether the multiplier is 0.
+        """
         size = self.form.pool_cones(np.maximum(np.abs(self.form.b), self.levels))
         shares: Floats = np.abs(z) * size / self.stake(weights, x)[:, None]
         return shares
 
     def allocation_scales(self, allocation: Floats) -> Floats:
-        """By bidder, the size against which to judge these (profiles, n) allocations."""
+        """Compute a scale for each bidder's allocation, from allocations of shape (profiles, n).
+
+        It is the bidder's largest allocation, with a small positive floor.
+        """
         most = np.abs(np.nan_to_num(allocation)).max(axis=0, initial=0)
         sold = most.max() > SOLVER_ERROR * self.sizes.min()
         floor = self.scale_floor * np.minimum(self.sizes, most.max() if sold else np.inf)
         return np.asarray(np.maximum(most, floor))
 
     def error(self, weights: Floats, x: Floats, z: Floats) -> Floats:
-        """By profile, the largest KKT residual of a solver's answer; infinite for a broken one."""
+        """Compute the largest KKT residual at each profile, which is infinite if any is NaN."""
         with np.errstate(all="ignore"):
             worst = np.hstack(list(self.residuals(weights, x, z).values())).max(axis=1)
         return np.where(worst < np.inf, worst, np.inf)
 
     def is_feasible(self, x: Floats, tolerance: float) -> Bools:
+        """Test at each profile whether every relative violation of x is at most `tolerance`."""
         with np.errstate(all="ignore"):
             feasible: Bools = self.infeasibility(x).max(axis=1) <= tolerance
         return feasible
 
     def can_omit(self, omitted: Sparse, loose: Bools) -> bool:
-        """Can a linear form lose these terms and rows, and leave no vertex that would fail?"""
+        """Test whether dropping some terms and rows of a linear form leaves all
+        its vertices feasible.
+
+        The `omitted` terms must be negligible over the variables' proved ranges, and those ranges
+        must imply the `loose` rows. No remaining row on a further variable may have a bound far
+        beyond the natural size of its terms.
+        """
         form, (above, below) = self.form, self.scales.extent
         with np.errstate(invalid="ignore"):
             neglected = abs(omitted) @ np.maximum(above, below)
             rising, falling = form.A[loose].maximum(0), form.A[loose].minimum(0)
             implied = rising @ above - falling @ below <= form.b[loose]
-        # At a distant bound on the domain's own variables, their terms could hide anything.
+        # At a vertex on such a distant bound, huge terms could hide any violation.
         distant = np.abs(form.b) > _OVERSIZE * (self._entries @ self.scales.sizes)
         distant &= ~loose & (self._entries[:, form.n :].sum(axis=1) > 0)
         return bool(
@@ -231,7 +267,11 @@ class Checker:
         )
 
     def wrong_sign(self, z: Floats, size: Floats, negligible: Floats) -> Floats:
-        """How far z is outside the dual cone. A price worth `negligible` is as good as 0."""
+        """Compute the relative distance of the multipliers z from the dual cone, for each row.
+
+        `size` is the scale of each row. A multiplier is small if its product with that scale is
+        small beside `negligible`, an amount of the objective.
+        """
         form = self.form
         level = np.maximum(size, self.levels)
         for cone, rows in form.cone_rows().items():
@@ -245,6 +285,7 @@ class Checker:
         return outside
 
     def _primal(self, x: Floats, slack: Floats, size: Floats, lost: Floats) -> Floats:
+        """Compute `infeasibility` from x and the three results of `_slack`."""
         form, a = self.form, x[:, : self.form.n]
         short = -slack
         short[:, : form.equalities] = np.abs(slack[:, : form.equalities])
@@ -259,7 +300,12 @@ class Checker:
         return np.hstack([outside, below])
 
     def _slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """b − A x, the size of its terms, and what rounding may have lost of oversize ones."""
+        """Compute each row's slack b − A x, the size of its terms, and a bound
+        on its rounding error.
+
+        Terms far above their natural size are capped in the second result. The third is the
+        rounding error that the excess may have caused.
+        """
         form = self.form
         counted, bound, span = np.abs(x), np.abs(form.b), self._span(x)
         lost: Floats = np.zeros((len(x), len(form.b)))
@@ -275,18 +321,24 @@ class Checker:
             size, x = np.where(self._mixed, left + rounding, size), x * ~form.integer
         size += self.scale_floor * np.minimum(self._floors, self._norms * span) + _TINY
         slack = slack - x @ form.A.T
-        if self._noise.nnz:  # what may be a computed zero, and is negligible, is forgiven
+        if self._noise.nnz:  # discount negligible terms whose coefficients may be noise
             excused = np.minimum(np.abs(x) @ self._noise.T, NEGLIGIBLE * self.levels)
             slack -= np.clip(slack, -excused, excused)
         return slack, size, lost
 
     def _span(self, x: Floats) -> Floats:
-        """By profile, the largest number in x, which rounding is small next to; if any is sold."""
+        """Return the largest |x_j| at each profile, which caps the floors of the denominators.
+
+        It is huge, and so caps nothing, if nothing is allocated or the caller gave the sizes.
+        """
         sold = x[:, : self.form.n].any(axis=1, keepdims=True) & (self.given is None)
         return np.where(sold, np.abs(x).max(axis=1, keepdims=True), 1 / _TINY)
 
     def _reach(self, x: Floats) -> Floats:
-        """How far each variable can move. In case of doubt, the largest allocation decides."""
+        """Estimate the range of each variable at each profile, of shape (profiles, width).
+
+        It is the natural size, scaled up where the allocations in x show that to be too small.
+        """
         found, a = self.scales, np.abs(x[:, : self.form.n])
         doubted = np.minimum(found.reach[: self.form.n], a.max(axis=1, keepdims=True, initial=0))
         stretch = (doubted / self.sizes).max(axis=1, keepdims=True, initial=1)
@@ -296,7 +348,9 @@ class Checker:
 
     @cached_property
     def _natural_cost(self) -> float:
-        """The least of the cost's terms, at natural sizes."""
+        """The size of the smallest nonzero term of the cost, with the variables
+        at natural sizes.
+        """
         assert self.costs
         sizes = self.scales.sizes
         u = self.costs.argument_sizes(sizes[None])
@@ -309,6 +363,7 @@ class Checker:
 
     @cached_property
     def _noise(self) -> Sparse:
+        """The magnitudes of the coefficients that may be rounding noise, as a sparse matrix."""
         noise = with_entries(self._entries, self._entries.data * self.form.possible_noise.entries)
         noise.eliminate_zeros()
         return noise
@@ -319,19 +374,25 @@ class Checker:
 
     @cached_property
     def _own(self) -> Ints:
-        """The columns whose values a solver was free to choose, and could have inflated."""
+        """The continuous columns beyond the allocation and the given sizes.
+
+        A solver may return needlessly large values for these, so their terms are capped.
+        """
         first = self.form.n if self.given is None else len(self.given)
         return first + np.flatnonzero(~self.form.integer[first:])
 
     @cached_property
     def _mixed(self) -> Bools:
-        """The rows that have whole variables."""
+        """A mask of the rows that have integer variables."""
         mixed: Bools = self._entries @ self.form.integer > 0
         return mixed
 
     @cached_property
     def levels(self) -> Floats:
-        """By row, its largest continuous term at natural sizes; or else its smallest whole step."""
+        """The natural scale of each row: its largest continuous term, at the natural sizes.
+
+        A row with integer variables only takes its smallest coefficient.
+        """
         A, sizes = self._entries, self.scales.sizes * ~self.form.integer
         real = A.data * ~self.form.possible_noise.entries
         if not self.form.integer.any():
@@ -342,11 +403,17 @@ class Checker:
 
     @cached_property
     def _floors(self) -> Floats:
-        """A row with a bound of its own needs no stand-in."""
+        """The natural scale of each row whose denominator needs a floor, and 0 for the others.
+
+        A row needs one if its bound is 0 or may be noise, or if it has integer variables.
+        """
         return np.where(self.form.possible_noise.bounds | self._mixed, self.levels, 0)
 
 
 def _dots(rows: Floats, vector: Floats) -> Floats:
-    """As a column. Not through BLAS, whose threads would fight with ours."""
+    """Compute the dot product of each row with a vector, as a column of shape (profiles, 1).
+
+    It avoids BLAS, whose threads would compete with ours.
+    """
     found: Floats = np.asanyarray(np.einsum("pi,i->p", rows, vector))[:, None]
     return found

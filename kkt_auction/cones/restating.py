@@ -17,11 +17,16 @@ from kkt_auction.support.errors import NotConvexError
 from kkt_auction.support.tolerances import SUM_ERROR
 
 _DENSE_SIDE = 2_000  # a larger sparse matrix is left to cvxpy, unless it is diagonal
-_ROUNDED, _INDEFINITE = 1e-7, 1e-4  # how far below 0 rounded entries push one, usually and at most
+# How negative rounding can make an eigenvalue, relative to the largest: usually, and at most.
+_ROUNDED, _INDEFINITE = 1e-7, 1e-4
 
 
 def restated(name: str, constraint: Any) -> list[Any]:
-    """Constraints that say the same. The first has the price, which cvxpy gives for no others."""
+    """Rewrite one constraint as an equivalent list of constraints that cvxpy compiles well.
+
+    The dual of the first is the price of the original. The others define auxiliary variables or
+    restrict them.
+    """
     further: list[Any] = []
     constraint = _rewritten(name, constraint, further, {})
     arguments = constraint.args
@@ -37,7 +42,11 @@ def restated(name: str, constraint: Any) -> list[Any]:
 
 
 def _rewritten(name: str, node: Any, further: list[Any], done: dict[int, Any]) -> Any:
-    """The tree with its atoms replaced. The constraints that they need are added to `further`."""
+    """Rewrite an expression tree from the leaves up, replacing the atoms that cvxpy compiles badly.
+
+    Constraints that the replacements need are appended to `further`. `done` caches the results by
+    node, so that shared subtrees stay shared.
+    """
     if id(node) in done:
         return done[id(node)]
     if isinstance(node, PartialProblem):  # by the DCP rules, its variables can be the domain's
@@ -68,11 +77,11 @@ def _rewritten(name: str, node: Any, further: list[Any], done: dict[int, Any]) -
 
 
 def _on_one_cone(power: Any, further: list[Any]) -> Any:
-    """cvxpy's default for a power is a tower of cones, which is degenerate at 0.
+    """Rewrite a power xᵖ so that cvxpy compiles it to a single power cone.
 
-    The tower and the single cone differ in whether they allow x < 0 in xᵖ with p > 1. The tower
-    allows it if the denominator of 1/p is a power of two, and the single cone if p is even. The
-    result keeps the meaning of what the user wrote.
+    cvxpy's default is a tower of second-order cones, which is degenerate at 0. The two differ in
+    whether they allow x < 0 when p > 1. The tower allows it if the denominator of 1/p is a power of
+    two, and the single cone if p is even. The result keeps the meaning of what the user wrote.
     """
     x, p = power.args[0], float(power.p.value)
     if not isinstance(power, cp.PowerApprox) or power.p_used in (-1, 0, 0.5, 1, 2):
@@ -89,8 +98,12 @@ def _on_one_cone(power: Any, further: list[Any]) -> Any:
 
 
 def _as_squares(name: str, form: Any, further: list[Any]) -> Any:
-    """xᵀP x as ‖F x‖². cvxpy's own F drops what is small in the user's units, and refuses
-    eigenvalues that rounding has made negative."""
+    """Rewrite a quadratic form xᵀP x as ±‖F x‖², with our own factor F.
+
+    cvxpy's factor drops eigenvalues that are small in the user's units, and refuses those that
+    rounding has made negative. A complex form, or a large sparse one that is not diagonal, is
+    returned unchanged.
+    """
     x, P = form.args[0], form.args[1].value
     if x.is_complex() or P is None or np.iscomplexobj(P):
         return form
@@ -110,7 +123,12 @@ def _as_squares(name: str, form: Any, further: list[Any]) -> Any:
 
 
 def _root(name: str, P: Floats) -> Floats:
-    """F with FᵀF = P, to rounding in each variable's own unit if P allows that."""
+    """Factorise a positive semidefinite P as FᵀF, by Cholesky or by an eigendecomposition.
+
+    P is first scaled to a unit diagonal, so that the error is small in each variable's own unit. If
+    that is indefinite, P itself is tried with a looser tolerance, and then `NotConvexError` is
+    raised.
+    """
     P = (P + P.T) / 2
     spreads = np.sqrt(np.maximum(np.diag(P), 0))
     for units, lowest in (

@@ -1,4 +1,4 @@
-"""Row by row work on CSR arrays."""
+"""Provide small row-wise operations on sparse arrays in CSR format."""
 
 from __future__ import annotations
 
@@ -9,24 +9,27 @@ from kkt_auction.support.arrays import Floats, Ints, Sparse
 
 
 def entry_rows(A: Sparse) -> Ints:
-    """The row of each stored entry of a CSR array."""
+    """Return the row index of each stored entry of a CSR array."""
     return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
 
 
 def with_entries(A: Sparse, data: Floats) -> Sparse:
-    """A CSR array with the same pattern and other entries."""
+    """Return a CSR array with the sparsity pattern of A, and `data` as its stored entries."""
     return sp.csr_array((data, A.indices.copy(), A.indptr.copy()), shape=A.shape)
 
 
 def row_maxima(A: Sparse) -> Floats:
-    """Of a CSR array with no negative entry; 0 for an empty row."""
+    """Compute the maximum of each row of a non-negative CSR array. An empty row gives 0."""
     maxima, filled = np.zeros(A.shape[0]), np.diff(A.indptr) > 0
     maxima[filled] = np.maximum.reduceat(A.data, A.indptr[:-1][filled])
     return maxima
 
 
 def sum_and_difference(size: int, first: Ints, factor: float) -> Sparse:
-    """For each r in `first`, rows r and r + 1 become their sum and difference, times `factor`."""
+    """Build the square matrix that replaces pairs of adjacent rows by their sum and difference.
+
+    For each r in `first`, it combines rows r and r + 1, times `factor`. Other rows are unchanged.
+    """
     diagonal = np.ones(size)
     diagonal[first], diagonal[first + 1] = factor, -factor
     places = (np.r_[first, first + 1], np.r_[first + 1, first])
@@ -35,9 +38,10 @@ def sum_and_difference(size: int, first: Ints, factor: float) -> Sparse:
 
 
 def power_of_two(sizes: Floats) -> Floats:
+    """Round each positive number to the nearest power of two, on a logarithmic scale."""
     return np.asarray(np.exp2(np.round(np.log2(sizes))))
 
 
 def with_bounds(A: Sparse, n: int) -> Sparse:
-    """With the rows of a ≥ 0 below."""
+    """Append to A the n rows −a ≤ 0, which state that the allocation is non-negative."""
     return sp.csr_array(sp.vstack([A, -sp.eye_array(n, A.shape[1])]))

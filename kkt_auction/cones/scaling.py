@@ -1,7 +1,7 @@
-"""Restate a form in given units, for solvers that work to absolute tolerances.
+"""Scale a form's variables and rows, for solvers that work to absolute tolerances.
 
-Nothing here is trusted: every answer is taken back to the user's units, and judged there. Factors
-are powers of two where the cones allow, so linear rows take no rounding error.
+The scaling is not trusted: every answer is converted back to the user's units, and checked there.
+Factors are powers of two where the cones allow, so linear rows take no rounding error.
 """
 
 from __future__ import annotations
@@ -23,37 +23,43 @@ from kkt_auction.cones.rows import (
 from kkt_auction.support.arrays import Bools, Floats, Sparse
 from kkt_auction.support.tolerances import NEGLIGIBLE
 
-#: A bound this many times its row's terms is out of reach.
+#: An inequality is loose if its bound is over this many times the size of its terms.
 LOOSE = 2.0**12
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`form` is what a solver sees. The written form's x is `units`·x, and its z is `rows`ᵀ z."""
+    """A scaled form for a solver, with the maps from its solutions back to the original form.
+
+    If x and z solve `form`, then `units`·x and `rows`ᵀ z solve the original.
+    """
 
     form: ConeForm
     units: Floats
     rows: Sparse
     omitted: Sparse  # the written terms that `form` leaves out as rounding noise
-    loose: Bools  # the written rows that it leaves out as out of reach
+    loose: Bools  # the written rows that `form` leaves out because they are loose
 
     @property
     def unit(self) -> Floats:
-        """Of each bidder's allocation."""
+        """The scale of each bidder's allocation."""
         return self.units[: self.form.n]
 
     def objective(self, gains: Floats) -> Floats:
-        """Gains on the first columns, per unit."""
+        """Convert objective coefficients on the first columns to those of the scaled variables."""
         return gains * self.units[: gains.shape[-1]]
 
     def restore(self, x: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """Convert a batch of solutions x and multipliers z back to the original form's units."""
         return x * self.units, (self.rows.T @ z.T).T
 
 
 def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
-    """With x in these units, and each row in that of its largest term.
+    """Scale a form so that x is measured in `units`, and each row's largest
+    term or bound is near 1.
 
-    `trim` leaves out noise and loose bounds. They only trouble a solver, if the units are right.
+    With `trim`, coefficients that are rounding noise and loose inequalities are left out. If the
+    units are right, those change no answer and only hurt the conditioning.
     """
     units = power_of_two(units)
     terms = np.abs(form.A.data) * units[form.A.indices]
@@ -64,18 +70,25 @@ def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
 
 
 def unscaled(form: ConeForm) -> Scaling:
-    """What a solver would get from cvxpy."""
+    """Return the `Scaling` that leaves all units as they are, as cvxpy would
+    pass them to a solver.
+    """
     same, nothing = sp.eye_array(len(form.b), format="csr"), np.zeros(form.A.nnz, bool)
     return _restated(form, np.ones(form.width), same, nothing, np.zeros(len(form.b), bool))
 
 
 def is_loose(form: ConeForm, units: Floats) -> Bools:
+    """Mark the inequalities whose bound far exceeds their terms, when x is of the size `units`."""
     loose: Bools = form.b > LOOSE * (abs(form.A) @ units)
     loose[: form.equalities] = loose[form.linear_rows :] = False
     return loose
 
 
 def _restated(form: ConeForm, units: Floats, rows: Sparse, noise: Bools, loose: Bools) -> Scaling:
+    """Build the `Scaling` with the column scales `units` and the row transformation `rows`.
+
+    The `noise` entries and `loose` rows are dropped, and rotated cones become second-order cones.
+    """
     omitted = with_entries(form.A, form.A.data * noise)
     omitted.eliminate_zeros()
     rows = sp.csr_array(_unrotate(form) @ rows)[np.flatnonzero(~loose)]
@@ -86,7 +99,9 @@ def _restated(form: ConeForm, units: Floats, rows: Sparse, noise: Bools, loose: 
 
 
 def _row_transform(form: ConeForm, levels: Floats) -> Sparse:
-    """Brings each row's level near 1, in the ways that leave every cone as it is."""
+    """Build a matrix that scales each row from its size in `levels` to about 1,
+    preserving the cones.
+    """
     pooled = form.pool_cones(levels)
     factors = 1 / power_of_two(np.where(levels > 0, levels, np.where(pooled > 0, pooled, 1)))
     shear = np.zeros(len(levels))
@@ -98,6 +113,9 @@ def _row_transform(form: ConeForm, levels: Floats) -> Sparse:
 
 
 def _unrotate(form: ConeForm) -> Sparse:
-    """u v ≥ ‖r‖² is the plain cone of ((u + v) / 2, (u − v) / 2, r)."""
+    """Build the row transformation that turns each rotated cone into a second-order cone.
+
+    It uses that u v ≥ ‖r‖² is the same as ‖((u − v) / 2, r)‖ ≤ (u + v) / 2.
+    """
     firsts = [rows[:, 0] for cone, rows in form.cone_rows().items() if isinstance(cone, Rotated)]
     return sum_and_difference(len(form.b), np.concatenate([np.zeros(0, np.int64), *firsts]), 0.5)

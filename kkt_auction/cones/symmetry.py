@@ -1,4 +1,4 @@
-"""Which bidders a form treats alike, and how a solution changes when they trade places.
+"""Find the bidders that are interchangeable in a form, and permute solutions among them.
 
 The form is a graph of columns, rows, cones and terms of the cost. To test a permutation of the
 bidders, colour refinement (Weisfeiler and Leman) proposes where all other nodes go, and the edges
@@ -22,7 +22,7 @@ from kkt_auction.cones.terms import CostTerms
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 Hashes = NDArray[np.uint64]
-_TRIED_CLASSES = 8  # that a bidder is compared with, the latest first
+_TRIED_CLASSES = 8  # a bidder is compared with at most this many classes, the latest first
 
 
 class Symmetry:
@@ -36,7 +36,7 @@ class Symmetry:
         self.classes = _classes(self._graph)
 
     def carried(self, x: Floats, z: Floats, source: Ints, target: Ints) -> tuple[Floats, Floats]:
-        """Turn optimal x and z for one order of the bidders into those for another.
+        """Convert optimal x and z for one order of the bidders' weights into those for another.
 
         `source` and `target` have a tag for each profile and bidder, which is equal for bidders of
         one class with equal weights. `target` permutes `source` within the classes. Every variable
@@ -66,6 +66,10 @@ def run_means(values: Floats, keys: NDArray[Any]) -> Floats:
 
 
 def _classes(graph: _Graph) -> list[Ints]:
+    """Partition the bidders into classes within which every permutation is a symmetry of the graph.
+
+    Colour refinement proposes the classes. One that fails the exact test is split by testing swaps.
+    """
     colours, found = graph.refined(np.zeros((1, graph.n), np.int64))[0, : graph.n], []
     order = np.argsort(colours, kind="stable")
     for alike in np.split(order, np.flatnonzero(np.diff(colours[order])) + 1):
@@ -86,9 +90,10 @@ def _classes(graph: _Graph) -> list[Ints]:
 
 
 def _implied_by_bounds(form: ConeForm) -> tuple[Bools, Sparse]:
-    """The inequalities that the variables' bounds imply, and a map that moves z off them.
+    """Find the inequalities that the variables' bounds imply, and a map that moves z off them.
 
-    Where such a row is tight its variables are on their bounds, which can carry its multiplier.
+    Where such a row is tight its variables are at their bounds, so its multiplier can be moved to
+    the rows of those bounds. Returns a mask by row, and a matrix M for which z M is the new z.
     """
     A, rows, height = form.A, entry_rows(form.A), len(form.b)
     lower, upper, sources = form.column_bounds()
@@ -106,7 +111,10 @@ def _implied_by_bounds(form: ConeForm) -> tuple[Bools, Sparse]:
 
 @dataclass(frozen=True, eq=False)
 class _Graph:
-    """The first n nodes are the bidders. Each edge is listed both ways."""
+    """A graph with coloured nodes and labelled edges, whose automorphisms are symmetries of a form.
+
+    The first n nodes are the bidders. Each edge is listed in both directions.
+    """
 
     n: int
     colours: Ints
@@ -116,12 +124,19 @@ class _Graph:
 
     @cached_property
     def _adjacency(self) -> Sparse:
-        """With an odd hash of its label for each edge. Products with it wrap around at 2⁶⁴."""
+        """The adjacency matrix, whose entries are odd 64-bit hashes of the edges' labels.
+
+        Products with it wrap around at 2⁶⁴.
+        """
         hashes = _mixed(self.labels.astype(np.uint64)) | np.uint64(1)
         return sp.csr_array((hashes, (self.tails, self.heads)), (len(self.colours),) * 2)
 
     def refined(self, tags: Ints) -> Hashes:
-        """The stable colour of each node, for each row of tags that tell the bidders apart."""
+        """Run colour refinement until it is stable, and return each node's colour as a hash.
+
+        Each row of `tags` gives the bidders extra initial colours, and yields one row of the
+        result.
+        """
         padded = np.pad(tags, ((0, 0), (0, len(self.colours) - self.n)))
         colours = _mixed((self.colours * (self.n + 1) + padded).astype(np.uint64))
         count = -1
@@ -130,7 +145,9 @@ class _Graph:
         return colours
 
     def allows(self, cycle: Ints) -> bool:
-        """Is it a symmetry to move each of these bidders to the place of the next?"""
+        """Test whether moving each bidder in `cycle` to the place of the next
+        extends to a symmetry.
+        """
         tags = np.arange(self.n)
         moved = tags.copy()
         moved[np.roll(cycle, -1)] = cycle
@@ -144,13 +161,18 @@ class _Graph:
         )
 
     def _edges(self, image: Ints) -> Ints:
+        """List the edges and their labels in sorted order, after mapping the nodes by `image`."""
         ends = image[self.tails] * len(image) + image[self.heads]
         order = np.argsort(ends)
         return np.stack([ends[order], self.labels[order]])
 
 
 def _graph(form: ConeForm, costs: CostTerms | None, norms: Floats, idle: Bools) -> _Graph:
-    """Each row is divided by its entry of `norms`, and the `idle` rows get no edges."""
+    """Build the coloured graph of a form, with a node for each column, row, cost term and cone.
+
+    The edges are labelled by the coefficients. Each row is divided by its entry of `norms`, and the
+    `idle` rows get no edges.
+    """
     costs = costs or CostTerms.of_linear(np.zeros(form.width))
     roles, rows = form.sections.copy(), np.arange(form.linear_rows, len(form.b))
     roles[rows] += np.array([role for cone in form.cones for role in cone.roles], np.int64)
@@ -176,7 +198,7 @@ def _graph(form: ConeForm, costs: CostTerms | None, norms: Floats, idle: Bools) 
 
 
 def _mixed(numbers: Hashes) -> Hashes:
-    """Steele, Lea and Flood's SplitMix64."""
+    """Hash each 64-bit integer with Steele, Lea and Flood's SplitMix64."""
     numbers = numbers + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         numbers = (numbers ^ (numbers >> np.uint64(shift))) * np.uint64(factor)

@@ -1,7 +1,8 @@
-"""The KKT conditions on positions: the k largest allocations sum to at most R_k.
+"""Handle the constraints of a position auction: the k largest allocations sum to at most R_k.
 
-Written out, that takes bidders × slots rows. At one profile only two chains of them matter: the
-sets of the k largest allocations for feasibility, and those of the k highest weights for prices.
+As linear rows they take bidders × slots variables and rows. But the KKT conditions at one profile
+involve only two chains of sets: the k largest allocations for feasibility, and the k highest
+weights for the prices. So they can be checked by sorting.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from kkt_auction.support.errors import TooLargeError
 
 
 def written_out(form: ConeForm) -> ConeForm:
-    """The same constraints as linear rows, which take a further variable per bidder and slot.
+    """Write the limits on the sums of the k largest allocations as linear rows, in epigraph form.
 
     For k below the number of slots, row k becomes  k·t_k + Σ_i u_ki ≤ R_k,  with  u_ki ≥ a_i − t_k
     and  u_ki ≥ 0.
@@ -46,7 +47,10 @@ def written_out(form: ConeForm) -> ConeForm:
 
 
 class TopSumChecker(Checker):
-    """For a form whose b is R, and whose last row sums all allocations."""
+    """Computes the KKT residuals of a position auction by sorting, without writing out its rows.
+
+    The form's b holds the limits R_k, and its last row sums all the allocations.
+    """
 
     def infeasibility(self, x: Floats) -> Floats:
         residuals = super().infeasibility(x)
@@ -81,6 +85,9 @@ class TopSumChecker(Checker):
         }
 
     def _loads(self, ordered: Floats) -> Floats:
+        """Sum the first k of the sorted allocations for each row k, and all of
+        them for the last row.
+        """
         sums = ordered.cumsum(axis=1)
         return np.hstack([sums[:, : len(self.form.b) - 1], sums[:, -1:]])
 

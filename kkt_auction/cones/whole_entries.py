@@ -14,7 +14,11 @@ from kkt_auction.support.errors import InputError
 
 
 def whole_entries(variable: Any, kind: str) -> tuple[Ints, ...]:
-    """One array for each axis, or nothing if no entry is meant. `kind` names the attribute."""
+    """Return the indices of a cvxpy variable's integer or boolean entries, as one array per axis.
+
+    `kind` is "integer" or "boolean". The tuple is empty if no entry is listed. Indices that are
+    invalid, or can be read in two ways, raise `InputError`.
+    """
     given, shape = variable.attributes[kind], variable.shape or (1,)
     what = f"{kind}={given!r:.80} on variable {variable.name()!r} of shape {variable.shape}"
     fix = f"Give a tuple with one list for each axis, as in {kind}=np.nonzero(mask)."

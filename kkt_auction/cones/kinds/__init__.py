@@ -1,6 +1,8 @@
-"""The nonlinear cones. Everything that depends on a cone's kind is a method of its class.
+"""Define the interface of the nonlinear cones, with a subclass for each kind of cone.
 
-Arrays have a cone's rows on their last axis, and any copies or profiles before it.
+Arrays have a cone's rows on their last axis, and any copies or profiles before it. A *point* is a
+value of the slack s = b − A x on those rows, and its `sizes` give the scale against which each
+coordinate is judged.
 """
 
 from __future__ import annotations
@@ -15,21 +17,24 @@ from kkt_auction.cones.terms import Function
 from kkt_auction.support.arrays import Bools, Floats, Ints
 
 LARGEST_EXPONENT = 200.0  # keeps exp() finite
-_DISTANCES = (-53.0, 1.0)  # are sought between these powers of two
-_HALVINGS = 9  # gives them to a few percent, which is all that a residual needs
+_DISTANCES = (-53.0, 1.0)  # distances are sought between these powers of two
+_HALVINGS = 9  # bisection steps: a few percent is all the accuracy that a residual needs
 
 
 class Boundary(NamedTuple):
-    """A concave h with h(s) ≥ 0 on the cone, near a point:  −∇²h = Σ_k weight_k v_k v_kᵀ."""
+    """The value, gradient and Hessian at a point of a concave h for which h(s) ≥ 0 on the cone.
+
+    `height` is h(s). The Hessian is in factored form:  −∇²h = Σ_k weights_k v_k v_kᵀ.
+    """
 
     height: Floats
     gradient: Floats
     weights: Floats
-    entries: Floats  # of the vectors v_k, where `SmoothCone.pattern` says
+    entries: Floats  # the nonzeros of the vectors v_k, at the places in `SmoothCone.pattern`
 
 
 class Term(NamedTuple):
-    """c f(s / divisor), for the slack s of one row of a cone."""
+    """A smooth term c·f(s / divisor) of a cost, where s is the slack of one row of a cone."""
 
     function: Function
     c: float
@@ -39,27 +44,33 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Cone(ABC):
-    size: int  # its rows
+    """A nonlinear convex cone, with the operations that solvers, scaling and checks need of it."""
+
+    size: int  # the number of its rows
     exponents: tuple[float, ...] = ()
-    #: Must all its rows be in one unit?
+    #: Whether all its rows must be scaled by the same factor.
     has_one_unit: ClassVar[bool] = False
 
     @property
     def roles(self) -> range | list[int]:
-        """By row. Rows of one role can be exchanged without changing the cone."""
+        """A label for each row, such that swapping rows with equal labels preserves the cone."""
         return range(self.size)
 
     # For checking an answer
 
     @abstractmethod
     def contains(self, points: Floats, sizes: Floats, margin: Floats | float) -> Bools:
-        """Is the point inside, once each coordinate may move by this share of its size?
+        """Test whether each point is in the cone, if its coordinates may move by `margin`·`sizes`.
 
-        A negative share asks for room to spare.
+        A negative margin requires the point to be that far inside.
         """
 
     def distance(self, points: Floats, sizes: Floats) -> Floats:
-        """The least such share, by bisection. No choice of units changes it."""
+        """Compute each point's relative distance from the cone, as the least margin for `contains`.
+
+        The default is a bisection on the logarithm of the margin. The result does not depend on
+        units.
+        """
         high = np.full(points.shape[:-1], 2.0 ** _DISTANCES[1])
         for halving in range(1, _HALVINGS + 1):
             middle = high * 2.0 ** ((_DISTANCES[0] - _DISTANCES[1]) / 2**halving)
@@ -67,97 +78,126 @@ class Cone(ABC):
         return high
 
     def dual_distance(self, points: Floats, sizes: Floats) -> Floats:
-        """The same from the dual cone, which is a linear image of the cone itself."""
+        """Compute each point's relative distance from the dual cone.
+
+        Each dual cone here is a linear image of the cone itself. The default is for a self-dual
+        one.
+        """
         return self.distance(points, sizes)
 
     # For the ranges of prices. A coordinate within `tolerance` of its size counts as 0.
 
     @abstractmethod
     def is_corner(self, points: Floats, sizes: Floats, tolerance: float) -> Bools:
-        """Has the boundary more than one normal at the point?"""
+        """Test whether the boundary has more than one normal direction at each point."""
 
     @abstractmethod
     def normal(self, points: Floats, sizes: Floats, tolerance: float) -> Floats:
-        """The inward normal, at a point of the boundary that is no corner."""
+        """Compute the inward normal at each point, which must be on the
+        boundary and not a corner.
+        """
 
     @abstractmethod
     def corner_normals(
         self, point: Floats, sizes: Floats, tolerance: float
     ) -> tuple[Floats, Cone | None]:
-        """B such that the normals at one corner are y B, for y in this cone, or y ≥ 0 if None."""
+        """Describe the inward normals at one corner, by a matrix B and a cone.
 
-    # For units
+        The normals are the vectors y B for y in that cone, or for y ≥ 0 if it is None.
+        """
+
+    # For bound propagation and scaling
 
     def vanishing(self, highest: Floats) -> Bools | None:
-        """If the cone has no room, since some row can be at most 0: the rows that must be 0.
+        """Find the rows that are forced to 0 when another row's upper bound in `highest` is 0.
 
-        The others need then only be at least 0.
+        The cone then reduces to linear constraints: the marked rows are 0, and the others at least
+        0. Returns None if there is no such reduction.
         """
         return None
 
     @abstractmethod
     def slack_limits(self, highest: Floats) -> tuple[Floats, Floats]:
-        """The least and the most that each row can be, given the highest that the others can."""
+        """Compute the lower and upper bound on each row, given the upper bounds
+        `highest` on all.
+        """
 
     @abstractmethod
     def balanced_levels(self, levels: Floats, filled: Floats, guessing: bool) -> Floats:
-        """The size that the other rows call for in each. `filled` has a stand-in for each 0."""
+        """Estimate the scale of each row from the scales `levels` of the cone's other rows.
+
+        A level of 0 is unknown, and `filled` has a positive substitute for it. Without `guessing`,
+        a cone may return 0 where the known levels do not determine the others.
+        """
 
     @abstractmethod
     def scaling_exponents(self) -> Floats:
-        """M such that multiplying the rows by 2^(M e) leaves the cone as it is, for any e."""
+        """Return a matrix M such that scaling the rows by 2^(M e) preserves the cone, for any e."""
 
     @abstractmethod
     def scaling_factors(self, wanted: Floats) -> tuple[Floats, Floats | float]:
-        """Row factors near these that leave the cone as it is, if the second result times the
-        second row is added to the first."""
+        """Find a scaling of the rows that preserves the cone, with factors close to those `wanted`.
 
-    # For solvers, which meet scaled forms only
+        Returns the factors, and a multiple of the second row that must be added to the first. That
+        multiple is 0 except for the exponential cone.
+        """
+
+    # For solvers, which see only scaled forms
 
     @abstractmethod
     def interior(self) -> Floats:
-        """A point well inside."""
+        """Return a point well inside the cone."""
 
     @abstractmethod
     def for_clarabel(self, clarabel: Any) -> Any:
-        """As a cone of that module."""
+        """Return this cone as an object of the `clarabel` module, which the caller imports."""
 
     @abstractmethod
     def for_cvxpy(self, cp: Any, points: Any) -> Any:
-        """The constraint that each column of a cvxpy expression is inside."""
+        """Return the cvxpy constraint that each column of the expression
+        `points` is in the cone.
+        """
 
     @abstractmethod
     def first_tangents(self) -> Floats:
-        """Vectors of the dual cone: the signs that the cone implies, and a rough outline."""
+        """Return a few vectors y of the dual cone, whose cuts y·s ≥ 0 start an
+        outer approximation.
+        """
 
     @abstractmethod
     def tangents(self, points: Floats, sizes: Floats, distances: Floats) -> Floats:
-        """For each point outside, a vector of the dual cone that cuts it off."""
+        """Compute, for each point outside the cone, a separating vector y of the dual cone.
+
+        The cut y·s ≥ 0 holds on the cone and excludes the point. `distances` come from `distance`.
+        """
 
     def cost_terms(self, row: int, price: float, constants: Floats) -> list[Term] | None:
-        """What `price` times that row equals at an optimum, if that is a sum of smooth terms.
+        """Recover the smooth function for which one `row` of the cone is an epigraph variable.
 
+        Returns terms that sum to `price` times that row at an optimum, or None if there are none.
         `constants` holds the value of each row that has no variable, and NaN for the others.
         """
         return None
 
 
 class SmoothCone(Cone):
-    """One whose boundary Newton's method can follow."""
+    """A cone that is described by h(s) ≥ 0 for a smooth concave h, so that
+    Newton's method applies.
+    """
 
     @property
     @abstractmethod
     def positive_rows(self) -> slice:
-        """Those that must be positive for h to exist."""
+        """The rows that must be positive for h to be defined."""
 
     @abstractmethod
     def boundary(self, s: Floats) -> Boundary: ...
 
     @abstractmethod
     def pattern(self) -> tuple[Ints, Ints]:
-        """For each of the boundary's entries: its vector v_k, and its row."""
+        """Return the sparsity pattern of `Boundary.entries`: each entry's vector k, and its row."""
 
 
 def raised(points: Floats, sizes: Floats, distances: Floats) -> Floats:
-    """Each coordinate moved up by the distance times its size, and kept positive."""
+    """Move each coordinate up by `distances` times its size, and keep it strictly positive."""
     return np.maximum(points + distances * sizes, np.finfo(float).eps * sizes)

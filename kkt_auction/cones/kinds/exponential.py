@@ -1,4 +1,4 @@
-"""The exponential cone (x, y, z):  y exp(x / y) ≤ z,  y ≥ 0."""
+"""Implement the exponential cone of the points (x, y, z) with  y exp(x / y) ≤ z  and  y ≥ 0."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from kkt_auction.support.arrays import Bools, Floats, Ints
 
 
 class Exponential(SmoothCone):
+    """The exponential cone, which represents exponentials, logarithms and entropies."""
+
     def __init__(self) -> None:
         super().__init__(3)
 
@@ -60,7 +62,10 @@ class Exponential(SmoothCone):
         return np.array([[0, 1, 0], [0, 1, 0], [0, 0, 1.0]])
 
     def scaling_factors(self, wanted: Floats) -> tuple[Floats, Floats]:
-        """z may be multiplied by c, if y·log c is added to x."""
+        """Scale x and y by one factor and z by another, and shear x to preserve the cone.
+
+        Multiplying z by c preserves the cone if y·log c is added to x.
+        """
         return wanted[:, [1, 1, 2]], wanted[:, 1] * np.log(wanted[:, 2] / wanted[:, 1])
 
     def interior(self) -> Floats:
@@ -81,7 +86,7 @@ class Exponential(SmoothCone):
         return np.column_stack([-np.ones(len(z)), -np.log(ratio) - 1, ratio])
 
     def boundary(self, s: Floats) -> Boundary:
-        """h = y log(z / y) − x."""
+        """Evaluate h = y log(z / y) − x, with its gradient and Hessian, at the points s."""
         x, y, z = np.split(s, 3, axis=-1)
         ratio, ones = y / z, np.ones(x.shape)
         logarithm = np.log(ratio)

@@ -1,4 +1,7 @@
-"""The cones (u, r) in which a geometric mean  m = Π u_i^α_i  of the sides u ≥ 0 bounds ‖r‖."""
+"""Implement the power and second-order cones, in which a geometric mean bounds a norm.
+
+A point is (u, r), with u ≥ 0 and ‖r‖ ≤ m = Π u_i^α_i. The entries of u are called the *sides*.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,10 @@ from kkt_auction.support.arrays import Bools, Floats, Ints
 
 
 class Power(SmoothCone):
-    """The power cone. Solvers take it with a single r."""
+    """The generalised power cone  ‖r‖ ≤ Π u_i^α_i,  whose `exponents` α sum to 1.
+
+    Solvers accept it only with a scalar r.
+    """
 
     @property
     def _alpha(self) -> Floats:
@@ -63,7 +69,7 @@ class Power(SmoothCone):
         if not zero.all():
             return np.eye(self.size)[np.flatnonzero(zero)], None
         factors = np.append(self._alpha, np.ones(self.size - len(zero)))
-        # Each side in a unit of its own, and the rest in their mean, leaves the cone as it is.
+        # Scaling each side, and r by the geometric mean of those factors, preserves the cone.
         return np.diag(factors * self.scaling_factors(1 / sizes[None])[0][0]), self
 
     def vanishing(self, highest: Floats) -> Bools | None:
@@ -76,10 +82,14 @@ class Power(SmoothCone):
         return np.where(bounded, -limit, 0), np.where(bounded, limit, np.inf)
 
     def balanced_levels(self, levels: Floats, filled: Floats, guessing: bool) -> Floats:
-        """It takes `guessing` where the mean has several unknowns."""
+        """Estimate the scales of the unknown rows so that the geometric mean
+        matches the scale of r.
+
+        If more than one is unknown, the result is 0 unless `guessing` is set.
+        """
         (known, rest), sides = self._split(levels), self._split(filled)[0]
         mean, top = self._mean(sides), rest.max(axis=1, keepdims=True, initial=0)
-        # The sides that have no level yet share what the mean lacks, or has too much of.
+        # The sides of unknown scale are all multiplied by the factor that makes the mean match r.
         unknown = known == 0
         share = np.maximum(unknown @ self._alpha, min(self.exponents))[:, None]
         change = np.log(np.where(top > 0, top / mean, 1)) / share
@@ -120,7 +130,9 @@ class Power(SmoothCone):
         return np.hstack([self._mean(sides) * self._alpha / sides, -np.sign(points[:, -1:])])
 
     def boundary(self, s: Floats) -> Boundary:
-        """h = m − ‖r‖² / m."""
+        """Evaluate h = m − ‖r‖² / m, with its gradient and Hessian, where m is
+        the geometric mean.
+        """
         (u, r), alpha = self._split(s), self._alpha
         mean, shares = self._mean(u), alpha / u  # the second is ∇ log m
         ratios = r * (1 / mean)
@@ -156,13 +168,17 @@ class Power(SmoothCone):
 
 
 class PowerEpigraph(Power):
-    """(u, v, r) with a constant v. As  u ≥ v |r / v|^p  its boundary is smooth at r = 0 too."""
+    """A power cone (u, v, r) with a constant v, treated as the epigraph  u ≥ v |r / v|^p.
+
+    Here p is 1 over the first exponent. In this form the boundary is smooth at r = 0 too.
+    """
 
     @property
     def positive_rows(self) -> slice:
         return slice(1, 2)
 
     def boundary(self, s: Floats) -> Boundary:
+        """Evaluate h = u − v |r / v|^p, with its gradient and Hessian, at the points s."""
         (u, v, r), power = np.split(s, 3, axis=-1), Function("power", 1 / self.exponents[0])
         slope, ones = power.slope(r / v), np.ones(u.shape)
         value = slope * (r / v) / power.p
@@ -190,7 +206,7 @@ class Rotated(Power):
 
 
 class SecondOrder(Power):
-    """t ≥ ‖r‖."""
+    """The second-order cone of the points (t, r) with ‖r‖ ≤ t."""
 
     has_one_unit = True
 

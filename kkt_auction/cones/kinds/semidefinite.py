@@ -1,4 +1,4 @@
-"""Positive semidefinite matrices: the upper triangle by columns, off the diagonal times √2."""
+"""Implement the cone of positive semidefinite matrices."""
 
 from __future__ import annotations
 
@@ -14,25 +14,37 @@ from kkt_auction.support.arrays import Bools, Floats, Ints
 
 
 class Semidefinite(Cone):
+    """The cone of positive semidefinite matrices, in Clarabel's packed form.
+
+    A point lists the upper triangle by columns, with the entries off the diagonal times √2.
+    """
+
     @property
     def _side(self) -> int:
         return math.isqrt(2 * self.size)
 
     def _triangle(self) -> tuple[Ints, Ints, Floats]:
-        """For each row of the cone: its matrix row and column, and its factor."""
+        """Return the matrix row, the matrix column and the factor (1 or √2) of
+        each packed entry.
+        """
         j, i = np.tril_indices(self._side)
         return i, j, np.where(i == j, 1.0, math.sqrt(2))
 
     def _roots(self, values: Floats) -> Floats:
-        """Of the diagonal."""
+        """Take the square roots of the diagonal entries of packed matrices."""
         return np.sqrt(values[..., self.interior() > 0])
 
     def _outer(self, vectors: Floats) -> Floats:
+        """Compute the packed entries v_i v_j of each vector's outer product,
+        without the factors √2.
+        """
         i, j, _ = self._triangle()
         return vectors[..., i] * vectors[..., j]
 
     def _matrices(self, points: Floats, sizes: Floats) -> Floats:
-        """Lower triangles, with each row and column in its own unit."""
+        """Unpack the points into lower triangles, scaled symmetrically by the
+        diagonal of `sizes`.
+        """
         (i, j, factor), roots = self._triangle(), self._roots(sizes)
         entries = points / factor / roots[..., i] / roots[..., j]
         matrices = np.zeros((*points.shape[:-1], self._side, self._side))
@@ -57,7 +69,11 @@ class Semidefinite(Cone):
     def corner_normals(
         self, point: Floats, sizes: Floats, tolerance: float
     ) -> tuple[Floats, Cone | None]:
-        """V Y Vᵀ, for semidefinite Y and a basis V of the null space."""
+        """Describe the normals at a singular matrix, by a linear map and a
+        smaller semidefinite cone.
+
+        They are V Y Vᵀ, where Y is semidefinite and V is a basis of the matrix's null space.
+        """
         values, vectors = np.linalg.eigh(self._matrices(point, sizes))
         null = vectors.T[values <= math.sqrt(tolerance)] / self._roots(sizes)
         small = Semidefinite(len(null) * (len(null) + 1) // 2)
