@@ -2,44 +2,65 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from kkt_auction.api.comparison import comparison
 from kkt_auction.api.frames import profile_frame
 from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
-from kkt_auction.api.result import Result, rule_of
-from kkt_auction.api.summaries import auction_summary, solve_seconds, total_names
+from kkt_auction.api.result import Result, Workings, rule_of
+from kkt_auction.api.setting import Setting, market_of, rule_for
+from kkt_auction.api.summaries import (
+    TimeLimit,
+    mean_columns,
+    sample_notes,
+    solve_seconds,
+    total_facts,
+    total_names,
+)
+from kkt_auction.bidders.priors import sells, stated
 from kkt_auction.bidders.profiles import times_probability
 from kkt_auction.checks import optimality
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.mechanism import running, tables
 from kkt_auction.mechanism.baselines import VCG
 from kkt_auction.mechanism.expectations import (
+    MULTISETS,
     Expectations,
     exact_seconds,
     expectations,
+    quickest_way,
     require_exact,
 )
-from kkt_auction.mechanism.expectations.estimates import Estimate, estimate
+from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
+from kkt_auction.mechanism.expectations.estimates import Estimate, estimate, worded_estimate
 from kkt_auction.mechanism.expectations.sample import affordable_samples
-from kkt_auction.mechanism.payments import reserve_values
+from kkt_auction.mechanism.expectations.totals import fallbacks_of
+from kkt_auction.mechanism.payments import reserve_solves, reserve_values
 from kkt_auction.mechanism.price_ranges import PriceRange, price_ranges
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.whole_awards import is_integral
 from kkt_auction.solvers.base import Maximiser, require_multipliers
+from kkt_auction.solvers.choose import FALLBACKS, METHODS, method_title
+from kkt_auction.studies.caveats import order_dependent_pair, twins_of
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Named, as_number, frozen
-from kkt_auction.support.errors import TooLargeError
-from kkt_auction.support.rendering import Summary
+from kkt_auction.support.arrays import Floats, Ints, Named, as_number, count_text, counted, frozen
+from kkt_auction.support.errors import TooLargeError, advice
+from kkt_auction.support.rendering import Summary, Table, grouped
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from kkt_auction.api.exact import Exact
+
+
+_SUMS = {MULTISETS: f", {METHODS[MULTISETS]}", "convolution": ", and expectations by convolution"}
 
 
 @dataclass
@@ -253,7 +274,7 @@ class Auction(Result):
         TooLargeError
             If the exact figures are out of reach.
         """
-        frame = comparison(self, with_prices=False).reindex(["optimal", VCG])
+        frame = compared(self, with_prices=False).reindex(["optimal", VCG])
         return frame.set_axis(["this auction", VCG])[list(total_names(self.problem)[1:])]
 
     # Tables
@@ -443,19 +464,32 @@ class Auction(Result):
         return self._cache.expectations or self.expectations()
 
     @property
-    def _unconstrained_rule(self) -> Rule:
-        return self._rule
+    def _workings(self) -> Workings:
+        return Workings(self._rule, self._rule)
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
         return expected_prices(self._rule, self._market.labels(), max_seconds)
 
-    def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
-        return self.virtual_values[bidder], self.ironed_values[bidder]
+    def _comparison(self) -> pd.DataFrame:
+        return compared(self)
 
     def _summary(self) -> Summary:
         seconds = exact_seconds(self._rule) if self._cache.expectations is None else 0
         quick = not seconds or max(seconds, solve_seconds(self._maximiser)) <= limits.PRINT_SECONDS
         return auction_summary(self, self.expectations() if quick else None, seconds)
+
+
+def compared(
+    result: Result, with_prices: bool = True, max_seconds: float = limits.COMPARE_SECONDS
+) -> pd.DataFrame:
+    """The `comparison` of any result within that time. An auction's shows any common reserve."""
+    if isinstance(result, Auction):  # the others already have their expectations
+        result.expectations(max_seconds=min(max_seconds, limits.EXACT_SECONDS))
+    totals = result.revenue, result.welfare, result.cost
+    frame = comparison(rule_of(result), totals, with_prices, max_seconds)
+    if isinstance(result, Auction) and with_prices and len(set(result.reserves)) == 1:
+        frame.loc["optimal", "reserve"] = result.reserves[0]
+    return frame
 
 
 def best_totals(
@@ -467,3 +501,131 @@ def best_totals(
     except TooLargeError:
         samples = affordable_samples(rule_of(auction).maximiser, limits.ESTIMATE_SECONDS)
         return auction.estimate(samples, seed, executor)
+
+
+def indivisibility(auction: Auction) -> dict[str, float]:
+    """On an indivisible domain, the divisible objective and the cost of indivisibility."""
+    if not auction.problem.domain.is_indivisible:
+        return {}
+    try:
+        cost = auction.cost_of_indivisibility
+    except TooLargeError:
+        return {}
+    return {"divisible objective": auction.objective + cost, "cost of indivisibility": cost}
+
+
+def auction_summary(
+    auction: Auction, totals: Expectations | Estimate | None, seconds: float | None = None
+) -> Summary:
+    """What an auction prints as, with these exact or estimated totals, or with none.
+
+    `seconds` is given when the user only printed the auction, and is how long the exact totals
+    would take. Figures that are slow to compute are then left out.
+    """
+    rule = rule_of(auction)
+    problem, maximiser, way = auction.problem, rule.maximiser, quickest_way(rule).name
+    facts: list[tuple[str, object]] = [
+        ("domain", problem.domain.description),
+        ("profiles", count_text(problem.profiles)),
+        ("method", method_title(maximiser) + _SUMS.get(way, "")),
+        ("α", problem.alpha),
+    ]
+    facts += [("ties", "fair")] if problem.ties == "fair" else []
+    if (
+        isinstance(totals, Expectations)
+        and maximiser.method in FALLBACKS
+        and way == AllProfiles.name
+    ):
+        count, library = fallbacks_of(totals), METHODS[FALLBACKS[maximiser.method]]
+        distinct = counted(rule.weight_vectors, "distinct profile")
+        facts.append(("fell back", f"{counted(count, 'solve')} on {library}, in {distinct}"))
+    notes, limit = [], TimeLimit()
+    if (
+        maximiser.library_only
+        and maximiser.curved
+        and not maximiser.checker.is_curved
+        and problem.ties == "first"
+    ):
+        notes.append("Clarabel ends inside the optimal face, so it shares ties.")
+    if isinstance(totals, Estimate):
+        for name in total_names(problem):
+            label, total = worded_estimate(totals, name)
+            facts.append((label, f"{total} (estimate)"))
+        notes.append(f"Estimated from {totals.samples:,} samples; ± is one standard error.")
+    elif totals is not None:
+        facts += total_facts(problem, totals)
+        known = seconds is None or "cost_of_indivisibility" in vars(auction)
+        if known or limit.covers(_divisible_seconds(auction), "the cost of indivisibility"):
+            facts += indivisibility(auction).items()
+    elif seconds is not None and seconds <= limits.EXACT_SECONDS:
+        notes.append(
+            "Expectations take a while here. "
+            + advice(
+                python="Ask for .revenue, or use estimate().",
+                command_line="Use --samples for an estimate.",
+            )
+        )
+    else:
+        notes.append(
+            "Exact expectations are out of reach at this size. "
+            + advice(python="Use estimate().", command_line="Use --samples for an estimate.")
+        )
+    if maximiser.no_multipliers and not problem.domain.is_indivisible:
+        notes.append(maximiser.no_multipliers)
+    each, reserves = solve_seconds(rule.maximiser), None
+    if "reserves" in vars(auction) or limit.covers(reserve_solves(rule) * each, "the reserves"):
+        reserves = auction.reserves
+    groups = twins_of(rule) if problem.ties == "first" else []
+    if groups and limit.covers(2 * len(groups) * each, "whom ties favour"):
+        pair = order_dependent_pair(rule, groups, 2 * len(groups) + int(limit.left / 3 / each))
+        notes += [_favour_note(problem, *pair)] if pair else []
+    exact = totals if isinstance(totals, Expectations) else None
+    notes += sample_notes(problem, None if exact is None else exact.interim_payments)
+    tables = [_bidder_table(auction, side, exact, reserves) for side in market_of(problem).sides]
+    return Summary(
+        f"Optimal auction for {market_of(problem).head_count}", facts, tables, notes + limit.notes
+    )
+
+
+def _divisible_seconds(auction: Auction) -> float:
+    problem = auction.problem
+    if not problem.domain.is_indivisible:
+        return 0
+    relaxed = problem.replace(domain=problem.domain.divisible(), ties="first")
+    return exact_seconds(rule_for(relaxed))
+
+
+def _bidder_table(
+    auction: Auction, side: Ints, totals: Expectations | None, reserves: Floats | None
+) -> Table:
+    problem, shown = auction.problem, side[: limits.LISTED_ROWS].tolist()
+    priors, selling = [problem.priors[i] for i in shown], sells(problem.priors[side[0]])
+    sign = -1 if selling else 1
+    columns: dict[str, Sequence[object]] = {
+        "seller" if selling else "bidder": [problem.names[i] for i in shown],
+        "costs" if selling else "values": [len(prior) for prior in priors],
+        "range": [f"{grouped(stated(p).min())} to {grouped(stated(p).max())}" for p in priors],
+        "ironed": [
+            np.count_nonzero(np.append(auction.tau[i], 0) + np.append(0, auction.tau[i]))
+            for i in shown
+        ],
+    }
+    # In a market with sellers, often nobody can trade alone.
+    if reserves is not None and not (
+        any(map(sells, problem.priors)) and np.isnan(reserves[shown]).all()
+    ):
+        columns["highest winning ask" if selling else "reserve"] = list(sign * reserves[shown])
+    if totals is not None:
+        columns |= mean_columns(problem, totals, shown)
+    return Table.of_columns(columns, omitted=len(side) - len(shown))
+
+
+def _favour_note(problem: Setting, first: int, second: int) -> str:
+    fair = advice(python='ties="fair"', command_line="--ties fair")
+    if problem.domain.is_indivisible:
+        draw = advice(python="outcome.draw(seed)", command_line="`kkt-auction run --draw SEED`")
+        fair = f"the divisible domain, if that is integral, with {fair} and {draw}"
+    return (
+        f"Ties go to whoever is listed first, so {problem.names[first]!r} is favoured over the "
+        f"identical {problem.names[second]!r}. To treat them alike, use {fair}."
+    )

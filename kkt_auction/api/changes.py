@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.api.entries import Entries
-from kkt_auction.api.setting import (
-    market_of,
-    rule_for,
-)
+from kkt_auction.api.setting import Setting, market_of, rule_for
 from kkt_auction.bidders.caps import CAPS
 from kkt_auction.cones.form import entry_name
-from kkt_auction.domains import changes
+from kkt_auction.domains import Domain, changes
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.prices import row_sizes
@@ -28,9 +25,6 @@ from kkt_auction.support.arrays import Floats, Ints, Named, as_floats
 from kkt_auction.support.errors import InfeasibleError, InputError, suggestion
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
-if TYPE_CHECKING:
-    from kkt_auction.api.problem import Problem
-
 #: The constraints whose amounts went by the bidders' names, and along which axes.
 ByName: TypeAlias = Sequence[tuple[str, tuple[int, ...]]]
 
@@ -39,7 +33,7 @@ ByName: TypeAlias = Sequence[tuple[str, tuple[int, ...]]]
 class Bounds:
     """Every entry of every named constraint in one flat order: the domain's, and then any caps."""
 
-    problem: Problem
+    problem: Setting
 
     @cached_property
     def caps(self) -> dict[str, Floats]:
@@ -125,36 +119,27 @@ class Bounds:
     def by_name(self, flat: Floats) -> Named[Floats]:
         return Named({name: flat[places] for name, places in self._places.items()})
 
-    def loosened(self, amounts: Floats, by_bidder: ByName = ()) -> Problem:
+    def loosened(self, amounts: Floats, by_bidder: ByName = ()) -> tuple[Domain, dict[str, Floats]]:
+        """The domain and the caps, with each entry loosened by its amount."""
         problem, by_name = self.problem, self.by_name(amounts)
         for name, readout in region_of(problem.domain).readouts.items():
             if not readout.known and np.any(by_name[name]):
                 raise InputError(f"Constraint {name!r} has no bound to loosen. Write it anew.")
         remembering = changes.ChangedByName(problem.names, {k: by_name[k[0]] for k in by_bidder})
-        problem = problem.replace(
-            domain=remembering(changes.loosened(problem.domain, amounts[: self.in_domain]))
-        )
-        caps = {name: cap + by_name[name] for name, cap in self.caps.items()}
+        domain = remembering(changes.loosened(problem.domain, amounts[: self.in_domain]))
+        caps: dict[str, Floats] = {name: cap + by_name[name] for name, cap in self.caps.items()}
         for name in (name for name, cap in caps.items() if (cap < 0).any()):
             raise InfeasibleError(f"That would leave negative {name}. Tighten them by less.")
-        return problem.with_caps(**caps, subsidies=True) if caps else problem
+        return domain, caps
 
 
-def require_feasible(problem: Problem, change: str) -> Problem:
-    try:
-        region_of(problem.domain).maximiser  # noqa: B018
-    except InfeasibleError as error:
-        raise InfeasibleError(f"{change} leaves no allocation. {error}") from None
-    return problem
-
-
-def parameters_of(problem: Problem) -> dict[int, Any]:
+def parameters_of(problem: Setting) -> dict[int, Any]:
     """By cvxpy's id."""
     parts = changes.parametrised_parts(problem.domain)
     return {key: parameter for part in parts for key, parameter in part.parameters.items()}
 
 
-def parameter_id(problem: Problem, key: Any) -> int:
+def parameter_id(problem: Setting, key: Any) -> int:
     """`key` is the Parameter or its name."""
     import cvxpy as cp
 
@@ -179,7 +164,8 @@ def parameter_id(problem: Problem, key: Any) -> int:
     return found[0]
 
 
-def with_parameters(problem: Problem, given: Any) -> Problem:
+def with_parameters(problem: Setting, given: Any) -> Domain:
+    """The problem's domain at these values, which are given by Parameter or by its name."""
     if not hasattr(given, "items"):
         raise InputError(f"Give a dict of values by Parameter; got {type(given).__name__}.")
     values: dict[int, Any] = {}
@@ -191,8 +177,7 @@ def with_parameters(problem: Problem, given: Any) -> Problem:
         values[number], axes = _parameter_value(parameter, item, problem.names)
         by_name |= {number: axes} if axes else {}
     remembering = changes.ChangedByName(problem.names, axes=by_name)
-    changed = problem.replace(domain=remembering(changes.with_parameters(problem.domain, values)))
-    return require_feasible(changed, "That value")
+    return remembering(changes.with_parameters(problem.domain, values))
 
 
 def _parameter_value(
@@ -216,7 +201,18 @@ def _parameter_value(
     return value if value.shape else np.full(shape, value), axes
 
 
-def sweep_of(problem: Problem, name: Any, given: Any, method: str | None) -> Sweep:
+def sweep_of(
+    problem: Setting,
+    name: Any,
+    given: Any,
+    method: str | None,
+    optimum: Callable[[bool, dict[Any, float]], float],
+) -> Sweep:
+    """Check the arguments of `Problem.sweep`, and trace the objective.
+
+    `optimum` solves the changed problem. It is told whether the change sets a Parameter or loosens
+    a constraint, and gets the change as a dict.
+    """
     bounds, points = Bounds(problem), np.unique(as_floats(given, "The points"))
     if not len(points):
         raise InputError("There are no points to sweep. Give at least one.")
@@ -244,12 +240,7 @@ def sweep_of(problem: Problem, name: Any, given: Any, method: str | None) -> Swe
         )
 
     def objective(point: float) -> float:
-        at = (
-            problem.with_parameters({parameter: point})
-            if is_parameter
-            else problem.loosened({name: point})
-        )
-        return at.solve(method).objective
+        return optimum(is_parameter, {parameter if is_parameter else name: point})
 
     maximiser = rule.maximiser
     noise = None if problem.domain.is_indivisible else SOLVER_ZERO if bounds.caps else ROUNDING

@@ -6,50 +6,40 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kkt_auction.api.setting import Setting
 from kkt_auction.api.summaries import total_names
 from kkt_auction.bidders.priors import sells
-from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG, Baseline, has_one_price
+from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG, has_one_price
 from kkt_auction.mechanism.expectations import Question, exact_way
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.support import limits
-from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.money import worded_columns
 from kkt_auction.support.rendering import Summary, Table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kkt_auction.api.problem import Problem
-    from kkt_auction.api.result import Result
 
+def comparison(
+    rule: Rule,
+    totals: tuple[float, float, float],
+    with_prices: bool = True,
+    max_seconds: float = limits.COMPARE_SECONDS,
+) -> pd.DataFrame:
+    """A row "optimal" with this revenue, welfare and cost, and one for each usual format.
 
-def baselines(rule: Rule, with_prices: bool, max_seconds: float) -> dict[str, Baseline]:
-    """Those that make sense on the domain."""
+    The formats are VCG and, if `with_prices`, VCG with a reserve and a posted price. Those that
+    make no sense on the rule's domain are left out.
+    """
+    import pandas as pd
+
     way_out = "Use coarser priors or fewer bidders."
     way = exact_way(rule, Question.VCG, max_seconds, way_out)  # before any solve for a single price
     if with_prices := with_prices and has_one_price(rule):
         way = exact_way(rule, Question.BASELINES, max_seconds, way_out)
-    return way.baselines(with_prices)
-
-
-def comparison(
-    result: Result, with_prices: bool = True, max_seconds: float = limits.COMPARE_SECONDS
-) -> pd.DataFrame:
-    """A row for the result, and one for each baseline."""
-    import pandas as pd
-
-    from kkt_auction.api.auction import Auction
-
-    rule, reserve = result._unconstrained_rule, np.nan  # noqa: SLF001
-    if isinstance(result, Auction):  # the others already have their expectations
-        result.expectations(max_seconds=min(max_seconds, limits.EXACT_SECONDS))
-    found = baselines(rule, with_prices, max_seconds)
-    if isinstance(result, Auction) and with_prices and len(set(result.reserves)) == 1:
-        reserve = result.reserves[0]
-    rows = {
-        "optimal": (result.revenue, result.welfare, reserve, result.cost),
-        **{name: (b.revenue, b.worth - b.cost, b.reserve, b.cost) for name, b in found.items()},
-    }
+    rows = {"optimal": (*totals[:2], np.nan, totals[2])}
+    for name, b in way.baselines(with_prices).items():
+        rows[name] = b.revenue, b.worth - b.cost, b.reserve, b.cost
     frame = pd.DataFrame(
         rows.values(), list(rows), ["revenue", "welfare", "reserve", "cost"], float
     )
@@ -58,7 +48,8 @@ def comparison(
     return frame.assign(profit=frame["revenue"] - frame["cost"])
 
 
-def frame_summary(frame: pd.DataFrame, problem: Problem) -> Summary:
+def frame_summary(frame: pd.DataFrame, problem: Setting) -> Summary:
+    """The frame of `comparison` as a printed table."""
     columns = worded_columns({name: frame[name] for name in total_names(problem)[1:]})
     if frame["reserve"].notna().any():
         if sells(problem.priors[0]):
@@ -70,11 +61,3 @@ def frame_summary(frame: pd.DataFrame, problem: Problem) -> Summary:
         notes.append(f"Left out, as making no sense on this domain: {', '.join(missing)}.")
     table = Table.of_columns({"format": frame.index, **columns})
     return Summary("Against the usual formats", tables=[table], notes=notes)
-
-
-def comparison_summary(result: Result, max_seconds: float) -> Summary | None:
-    """None if it would take longer."""
-    try:
-        return frame_summary(comparison(result, max_seconds=max_seconds), result.problem)
-    except TooLargeError:
-        return None

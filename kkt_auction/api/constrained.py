@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns
-from kkt_auction.api.result import Result
+from kkt_auction.api.result import Result, workings_of
 from kkt_auction.bidders.caps import CAPS
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.prices import by_gain, differ, gain_columns
@@ -40,7 +40,7 @@ class Constrained(Result):
 
         A slope that would take too long to find is NaN.
         """
-        found = extra_ends(self, limits.EXACT_SECONDS)
+        found = self._workings.extra_ends(limits.EXACT_SECONDS)
         return Named({name: ends[0] for name, ends in found.items()})
 
     @property
@@ -49,12 +49,8 @@ class Constrained(Result):
 
         It is infinite if the entry cannot be tightened.
         """
-        found = extra_ends(self, limits.EXACT_SECONDS)
+        found = self._workings.extra_ends(limits.EXACT_SECONDS)
         return Named({name: ends[1] for name, ends in found.items()})
-
-    @abstractmethod
-    def _extra_ends(self, max_seconds: float) -> Named[Floats]:
-        """By name, the gains stacked on the losses. NaN for those that would take longer."""
 
     def _with_multipliers(self, summary: Summary) -> Summary:
         """The summary, with what the extras are worth, and which multipliers are not unique."""
@@ -82,7 +78,7 @@ class Constrained(Result):
 def extra_summary(result: Constrained, seconds: float, of: str = "") -> Summary:
     """Every scalar constraint, and those entries of the others that have a gain or a loss."""
     title, names = f"Multipliers of {of}", result.problem.names
-    found = extra_ends(result, seconds)
+    found = workings_of(result).extra_ends(seconds)
     stacked = Named({n: np.stack([*found[n], np.real(result.extra[n])]) for n in found})
     columns = entry_columns(stacked, 3, 1)
     floor = SOLVER_ZERO * max((abs(column[2]) for column in columns.values()), default=0)
@@ -97,8 +93,3 @@ def extra_summary(result: Constrained, seconds: float, of: str = "") -> Summary:
     rows = list(zip([known.get(name, name) for name in shown], *worth.values(), strict=True))
     table = Table(["constraint", *worth], [rows[k] for k in by_gain(gain, loss)])
     return Summary(title, tables=[table], notes=notes)
-
-
-def extra_ends(result: Constrained, seconds: float) -> Named[Floats]:
-    """For the rest of the package."""
-    return result._kept(result._extra_ends, seconds)  # noqa: SLF001

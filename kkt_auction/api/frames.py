@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from kkt_auction.api.setting import Setting
 from kkt_auction.bidders.profiles import profile_probabilities
 from kkt_auction.cones.form import entry_name
 from kkt_auction.support.arrays import Floats, Named
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from kkt_auction.api.problem import Problem
 
 
 def entry_columns(arrays: Named[Floats], rows: int, leading: int) -> dict[str, Floats]:
@@ -33,7 +32,7 @@ def labelled_frame(groups: Mapping[str, Mapping[str, Floats]], index: pd.Index) 
 
 
 def profile_frame(
-    problem: Problem,
+    problem: Setting,
     by_bidder: Mapping[str, Floats],
     by_constraint: Mapping[str, Named[Floats]],
     probability: Floats | None = None,

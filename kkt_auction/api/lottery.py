@@ -7,33 +7,29 @@ the prices.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kkt_auction.api.auction import Auction
-from kkt_auction.api.gains import Secants, with_secants
 from kkt_auction.api.outcome import Outcome, outcome_of
-from kkt_auction.api.result import Result, rule_of
+from kkt_auction.api.result import Result, Workings, rule_of
 from kkt_auction.api.summaries import total_facts, total_names
-from kkt_auction.checks.certificate import Certificate, Collector
-from kkt_auction.cones.residuals import GAP, PRIMAL, SLACKNESS
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.revenue_floor import certify_floor
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds
 from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
+from kkt_auction.models.secants import Job, Secants
 from kkt_auction.support.arrays import Floats, generator
 from kkt_auction.support.money import fact, worded_columns
 from kkt_auction.support.rendering import Summary, Table
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
-if TYPE_CHECKING:
-    from kkt_auction.api.problem import Problem
-
-_SOLVES = 20  # of an auction, to find a lottery
+_SOLVES = 20  # about how many auctions are solved in the search for one lottery
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +66,11 @@ class Lottery(Result):
 
     @cached_property
     def _dual(self) -> Auction:
-        return self._lagrangian or self.problem.with_revenue_floor(self.floor)._dual  # noqa: SLF001
+        """The optimal auction at α = μ / (1 + μ). For a lottery made by hand, it is found here."""
+        if self._lagrangian is not None:
+            return self._lagrangian
+        found: Lottery = self.problem.with_revenue_floor(self.floor)
+        return found._dual
 
     @property
     def multiplier(self) -> float:
@@ -89,23 +89,10 @@ class Lottery(Result):
         Certificate
             A failure shows in its `ok`, and raises nothing.
         """
-        auctions, chances = (*self.auctions, self._dual), np.array(self.probabilities)
+        auctions = (*self.auctions, self._dual)
         parts = [auction.verify() for auction in dict.fromkeys(auctions)]
-        found = Collector(self.problem.priors, self.problem.names)
-        found.worst = {
-            condition: max((part.residuals[condition] for part in parts), key=lambda r: r.value)
-            for condition in parts[0].residuals
-        }
-        size = max(abs(x) for a in auctions for x in (a.profit, a.welfare, a.cost)) or 1
-        alpha, slack = self._dual.problem.alpha, self.profit - self.floor
-        gap = self._dual.objective - alpha * self.floor - (1 - alpha) * self.welfare
-        found.note(PRIMAL, max(abs(chances.sum() - 1), -chances.min()), "the probabilities")
-        found.note(PRIMAL, -slack / size, "the floor")
-        found.note(SLACKNESS, alpha * slack / size, "the floor")
-        found.note(GAP, abs(gap) / size, "the whole lottery")
-        weakest = max(parts, key=lambda part: part.sampled)
-        scope = f"the floor; the dual bound; and for each auction, {weakest.scope}"
-        return replace(weakest, residuals=found.residuals(), scope=scope)
+        totals, dual = [auction.expectations() for auction in auctions], rule_of(self._dual)
+        return certify_floor(parts, totals, self.probabilities, self.floor, dual)
 
     @cached_property
     def _totals(self) -> Expectations:
@@ -123,12 +110,13 @@ class Lottery(Result):
         return Expectations(welfare, revenue, welfare, allocation, payments, cost)
 
     @cached_property
-    def _unconstrained_rule(self) -> Rule:
+    def _efficient(self) -> Rule:
         return rule_of(self._dual).at(0.0)
 
     @property
-    def _has_own_objective(self) -> bool:
-        return True
+    def _workings(self) -> Workings:
+        lagrangian, mean = rule_of(self._dual), self._mean_awards
+        return Workings(self._efficient, lagrangian, own_objective=True, mean_awards=mean)
 
     def _run(self, bids: Floats, seed: int | None) -> Outcome:
         first, last = (running.run(rule_of(self.auctions[k]), bids) for k in (0, -1))
@@ -142,7 +130,7 @@ class Lottery(Result):
         )
 
     def _mean_awards(self, bids: Floats) -> Floats:
-        awards = [auction._mean_awards(bids) for auction in self.auctions]  # noqa: SLF001
+        awards = [running.run(rule_of(auction), bids)[1:] for auction in self.auctions]
         return np.tensordot(self.probabilities, awards, 1)
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
@@ -150,24 +138,21 @@ class Lottery(Result):
         if not self._is_at_a_corner:
             return prices
 
-        def solver(problem: Problem) -> tuple[float, Callable[[], float]]:
-            seconds = _SOLVES * exact_seconds(rule_of(problem.solve()))
-            return seconds, lambda: problem.with_revenue_floor(self.floor).welfare
+        def job(name: str, amount: float) -> Job:
+            changed = self.problem.loosened({name: amount})
+            seconds = _SOLVES * exact_seconds(rule_of(changed.solve()))
+            return Job(seconds, lambda: changed.with_revenue_floor(self.floor).welfare)
 
-        return with_secants(
-            prices, self.problem, Secants(self.welfare, ROUNDING, max_seconds), solver
-        )
+        secants = Secants(self.welfare, ROUNDING, max_seconds)
+        return secants.of_domain(prices, self._market.region.maximiser, job)
 
     @property
     def _is_at_a_corner(self) -> bool:
-        """Of the frontier. The floor's multiplier is then not unique."""
+        """Whether the floor is at a corner of the frontier, where its multiplier is not unique."""
         exactly = np.isclose(self.profit, self.floor, rtol=SOLVER_ZERO, atol=0)
         return (
             len(self.auctions) == 1 and bool(exactly) and not rule_of(self._dual).maximiser.curved
         )
-
-    def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
-        return self._dual.virtual_values[bidder], self._dual.ironed_values[bidder]
 
     def _summary(self) -> Summary:
         names = total_names(self.problem)[1:]
@@ -182,5 +167,8 @@ class Lottery(Result):
         notes = ["The floor is at a corner of the frontier, so its multiplier is not unique."]
         notes = notes if self._lagrangian and self._is_at_a_corner else []
         return Summary(
-            "Lottery between optimal auctions", total_facts(self)[1:] + floor, [table], notes
+            "Lottery between optimal auctions",
+            total_facts(self.problem, self._totals)[1:] + floor,
+            [table],
+            notes,
         )

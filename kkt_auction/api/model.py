@@ -8,20 +8,21 @@ Where the auctioneer has a cost, both objectives are less its expectation.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from kkt_auction.api.setting import (
+    Setting,
     caps_for,
+    marginal_rule,
 )
 from kkt_auction.api.solution import Solution
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.cvxpy_input import reserve_ids
-from kkt_auction.mechanism.rule import Rule, priced
+from kkt_auction.mechanism.rule import priced
 from kkt_auction.models.backend import chosen_solver
 from kkt_auction.models.budgets import never_bind
 from kkt_auction.models.extras import gm1_extras, with_evaluation
@@ -29,20 +30,12 @@ from kkt_auction.models.incentives import Incentives
 from kkt_auction.models.matrices import Matrices
 from kkt_auction.models.program import FullProgram, coefficients, conic_form, require_model_size
 from kkt_auction.models.solving import solve_program, warn_if_failed
-from kkt_auction.support.arrays import ByBidder, Floats, Immutable
+from kkt_auction.support.arrays import ByBidder, Floats, Immutable, product_of_lengths
 from kkt_auction.support.errors import InputError, advice
 
-if TYPE_CHECKING:
-    from kkt_auction.api.problem import Problem
 
-
-def build_model(
-    problem: Problem,
-    solved: Callable[[], Rule],
-    name: str,
-    truthfulness: str,
-    participation: str | None,
-) -> Model:
+def build_model(problem: Setting, name: str, truthfulness: str, participation: str | None) -> Model:
+    """Check the arguments and the size of the model `name`, and make its cvxpy variables."""
     truthfulness = str(truthfulness).lower()
     if truthfulness not in ("dsic", "bic"):
         raise InputError(f"truthfulness must be 'dsic' or 'bic'; got {truthfulness!r}.")
@@ -52,9 +45,9 @@ def build_model(
     if (participation := str(participation).lower()) not in ("ex_post", "interim"):
         raise InputError(f"participation must be 'ex_post' or 'interim'; got {participation!r}.")
     joint = None if problem.joint is None else problem.joint.probabilities
-    correlated = joint is not None
+    correlated, profiles = joint is not None, product_of_lengths(problem.priors)
     coupling = coefficients(problem.priors, interim and correlated)
-    require_model_size(problem.profiles, coupling, correlated)
+    require_model_size(profiles, coupling, correlated)
     require_fit(problem.priors, n)
     if problem.domain.is_indivisible:
         raise InputError(
@@ -66,9 +59,9 @@ def build_model(
                 + ("." if correlated else ", or drop --model."),
             )
         )
-    rule = priced(solved())
+    rule = priced(marginal_rule(problem))
     form = conic_form(rule.maximiser).form
-    require_model_size(problem.profiles, coupling + form.A.nnz + len(form.b), correlated)
+    require_model_size(profiles, coupling + form.A.nnz + len(form.b), correlated)
     matrices = Matrices(problem.priors, interim, joint)
     program = FullProgram(rule, Incentives(matrices, ex_post=participation == "ex_post"))
     allocation = cp.Variable(program.values.shape, name="allocation", nonneg=True)
@@ -104,7 +97,7 @@ class Model(Immutable):
     payments: Any
     values: Floats
     probability: Floats
-    _problem: Problem
+    _problem: Any  # the `Problem`, which is handed on to the `Solution`
     _program: FullProgram
     _own_cost: Any  # the expected cost of the domain's own variables
 

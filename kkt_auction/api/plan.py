@@ -4,48 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kkt_auction.api.changes import Bounds
-from kkt_auction.api.gains import cap_sizes
+from kkt_auction.api.of_problem import OfProblem
+from kkt_auction.api.result import workings_of
 from kkt_auction.api.setting import (
     rule_for,
 )
-from kkt_auction.mechanism.expectations import profiles_within
-from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
 from kkt_auction.mechanism.expectations.estimates import Estimated
-from kkt_auction.mechanism.expectations.sample import Sample, mean_and_stderr, moments
-from kkt_auction.mechanism.prices import mean_prices, row_sizes
-from kkt_auction.mechanism.rule import Rule, for_other_bounds, require_enumeration
+from kkt_auction.mechanism.prices import row_sizes
+from kkt_auction.mechanism.rule import Rule, for_other_bounds
+from kkt_auction.models.secants import cap_sizes
 from kkt_auction.solvers.base import require_multipliers
+from kkt_auction.studies import plan_cuts
 from kkt_auction.studies.planning import (
     Cuts,
-    Offer,
     best_purchase,
-    cuts_of,
-    feasibility_rows,
-    solved,
 )
-from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Immutable, Ints, Named, as_count, as_floats, counted
-from kkt_auction.support.errors import InputError, NoMultipliersError, TooLargeError, advice, warn
+from kkt_auction.support.arrays import Floats, Named, as_count, as_floats, counted
+from kkt_auction.support.errors import InputError, NoMultipliersError, advice, warn
 from kkt_auction.support.rendering import Summarised, Summary, Table
-from kkt_auction.support.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kkt_auction.api.problem import Problem
-
-_GAPS = {False: 1e-9, True: 1e-7}  # of the objective, by whether it is known only roughly
-_SAMPLED_GAP = 1e-3  # of the gain, whose own error is far larger
-_FRESH = 5  # times as many profiles test the plan as made it, since they are solved only twice
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Immutable, Summarised):
+class Plan(OfProblem, Summarised):
     """Which constraints to loosen, from `Problem.plan`.
 
     A plan that was made on a sample proves its gap for that sample only. Its objective and gain are
@@ -75,7 +64,6 @@ class Plan(Immutable, Summarised):
         Likewise of `gain`.
     """
 
-    problem: Problem
     amounts: Named[Floats]
     objective: float
     gain: float
@@ -128,9 +116,19 @@ class Plan(Immutable, Summarised):
 
 
 def plan(
-    problem: Problem, costs: Any, budget: Any, samples: Any, seed: Any, method: str | None
+    bounds: Bounds,
+    loosened: Callable[[Floats], Any],
+    costs: Any,
+    budget: Any,
+    samples: Any,
+    seed: Any,
+    method: str | None,
 ) -> Plan:
-    bounds, seed = Bounds(problem), as_count(seed, "seed", least=0)
+    """Check the arguments of `Problem.plan`, find the best purchase, and wrap it.
+
+    `loosened` takes an amount for every entry of `bounds`, and returns the changed `Problem`.
+    """
+    problem, seed = bounds.problem, as_count(seed, "seed", least=0)
     prices, _ = bounds.read(costs, "unit cost", np.inf, finite=False)
     if np.isposinf(prices).all():
         raise InputError("Nothing is on sale. Give a finite unit cost for at least one constraint.")
@@ -152,30 +150,28 @@ def plan(
         )
     rule = for_other_bounds(rule_for(problem, method))
     require_multipliers(rule.maximiser)
-    offer, items = _offer(bounds, rule, prices, budget)
+    capped, sizes = bool(bounds.caps), [row_sizes(rule.maximiser)]
+    sizes += [np.nan_to_num(cap_sizes(rule, *caps), posinf=0) for caps in bounds.caps.items()]
+    offer, items = plan_cuts.offer_of(
+        rule.maximiser, bounds.names, prices, np.hstack(sizes), budget
+    )
+    samples = plan_cuts.sample_size(rule, samples, capped)
 
-    def bought(x: Floats) -> Problem:
-        return bounds.loosened(np.bincount(items, x, len(prices)).astype(float))
+    def bought(x: Floats) -> Any:
+        return loosened(np.bincount(items, x, len(prices)).astype(float))
 
     def rule_at(x: Floats) -> Rule:
         changed = bought(x).replace(ties="first")
         return replace(rule, maximiser=rule_for(changed, method).maximiser.general)
 
-    samples = _sample_size(rule, samples, bool(bounds.caps))
-    sample = None if samples is None else list(Sample(rule, samples, seed).batches("Pricing"))
+    def capped_cut(x: Floats) -> Cuts:
+        best = bought(x).solve(method)
+        dual = workings_of(best).reduced.lagrangian
+        of_caps = np.hstack([best.extra.get(n, np.zeros(len(c))) for n, c in bounds.caps.items()])
+        return plan_cuts.dual_cut(best.objective, best.gap, dual.rule, dual.money, of_caps, items)
 
-    def cuts_at(x: Floats) -> Cuts:
-        if bounds.caps:
-            return _capped_cuts(bought(x), items, method)
-        at = rule_at(x)
-        return cuts_of(
-            at, sample or AllProfiles(at).batches("Pricing"), samples or rule.weight_vectors, items
-        )
-
-    def target(objective: float, gain: float) -> float:
-        rough = rule.maximiser.curved or bool(bounds.caps)
-        return max(_GAPS[rough] * abs(objective), _SAMPLED_GAP * gain if samples else 0)
-
+    cuts_at = capped_cut if capped else plan_cuts.profile_cuts(rule, rule_at, items, samples, seed)
+    target = partial(plan_cuts.target_gap, rule.maximiser.curved or capped, bool(samples))
     found = best_purchase(cuts_at, offer, target)
     if not found.converged:
         warn(f"After {counted(found.rounds, 'round')} the plan's gap is still {found.gap:.3g}.")
@@ -183,7 +179,7 @@ def plan(
     on_sale = bounds.by_name(np.isfinite(prices).astype(float))
     by_name = {n: x for n, x in bounds.by_name(amounts).items() if n in costs or on_sale[n].any()}
     result = Plan(
-        problem=bounds.loosened(amounts),
+        problem=loosened(amounts),
         amounts=Named(by_name | {key: amounts[bounds.places(key)] for key, _ in costs.items()}),
         objective=found.objective,
         gain=found.objective - found.before,
@@ -195,77 +191,9 @@ def plan(
             for k in np.flatnonzero(np.isfinite(prices))
         },
     )
-    return result if samples is None else _tested(result, rule_at, found.amounts, samples, seed)
-
-
-def _offer(bounds: Bounds, rule: Rule, prices: Floats, budget: float) -> tuple[Offer, Ints]:
-    """With the entries that it holds. One with no finite bound cannot gain, and is left out."""
-    maximiser, form = rule.maximiser, rule.maximiser.form
-    sizes = [row_sizes(maximiser)]
-    sizes += [np.nan_to_num(cap_sizes(rule, *caps), posinf=0) for caps in bounds.caps.items()]
-    items = np.flatnonzero(np.isfinite(prices) & (np.concatenate(sizes) > 0))
-    own = items[items < bounds.in_domain]
-    added = form.price_map[own]
-    loosens = (abs(added[:, : form.equalities]).sum(axis=1) == 0) & (
-        added[:, : form.linear_rows].minimum(0).sum(axis=1) == 0
-    )
-    for cone, rows in form.cone_rows().items():
-        for item in np.unique(added[:, rows.ravel()].nonzero()[0]):
-            points = added[[item]].toarray()[0][rows]
-            loosens[item] &= cone.contains(points, np.ones(points.shape), ROUNDING).all()
-    if not loosens.all() and (form.cones or bounds.caps):
-        raise InputError(
-            f"Raising {bounds.names[own[loosens.argmin()]]!r} can shut out allocations, and a plan "
-            "allows for that only on linear domains without caps. Write it as an inequality."
-        )
-    feasible = None if loosens.all() else feasibility_rows(maximiser, items)
-    names = [bounds.names[k] for k in items]
-    return Offer(names, prices[items], np.concatenate(sizes)[items], budget, feasible), items
-
-
-def _sample_size(rule: Rule, samples: Any, capped: bool) -> int | None:
-    if samples is not None:
-        if capped:
-            raise InputError("Budgets and quotas join all profiles. Drop those, or the samples.")
-        count = as_count(samples, "samples", least=2)
-        if _FRESH * count * len(rule.bidders) > limits.TABLE_ENTRIES:
-            most = limits.TABLE_ENTRIES // (_FRESH * len(rule.bidders))
-            raise TooLargeError(f"A plan for these bidders takes at most {most:,} samples.")
-        return count
-    reading = 2e-8 * sum(rule.maximiser.form.A.shape)
-    found = profiles_within(rule, limits.PLAN_PASS_SECONDS, reading, limits.SAMPLED_PRICES_SECONDS)
-    return None if capped else found.samples
-
-
-def _capped_cuts(problem: Any, items: Ints, method: str | None) -> Cuts:
-    """The dual function at any multipliers bounds the optimum, whatever the bounds."""
-    from kkt_auction.api.reduced_solution import solved_of
-
-    solution = problem.solve(method)
-    lagrangian, bounds = solved_of(solution).lagrangian, Bounds(problem)
-    prices: Floats = np.zeros(bounds.in_domain)
-    if (items < bounds.in_domain).any():
-        require_enumeration(lagrangian.rule, "Plan without the caps, or use coarser priors.")
-        prices = lagrangian.money * mean_prices(lagrangian.rule)
-    slopes = np.concatenate(
-        [prices, *(solution.extra.get(n, np.zeros(len(c))) for n, c in bounds.caps.items())]
-    )
-    return Cuts(
-        solution.objective, np.array([solution.objective + solution.gap]), slopes[None, items]
-    )
-
-
-def _tested(
-    made: Plan, rule_at: Callable[[Floats], Rule], x: Floats, samples: int, seed: int
-) -> Plan:
-    """On fresh profiles, the same ones with and without the purchase."""
-    without = rule_at(0 * x)
-    fresh = list(Sample(without, _FRESH * samples, seed + 1).batches("Pricing"))
-    after, before = (
-        np.concatenate([values for _, values, _ in solved(rule, fresh)])
-        for rule in (rule_at(x), without)
-    )
-    sums = moments(np.concatenate([f for _, f in fresh]), np.stack([after, after - before]))
-    (objective, gain), (stderr, gain_stderr) = np.array(mean_and_stderr(sums, len(after))).tolist()
-    net = {"objective": objective - made.spent, "gain": gain - made.spent}
-    return replace(made, **net, samples=samples, stderr=stderr, gain_stderr=gain_stderr)
+    if samples is None:
+        return result
+    rules = rule_at(0 * found.amounts), rule_at(found.amounts)
+    (objective, gain), (stderr, gain_stderr) = plan_cuts.retested(*rules, samples, seed).tolist()
+    net = {"objective": objective - result.spent, "gain": gain - result.spent}
+    return replace(result, **net, samples=samples, stderr=stderr, gain_stderr=gain_stderr)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kkt_auction.api.auction import Auction
-from kkt_auction.api.changes import Bounds, require_feasible, sweep_of, with_parameters
+from kkt_auction.api.changes import Bounds, ByName, sweep_of, with_parameters
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.plan import Plan, plan
 from kkt_auction.api.setting import (
@@ -19,7 +19,6 @@ from kkt_auction.api.setting import (
     Setting,
     Ties,
     caps_for,
-    marginal_rule,
     require_independent,
     require_plain,
     rule_for,
@@ -30,11 +29,12 @@ from kkt_auction.bidders.labels import by_bidder
 from kkt_auction.bidders.priors import Prior
 from kkt_auction.domains import Domain
 from kkt_auction.domains.binding import for_bidders
+from kkt_auction.domains.domain import region_of
 from kkt_auction.studies.frontier import Frontier, Point, best_above_floor, trace_frontier
 from kkt_auction.studies.sweeps import Sweep
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import as_number, frozen, product_of_lengths
-from kkt_auction.support.errors import InputError, advice, warn
+from kkt_auction.support.arrays import Floats, as_number, frozen, product_of_lengths
+from kkt_auction.support.errors import InfeasibleError, InputError, advice, warn
 from kkt_auction.support.labels import has_labels
 from kkt_auction.support.plain_text import prints_anywhere
 from kkt_auction.support.rationals import ExactFloat, exactly
@@ -208,7 +208,7 @@ class Problem(Setting):
         """
         bounds = Bounds(self)
         flat, by_name = bounds.read(amounts, "amount", 0.0)
-        return require_feasible(bounds.loosened(flat, by_name), "That change")
+        return _feasible(self._loosened(bounds, flat, by_name), "That change")
 
     def with_parameters(self, values: Mapping[Any, Any]) -> Problem:
         """The same problem at other values of its domain's `cp.Parameter` objects.
@@ -242,7 +242,7 @@ class Problem(Setting):
         >>> round(problem.with_parameters({"size": 2}).solve().revenue, 6)
         1.1875
         """
-        return with_parameters(self, values)
+        return _feasible(self.replace(domain=with_parameters(self, values)), "That value")
 
     def sweep(self, name: Any, points: ArrayLike, method: str | None = None) -> Sweep:
         """The objective and its slope as one constraint is loosened, or a Parameter is varied.
@@ -280,7 +280,12 @@ class Problem(Setting):
         (array([0., 1., 2.]), array([2.375, 3.   , 3.   ]), array([1.]))
         """
         require_independent(self)
-        return sweep_of(self, name, points, method)
+
+        def optimum(of_parameter: bool, change: dict[Any, float]) -> float:
+            changed = self.with_parameters(change) if of_parameter else self.loosened(change)
+            return changed.solve(method).objective
+
+        return sweep_of(self, name, points, method, optimum)
 
     def plan(
         self,
@@ -335,7 +340,8 @@ class Problem(Setting):
         >>> round(float(plan.amounts["supply"]), 6), round(plan.gain, 6)
         (1.0, 0.375)
         """
-        return plan(self, costs, budget, samples, seed, method)
+        bounds = Bounds(self)
+        return plan(bounds, partial(self._loosened, bounds), costs, budget, samples, seed, method)
 
     def with_caps(
         self, budgets: Any = None, quotas: Any = None, subsidies: bool = True
@@ -482,7 +488,7 @@ class Problem(Setting):
         """
         from kkt_auction.api.model import build_model
 
-        return build_model(self, partial(marginal_rule, self), "gm1", truthfulness, participation)
+        return build_model(self, "gm1", truthfulness, participation)
 
     def gm2(self) -> Model:
         """GM2, the paper's ironed virtual welfare maximisation, as one program over all profiles.
@@ -510,7 +516,7 @@ class Problem(Setting):
         from kkt_auction.api.model import build_model
 
         require_independent(self)
-        return build_model(self, partial(rule_for, self), "gm2", "dsic", None)
+        return build_model(self, "gm2", "dsic", None)
 
     def reduced_form(self, method: str | None = None) -> ReducedForm:
         """The model on interim allocations and payments, for budgets and quotas at large sizes.
@@ -542,9 +548,10 @@ class Problem(Setting):
         >>> round(problem.reduced_form().solve(quotas=0.25).revenue, 6)
         1.875
         """
-        from kkt_auction.api.reduced_form import build_reduced_form
+        from kkt_auction.api.reduced_form import ReducedForm, require_quick_rounds
 
-        return build_reduced_form(self, rule_for(self, method))
+        require_quick_rounds(rule := rule_for(self, method), self.profiles)
+        return ReducedForm(self, rule)
 
     def compare(self, method: str | None = None) -> pd.DataFrame:
         """The optimal auction beside the usual formats, as `solve(method).compare()`.
@@ -674,6 +681,11 @@ class Problem(Setting):
         auctions = tuple(map(solved, chances))
         return Lottery(auctions, tuple(chances.values()), floor, solved(alpha), problem=self)
 
+    def _loosened(self, bounds: Bounds, amounts: Floats, by_name: ByName = ()) -> Problem:
+        domain, caps = bounds.loosened(amounts, by_name)
+        changed = self.replace(domain=domain)
+        return changed.with_caps(**caps, subsidies=True) if caps else changed
+
     def _with_priors(self, priors: Any) -> Any:
         own = dict(zip(self.names, self.priors, strict=True))
         if priors is None or isinstance(priors, JointPrior):
@@ -755,6 +767,15 @@ class CappedProblem(Problem, Capped):
             # A bidder has changed places, so this is no mere renaming, and caps go by name.
             caps = [{n: own[i] for n, i in places.items() if own[i] < np.inf} for own in caps]
         return changed.with_caps(caps[0], caps[1], self.subsidies)
+
+
+def _feasible(problem: Problem, change: str) -> Problem:
+    """The changed problem, or an error that blames `change` if its domain is empty."""
+    try:
+        region_of(problem.domain).maximiser  # noqa: B018
+    except InfeasibleError as error:
+        raise InfeasibleError(f"{change} leaves no allocation. {error}") from None
+    return problem
 
 
 def _check_ties(ties: object, domain: Domain) -> None:

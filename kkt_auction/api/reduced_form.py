@@ -5,15 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.setting import (
     caps_for,
+    costless_maximiser,
 )
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.backend import ARGUMENTS, solver_with_options
@@ -33,26 +34,23 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import ByBidder, as_count, as_number, count_text, counted
 from kkt_auction.support.errors import InfeasibleError, InputError, TooLargeError, warn
 
-if TYPE_CHECKING:
-    from kkt_auction.api.problem import Problem
-
 _MASTERS: dict[str, type[Master]] = {"HIGHS": LinearMaster, "CLARABEL": ConicMaster}
 
 
-def build_reduced_form(problem: Problem, rule: Rule) -> ReducedForm:
-    # Multipliers can give every value a weight of its own.
+def require_quick_rounds(rule: Rule, profiles: int) -> None:
+    """Refuse a reduced form in which one round's exact expectations would take too long."""
+    # Multipliers can give every value a weight of its own, so no two values are merged here.
     distinct = bidder_levels(rule.priors, 0, 0 * rule.cost.per_unit, merge_negative=False)
     if exact_seconds(replace(rule, bidders=distinct)) > limits.EXACT_SECONDS:
         raise TooLargeError(
-            f"The reduced form sums over all {count_text(problem.profiles)} profiles in every "
+            f"The reduced form sums over all {count_text(profiles)} profiles in every "
             f"round, and each would take over the limit of {limits.EXACT_SECONDS:g} s. Use coarser "
             "priors or fewer bidders, or one of the domains that sorting solves."
         )
-    return ReducedForm(problem, rule)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReducedForm:
+class ReducedForm(OfProblem):
     """The model on interim rules, from `Problem.reduced_form()`.
 
     An interim rule is a bidder's mean allocation or payment by its own value. The model is Bayesian
@@ -60,7 +58,6 @@ class ReducedForm:
     and expressions, and pass them to `solve`.
     """
 
-    problem: Problem
     _rule: Rule
 
     @cached_property
@@ -176,10 +173,7 @@ class ReducedForm:
 
             written = checked_extras(extra, self._variables, objective)
         caps, subsidies = caps_for(problem, budgets, quotas, subsidies)
-        rule = self._rule
-        costless = (
-            region_of(problem.domain).costless_maximiser if rule.cost.form else rule.maximiser
-        )
+        costless = costless_maximiser(problem, self._rule)
         extras = None if written is None else Extras.of(written)
         build = partial(build_program, self._rule, costless, caps, subsidies, extras)
         unmet = list(caps) if written else unmet_caps(self._rule, caps)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kkt_auction.api.constrained import Constrained
-from kkt_auction.api.gains import reduced_domain_gains, reduced_extra_gains
 from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
+from kkt_auction.api.result import Workings
+from kkt_auction.api.setting import Setting, costless_maximiser, rule_for
 from kkt_auction.api.summaries import mean_columns, objective_facts, sample_notes
 from kkt_auction.bidders.priors import sells
 from kkt_auction.checks.certificate import Certificate
@@ -20,6 +21,7 @@ from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
 from kkt_auction.mechanism.rule import Rule
+from kkt_auction.models.reduced import gains
 from kkt_auction.models.reduced.certify import certify_lottery
 from kkt_auction.models.reduced.lottery import (
     ALL_PAY,
@@ -30,6 +32,7 @@ from kkt_auction.models.reduced.lottery import (
     payments_due,
     run_lottery,
 )
+from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, Named, count_text, counted, frozen, generator
 from kkt_auction.support.errors import advice
@@ -150,17 +153,12 @@ class ReducedSolution(Constrained):
         return Expectations(self._answer.objective, revenue, welfare, allocation, payments, cost)
 
     @property
-    def _unconstrained_rule(self) -> Rule:
-        return self._answer.program.groups.rule
-
-    @property
-    def _is_constrained(self) -> bool:
-        program = self._answer.program
-        return bool(program.caps or len(program.form.b) or program.own_objective)
-
-    @property
-    def _has_own_objective(self) -> bool:
-        return self._answer.program.own_objective
+    def _workings(self) -> Workings:
+        answer, program = self._answer, self._answer.program
+        constrained = bool(program.caps or len(program.form.b) or program.own_objective)
+        flags, ends = (constrained, program.own_objective), partial(self._kept, self._extra_ends)
+        rules = program.groups.rule, answer.lagrangian.rule
+        return Workings(*rules, *flags, self._mean_awards, ends, answer)
 
     def _run(self, bids: Floats, seed: int | None) -> Outcome:
         answer, program, random = self._answer, self._answer.program, generator(seed)
@@ -181,18 +179,18 @@ class ReducedSolution(Constrained):
         return np.tensordot(self.probabilities, awards, 1)
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
-        lagrangian = self._answer.lagrangian
+        lagrangian, region = self._answer.lagrangian, self._market.region
         prices = expected_prices(lagrangian.rule, self._market.labels(), max_seconds)
-        return reduced_domain_gains(
-            self.problem, self._answer, prices.scaled(lagrangian.money), max_seconds
-        )
+
+        def loosened(name: str, amount: float) -> tuple[Rule, Maximiser]:
+            changed = self.problem.loosened({name: amount}).replace(ties="first")
+            return (rule := rule_for(changed)), costless_maximiser(changed, rule)
+
+        prices = prices.scaled(lagrangian.money)
+        return gains.of_domain(self._answer, prices, region.maximiser, loosened, max_seconds)
 
     def _extra_ends(self, max_seconds: float) -> Named[Floats]:
-        return reduced_extra_gains(self._answer, max_seconds)
-
-    def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
-        levels = self._answer.lagrangian.rule.bidders[bidder]
-        return levels.virtual, levels.ironed
+        return gains.of_extras(self._answer, max_seconds)
 
     def _summary(self) -> Summary:
         problem, dsic = self.problem, self._answer.dsic
@@ -203,31 +201,28 @@ class ReducedSolution(Constrained):
             ("method", f"the reduced form, in {counted(self.rounds, 'round')}"),
             ("truthfulness", "DSIC, by the payment formula" if dsic else "BIC"),
             ("participation", self.participation.replace("_", " ")),
-            *objective_facts(self, self._has_own_objective),
+            *objective_facts(problem, self._totals, self._workings.own_objective),
             ("proved gap", f"{self.gap:.1e}"),
         ]
-        tables = [_bidder_table(self, side, caps, terms) for side in self._market.sides]
+        tables = [
+            _bidder_table(problem, self._totals, side, caps, terms) for side in self._market.sides
+        ]
         notes = [*self.caveats, *sample_notes(problem, self.interim_payments)]
         rules = counted(len(self.probabilities), "ironed rule")
         title = f"Lottery over {rules} for {self._market.head_count}"
         return self._with_multipliers(Summary(title, facts, tables, notes))
 
 
-def solved_of(solution: ReducedSolution) -> ReducedAnswer:
-    """For the rest of the package."""
-    return solution._answer  # noqa: SLF001
-
-
 def _bidder_table(
-    solution: ReducedSolution, side: Ints, caps: Mapping[str, Floats], terms: Ints
+    problem: Setting, totals: Expectations, side: Ints, caps: Mapping[str, Floats], terms: Ints
 ) -> Table:
-    problem, shown = solution.problem, side[: limits.LISTED_ROWS].tolist()
+    shown = side[: limits.LISTED_ROWS].tolist()
     selling = sells(problem.priors[side[0]])
-    columns = mean_columns(solution, shown)
+    columns = mean_columns(problem, totals, shown)
     if len(set(terms[side])) > 1:
         columns["terms"] = [_TERMS[terms[i]] for i in shown]
     elif terms[side[0]] == ALL_PAY:
-        columns["at most"] = [((-1) ** selling * solution.interim_payments[i]).max() for i in shown]
+        columns["at most"] = [((-1) ** selling * totals.interim_payments[i]).max() for i in shown]
     for name, given in caps.items():
         columns[name[:-1]] = [cap if np.isfinite(cap) else np.nan for cap in given[shown]]
     return Table.of_columns(columns, omitted=len(side) - len(shown))

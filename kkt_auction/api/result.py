@@ -6,12 +6,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from kkt_auction.api.comparison import comparison
 from kkt_auction.api.market import Market
+from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.outcome import Outcome
 from kkt_auction.api.setting import (
     market_of,
@@ -26,7 +27,7 @@ from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.studies.sensitivity import Sensitivity, sensitivity
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import ByBidder, Floats, Immutable, T, as_count, as_number
+from kkt_auction.support.arrays import ByBidder, Floats, Named, T, as_count, as_number
 from kkt_auction.support.errors import InputError, advice
 from kkt_auction.support.rendering import Summarised
 
@@ -34,11 +35,29 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from kkt_auction.api.exact import Exact
-    from kkt_auction.api.problem import Problem
+
+
+class Workings(NamedTuple):
+    """What reports, plots and plans need to know about a result beyond its public members."""
+
+    #: The optimum for independent bidders, without any constraint across profiles.
+    rule: Rule
+    #: The rule that maximises the Lagrangian. A `Solution` has none: its duals give its ironing.
+    lagrangian: Rule | None = None
+    #: Was it solved with caps, extra constraints or an objective of the user's?
+    constrained: bool = False
+    #: Does it maximise something other than α·profit + (1 − α)·welfare?
+    own_objective: bool = False
+    #: For a lottery: from a batch of bids, the mean allocations stacked on the mean payments.
+    mean_awards: Callable[[Floats], Floats] | None = None
+    #: From a time limit, each extra constraint's gains stacked on its losses. NaN is out of time.
+    extra_ends: Callable[[float], Named[Floats]] = lambda _: Named({})
+    #: The `ReducedAnswer` of a `ReducedSolution`.
+    reduced: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Immutable, Summarised):
+class Result(OfProblem, Summarised):
     """What `Auction`, `Solution`, `ReducedSolution` and `Lottery` all have.
 
     A result is a truthful auction that solves `problem`, with its exact expectations. Those are per
@@ -54,8 +73,6 @@ class Result(Immutable, Summarised):
     problem : Problem
         What was solved.
     """
-
-    problem: Problem
 
     @property
     def objective(self) -> float:
@@ -241,7 +258,7 @@ class Result(Immutable, Summarised):
         TooLargeError
             If the exact slopes would take over 600 s.
         """
-        if reason := why_incomparable(self) or "a revenue floor" * self._has_own_objective:
+        if reason := why_incomparable(self) or "a revenue floor" * self._workings.own_objective:
             raise InputError(
                 f"The slopes in the priors do not allow for {reason}. Solve "
                 "problem.replace(priors=…) and compare."
@@ -295,7 +312,7 @@ class Result(Immutable, Summarised):
         """
         if reason := why_incomparable(self):
             raise InputError(f"The usual formats do not allow for {reason}. Drop those to compare.")
-        return comparison(self)
+        return self._comparison()
 
     def frontier(self, tolerance: float | None = None) -> Frontier:
         """The frontier of profit and welfare of `problem`.
@@ -327,8 +344,7 @@ class Result(Immutable, Summarised):
 
     @property
     @abstractmethod
-    def _unconstrained_rule(self) -> Rule:
-        """The optimum for independent bidders, without any constraint across profiles."""
+    def _workings(self) -> Workings: ...
 
     @abstractmethod
     def _run(self, bids: Floats, seed: int | None) -> Outcome: ...
@@ -336,27 +352,11 @@ class Result(Immutable, Summarised):
     @abstractmethod
     def _prices(self, max_seconds: float) -> ExpectedPrices: ...
 
-    @abstractmethod
-    def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
-        """The bidder's virtual and ironed values in the Lagrangian."""
-
-    @property
-    def _is_constrained(self) -> bool:
-        """Was it solved with caps, extra constraints or an objective of the user's?"""
-        return False
-
-    @property
-    def _has_own_objective(self) -> bool:
-        """Does it maximise something other than α·profit + (1 − α)·welfare?"""
-        return False
-
-    def _mean_awards(self, bids: Floats) -> Floats:
-        """The allocations and the payments at a batch of bids, averaged over any lottery."""
-        outcome = self._run(bids, None)
-        return np.stack([outcome.allocation, outcome.payments])
+    def _comparison(self) -> pd.DataFrame:
+        return comparison(self._workings.rule, (self.revenue, self.welfare, self.cost))
 
     def _kept(self, find: Callable[[float], T], seconds: float) -> T:
-        """What one of its methods finds within that time, computed once."""
+        """Return `find(seconds)`, which is computed only once for each method and time limit."""
         kept, key = vars(self).setdefault("_found", {}), (find.__name__, seconds)
         if key not in kept:
             kept[key] = find(seconds)
@@ -370,14 +370,18 @@ class Result(Immutable, Summarised):
         return ByBidder(arrays, self.problem.names)
 
 
+def workings_of(result: Result) -> Workings:
+    """How the result was reached. Only the package needs it, so the attribute is private."""
+    return result._workings  # noqa: SLF001
+
+
 def rule_of(result: Result) -> Rule:
-    """For the rest of the package. Users have no need of it, so the member is private."""
-    return result._unconstrained_rule  # noqa: SLF001
+    return workings_of(result).rule
 
 
 def why_incomparable(result: Result) -> str | None:
-    """What the result allows for that the frontier and the usual formats do not."""
+    """Words for what the result allows for but the frontier and the usual formats do not."""
     if result.problem.joint is not None:
         return "correlated values"
-    constrained = result._is_constrained  # noqa: SLF001
+    constrained = workings_of(result).constrained
     return "budgets, quotas, extra constraints or your own objective" if constrained else None

@@ -20,6 +20,7 @@ from kkt_auction.domains.domain import Domain, region_of
 from kkt_auction.mechanism.expectations import MULTISETS, quickest_way
 from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.models.budgets import checked_budgets
+from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.choose import by_method, with_fair_ties
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError, UnboundedError, advice, expect, warn
@@ -124,3 +125,8 @@ def marginal_rule(setting: Setting, method: str | None = None) -> Rule:
             "the choice to us."
         )
     return rule
+
+
+def costless_maximiser(setting: Setting, rule: Rule) -> Maximiser:
+    """A maximiser that leaves out the auctioneer's cost: the rule's own, if that already does."""
+    return region_of(setting.domain).costless_maximiser if rule.cost.form else rule.maximiser

@@ -7,38 +7,35 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from kkt_auction.api.constrained import Constrained
 from kkt_auction.api.frames import profile_frame
-from kkt_auction.api.gains import model_domain_gains, model_extra_gains
 from kkt_auction.api.outcome import Basis, Outcome, outcome_summary
+from kkt_auction.api.result import Workings
+from kkt_auction.api.setting import marginal_rule
 from kkt_auction.api.summaries import mean_columns, objective_facts
 from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.priors import sells, stated
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.cones.epigraphs import Epigraphs
-from kkt_auction.cones.residuals import Checker
-from kkt_auction.cones.rows import row_maxima
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.price_ranges import PriceRange, named_ranges, require_one_profile
-from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices, summed_prices
+from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Readings
 from kkt_auction.models import duals
 from kkt_auction.models.answer import Answer
 from kkt_auction.models.certify import certify_answer
-from kkt_auction.models.extras import NO_SUBSIDIES
+from kkt_auction.models.gains import ModelGains
 from kkt_auction.models.payments import lost_guarantees, no_ironing, payment_warnings
-from kkt_auction.models.ranges import OptimalDuals, by_cap, extra_sizes, has_cones
+from kkt_auction.models.ranges import has_cones
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.weight_terms import weight_terms
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, Named, bidder_index, frozen
 from kkt_auction.support.errors import InputError, NoMultipliersError
 from kkt_auction.support.rendering import Summary, Table
-from kkt_auction.support.tolerances import SCALE_FLOOR, SOLVER_ERROR
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -273,7 +270,7 @@ class Solution(Constrained):
         program, checked = self._solved.program, self.run(bids).bids
         require_one_profile(checked)
         row = int(self._rows_at(checked))
-        ends = self._duals.of_domain(limits.EXACT_SECONDS, row)
+        ends = self._gains.duals.of_domain(limits.EXACT_SECONDS, row)
         return named_ranges(program.domain, ends / (program.probability[row] or np.nan))
 
     def verify(self) -> Certificate:
@@ -311,7 +308,7 @@ class Solution(Constrained):
         """
         from kkt_auction.api.exact import exact_of
 
-        return exact_of(self.problem, self._unconstrained_rule, self._solved, self._caps)
+        return exact_of(self.problem, self._workings.rule, self._solved, self._caps)
 
     def to_frame(self) -> pd.DataFrame:
         """The tables, with one row per profile, indexed by the bidders' values.
@@ -378,18 +375,11 @@ class Solution(Constrained):
         )
 
     @property
-    def _unconstrained_rule(self) -> Rule:
-        return self._solved.program.rule
-
-    @property
-    def _is_constrained(self) -> bool:
-        return self._solved.extra is not None or any(
-            np.isfinite(c).any() for c in self._caps.values()
-        )
-
-    @property
-    def _has_own_objective(self) -> bool:
-        return self._solved.extra is not None and self._solved.extra.gains is not None
+    def _workings(self) -> Workings:
+        extra, ends = self._solved.extra, partial(self._kept, self._extra_ends)
+        constrained = extra is not None or any(np.isfinite(c).any() for c in self._caps.values())
+        own_objective = extra is not None and extra.gains is not None
+        return Workings(self._solved.program.rule, None, constrained, own_objective, None, ends)
 
     def _rows_at(self, bids: Floats) -> Ints:
         rule = self._solved.program.rule
@@ -422,56 +412,20 @@ class Solution(Constrained):
         )
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
-        program, f = self._solved.program, self._solved.program.probability
-        # One large solve leaves the same noise at every profile, so the scale is that of them all.
-        weights = np.abs(duals.net_tables(self._answer)[0]).sum(axis=0)
-        x = np.hstack([self.allocation.reshape(program.values.shape), self._solved.own])
-        z = self._solved.z / program.weights[:, None]
-        shares = Checker(program.domain).price_shares(np.tile(weights, (len(f), 1)), x, z)
-        nonzero, names = shares > SOLVER_ERROR, self._market.labels()
-        summed = partial(summed_prices, program.domain, self._solved.z, f, nonzero, labels=names)
-        if not self._is_constrained and self.problem.joint is None:
-            # It has the optimum of `solve()` whatever the bounds, which is far quicker to range.
-            plain = expected_prices(program.rule, {}, limits.EXACT_SECONDS).to_frame()
-            return summed(plain.loc[program.domain.entry_names, ["gain", "loss"]].to_numpy().T)
-        if not has_cones(self._answer):
-            return summed(self._duals.of_domain(max_seconds))
-        prices = summed(np.zeros((2, program.domain.price_map.shape[0])))
-        return model_domain_gains(self.problem, self._answer, prices, max_seconds)
+        plain = not self._workings.constrained and self.problem.joint is None
+
+        def loosened(name: str, amount: float) -> Rule:
+            return marginal_rule(self.problem.loosened({name: amount}))
+
+        labels, maximiser = self._market.labels(), self._market.region.maximiser
+        return self._gains.of_domain(labels, plain, maximiser, loosened, max_seconds)
 
     def _extra_ends(self, max_seconds: float) -> Named[Floats]:
-        extra, found, each = self._solved.extra, {}, max_seconds / (len(self.extra) or 1)
-        for name, prices in self.extra.items():
-            if name == NO_SUBSIDIES and extra is not None and not extra.subsidies:
-                continue
-            ends, known = np.zeros((2, *prices.shape)), np.isfinite(self._caps.get(name, prices))
-            if known.any():
-                ends[:, known] = self._ends_of(name, np.real(prices)[known], each)
-            found[name] = np.where(np.isnan(prices), np.nan, ends)
-        return Named(found)
-
-    def _ends_of(self, name: str, prices: Floats, seconds: float) -> Floats:
-        answer, extra = self._answer, self._solved.extra
-        if extra is None or name not in extra.form.named:  # budgets that no payment can exceed
-            if not has_cones(answer):
-                return self._duals.of_idle_budgets(seconds)
-            caps, paid = self._caps[name], self.payments.reshape(-1, len(self._caps[name]))
-            met = (paid.max(axis=0) >= caps * (1 - SCALE_FLOOR))[np.isfinite(caps)]
-            return np.stack([prices, np.where(met, np.nan, 0)])
-        entries = extra.form.named[name].matrix.real
-        entries = by_cap(entries, len(prices)) if name in self._caps else entries
-        if not has_cones(answer):
-            return self._duals.of_extra(entries, seconds)
-        sizes = row_maxima(sp.csr_array(abs(entries) * extra_sizes(answer)))
-        return model_extra_gains(answer, entries, sizes, prices, seconds)
+        return self._gains.of_extras(self.extra, max_seconds)
 
     @cached_property
-    def _duals(self) -> OptimalDuals:
-        none = np.full(len(self.problem.priors), np.inf)
-        return OptimalDuals(self._answer, self._caps.get("budgets", none))
-
-    def _ironing(self, bidder: int) -> tuple[Floats, Floats]:
-        return self.virtual_values[bidder], self.ironed_values[bidder]
+    def _gains(self) -> ModelGains:
+        return ModelGains(self._answer, self._caps)
 
     def _require_ironing(self) -> None:
         if why := no_ironing(self._answer):
@@ -486,10 +440,11 @@ class Solution(Constrained):
                 ("profiles", f"{problem.profiles:,}{', correlated' if problem.joint else ''}"),
                 ("participation", self.participation.replace("_", " ")),
                 *([("mended by", self.repair)] if self.repair else []),
-                *objective_facts(self, self._has_own_objective),
+                *objective_facts(problem, self._totals, self._workings.own_objective),
             ],
             tables=[
-                Table.of_columns(mean_columns(self, side.tolist())) for side in self._market.sides
+                Table.of_columns(mean_columns(problem, self._totals, side.tolist()))
+                for side in self._market.sides
             ],
             notes=self.caveats,
         )

@@ -8,35 +8,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kkt_auction.api.setting import (
-    market_of,
-    rule_for,
-)
-from kkt_auction.bidders.priors import sample_counts, sells, stated
+from kkt_auction.api.setting import Setting
+from kkt_auction.bidders.priors import sample_counts, sells
 from kkt_auction.domains.domain import region_of
-from kkt_auction.mechanism.expectations import MULTISETS, Expectations, exact_seconds, quickest_way
-from kkt_auction.mechanism.expectations.all_profiles import AllProfiles
-from kkt_auction.mechanism.expectations.estimates import Estimate, worded_estimate
-from kkt_auction.mechanism.expectations.totals import fallbacks_of
-from kkt_auction.mechanism.payments import reserve_solves
+from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.solvers.choose import FALLBACKS, METHODS, method_title
-from kkt_auction.studies.caveats import decisive_samples, order_dependent_pair, twins_of
+from kkt_auction.studies.caveats import decisive_samples
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints, count_text, counted
-from kkt_auction.support.errors import TooLargeError, advice
+from kkt_auction.support.arrays import Floats, counted
+from kkt_auction.support.errors import advice
 from kkt_auction.support.money import fact
-from kkt_auction.support.rendering import Summary, Table, grouped
+from kkt_auction.support.rendering import Summary
 
 if TYPE_CHECKING:
-    from kkt_auction.api.auction import Auction
-    from kkt_auction.api.problem import Problem
-    from kkt_auction.api.result import Result
     from kkt_auction.integrality import Integrality
 
 TOTALS = ("objective", "revenue", "cost", "profit", "welfare")
-
-_SUMS = {MULTISETS: f", {METHODS[MULTISETS]}", "convolution": ", and expectations by convolution"}
 
 
 @dataclass
@@ -64,111 +51,24 @@ def solve_seconds(maximiser: Maximiser) -> float:
     return np.inf if hard else maximiser.effort.seconds
 
 
-def total_names(problem: Problem) -> tuple[str, ...]:
+def total_names(problem: Setting) -> tuple[str, ...]:
     """Those of the totals that are worth showing."""
     return TOTALS if region_of(problem.domain).cost else ("objective", "revenue", "welfare")
 
 
-def total_facts(result: Result) -> list[tuple[str, object]]:
+def total_facts(problem: Setting, totals: Expectations) -> list[tuple[str, object]]:
     """Those totals under their labels, the objective first."""
-    return [fact(name, getattr(result, name)) for name in total_names(result.problem)]
+    return [fact(name, getattr(totals, name)) for name in total_names(problem)]
 
 
-def objective_facts(result: Result, own: bool) -> list[tuple[str, object]]:
+def objective_facts(problem: Setting, totals: Expectations, own: bool) -> list[tuple[str, object]]:
     """The same after α, or with the user's `own` objective in the place of both."""
     if own:
-        return [("your objective", result.objective), *total_facts(result)[1:]]
-    return [("α", result.problem.alpha), *total_facts(result)]
+        return [("your objective", totals.objective), *total_facts(problem, totals)[1:]]
+    return [("α", problem.alpha), *total_facts(problem, totals)]
 
 
-def indivisibility(auction: Auction) -> dict[str, float]:
-    """On an indivisible domain, what insisting on whole units costs."""
-    if not auction.problem.domain.is_indivisible:
-        return {}
-    try:
-        cost = auction.cost_of_indivisibility
-    except TooLargeError:
-        return {}
-    return {"divisible objective": auction.objective + cost, "cost of indivisibility": cost}
-
-
-def auction_summary(
-    auction: Auction, totals: Expectations | Estimate | None, seconds: float | None = None
-) -> Summary:
-    """`seconds` is what the exact totals would take, if they were not asked for but printed."""
-    rule = auction._rule  # noqa: SLF001
-    problem, maximiser, way = auction.problem, rule.maximiser, quickest_way(rule).name
-    facts: list[tuple[str, object]] = [
-        ("domain", problem.domain.description),
-        ("profiles", count_text(problem.profiles)),
-        ("method", method_title(maximiser) + _SUMS.get(way, "")),
-        ("α", problem.alpha),
-    ]
-    facts += [("ties", "fair")] if problem.ties == "fair" else []
-    if (
-        isinstance(totals, Expectations)
-        and maximiser.method in FALLBACKS
-        and way == AllProfiles.name
-    ):
-        count, library = fallbacks_of(totals), METHODS[FALLBACKS[maximiser.method]]
-        distinct = counted(rule.weight_vectors, "distinct profile")
-        facts.append(("fell back", f"{counted(count, 'solve')} on {library}, in {distinct}"))
-    notes, limit = [], TimeLimit()
-    if (
-        maximiser.library_only
-        and maximiser.curved
-        and not maximiser.checker.is_curved
-        and problem.ties == "first"
-    ):
-        notes.append("Clarabel ends inside the optimal face, so it shares ties.")
-    if isinstance(totals, Estimate):
-        for name in total_names(problem):
-            label, total = worded_estimate(totals, name)
-            facts.append((label, f"{total} (estimate)"))
-        notes.append(f"Estimated from {totals.samples:,} samples; ± is one standard error.")
-    elif totals is not None:
-        facts += total_facts(auction)
-        known = seconds is None or "cost_of_indivisibility" in vars(auction)
-        if known or limit.covers(_divisible_seconds(problem), "the cost of indivisibility"):
-            facts += indivisibility(auction).items()
-    elif seconds is not None and seconds <= limits.EXACT_SECONDS:
-        notes.append(
-            "Expectations take a while here. "
-            + advice(
-                python="Ask for .revenue, or use estimate().",
-                command_line="Use --samples for an estimate.",
-            )
-        )
-    else:
-        notes.append(
-            "Exact expectations are out of reach at this size. "
-            + advice(python="Use estimate().", command_line="Use --samples for an estimate.")
-        )
-    if maximiser.no_multipliers and not problem.domain.is_indivisible:
-        notes.append(maximiser.no_multipliers)
-    each, reserves = solve_seconds(rule.maximiser), None
-    if "reserves" in vars(auction) or limit.covers(reserve_solves(rule) * each, "the reserves"):
-        reserves = auction.reserves
-    groups = twins_of(rule) if problem.ties == "first" else []
-    if groups and limit.covers(2 * len(groups) * each, "whom ties favour"):
-        pair = order_dependent_pair(rule, groups, 2 * len(groups) + int(limit.left / 3 / each))
-        notes += [_favour_note(problem, *pair)] if pair else []
-    exact = totals if isinstance(totals, Expectations) else None
-    notes += sample_notes(problem, None if exact is None else exact.interim_payments)
-    tables = [_bidder_table(auction, side, exact, reserves) for side in market_of(problem).sides]
-    return Summary(
-        f"Optimal auction for {market_of(problem).head_count}", facts, tables, notes + limit.notes
-    )
-
-
-def _divisible_seconds(problem: Problem) -> float:
-    if not problem.domain.is_indivisible:
-        return 0
-    relaxed = problem.replace(domain=problem.domain.divisible(), ties="first")
-    return exact_seconds(rule_for(relaxed))
-
-
-def sample_notes(problem: Problem, interim_payments: Sequence[Floats] | None) -> list[str]:
+def sample_notes(problem: Setting, interim_payments: Sequence[Floats] | None) -> list[str]:
     """What to know of the revenue if priors were made from samples."""
     found = {prior: evidence for prior in problem.priors if (evidence := sample_counts(prior))}
     plain = {prior: evidence for prior, evidence in found.items() if evidence.confidence is None}
@@ -196,52 +96,18 @@ def sample_notes(problem: Problem, interim_payments: Sequence[Floats] | None) ->
     return notes
 
 
-def _bidder_table(
-    auction: Auction, side: Ints, totals: Expectations | None, reserves: Floats | None
-) -> Table:
-    problem, shown = auction.problem, side[: limits.LISTED_ROWS].tolist()
-    priors, selling = [problem.priors[i] for i in shown], sells(problem.priors[side[0]])
-    sign = -1 if selling else 1
-    columns: dict[str, Sequence[object]] = {
-        "seller" if selling else "bidder": [problem.names[i] for i in shown],
-        "costs" if selling else "values": [len(prior) for prior in priors],
-        "range": [f"{grouped(stated(p).min())} to {grouped(stated(p).max())}" for p in priors],
-        "ironed": [
-            np.count_nonzero(np.append(auction.tau[i], 0) + np.append(0, auction.tau[i]))
-            for i in shown
-        ],
-    }
-    # In a market with sellers, often nobody can trade alone.
-    if reserves is not None and not (
-        any(map(sells, problem.priors)) and np.isnan(reserves[shown]).all()
-    ):
-        columns["highest winning ask" if selling else "reserve"] = list(sign * reserves[shown])
-    if totals is not None:
-        columns |= mean_columns(auction, shown)
-    return Table.of_columns(columns, omitted=len(side) - len(shown))
-
-
-def mean_columns(result: Result, shown: list[int]) -> dict[str, Sequence[object]]:
+def mean_columns(
+    problem: Setting, totals: Expectations, shown: list[int]
+) -> dict[str, Sequence[object]]:
     """The name, expected allocation and payment of these bidders, who all buy or all sell."""
-    priors, won, paid = result.problem.priors, result.interim_allocation, result.interim_payments
+    priors, won, paid = problem.priors, totals.interim_allocation, totals.interim_payments
     selling = sells(priors[shown[0]])
     label, sign = ("is paid on average", -1) if selling else ("expected payment", 1)
     return {
-        "seller" if selling else "bidder": [result.problem.names[i] for i in shown],
+        "seller" if selling else "bidder": [problem.names[i] for i in shown],
         "expected allocation": [priors[i].probabilities @ won[i] for i in shown],
         label: [sign * priors[i].probabilities @ paid[i] for i in shown],
     }
-
-
-def _favour_note(problem: Problem, first: int, second: int) -> str:
-    fair = advice(python='ties="fair"', command_line="--ties fair")
-    if problem.domain.is_indivisible:
-        draw = advice(python="outcome.draw(seed)", command_line="`kkt-auction run --draw SEED`")
-        fair = f"the divisible domain, if that is integral, with {fair} and {draw}"
-    return (
-        f"Ties go to whoever is listed first, so {problem.names[first]!r} is favoured over the "
-        f"identical {problem.names[second]!r}. To treat them alike, use {fair}."
-    )
 
 
 def integrality_summary(verdicts: Integrality) -> Summary:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kkt_auction.bidders.labels import in_bidder_order
 from kkt_auction.bidders.levels import Levels
-from kkt_auction.bidders.priors import Prior, float_size_of, sells, signs
+from kkt_auction.bidders.priors import Prior, provenance_of, sells, signs
 from kkt_auction.support.arrays import Floats, Ints, as_floats, counted
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.precision import DOUBLE, float_sizes, rounded_to
@@ -42,7 +42,7 @@ def checked_bids(bids: Any, priors: Sequence[Prior], names: Sequence[str]) -> Fl
             f"The bid of {names[at[-1]]!r}{row} is {array[tuple(at)]}. Give a finite number; "
             "one below its lowest value abstains, as does an ask above a seller's highest cost."
         )
-    sizes = np.minimum(sizes, list(map(float_size_of, priors)))
+    sizes = np.minimum(sizes, [provenance_of(prior).float_size for prior in priors])
     for i in np.flatnonzero(np.atleast_2d(sizes < DOUBLE).any(axis=0)).tolist():
         array[..., i] = _at_values(array[..., i], priors[i], sizes[..., i])
     return array

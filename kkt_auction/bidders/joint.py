@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.priors import Prior, named_priors, note_float_size
+from kkt_auction.bidders.priors import Prior, named_priors, note_provenance
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import (
     Floats,
@@ -23,7 +23,7 @@ from kkt_auction.support.arrays import (
 )
 from kkt_auction.support.errors import InputError, TooLargeError
 from kkt_auction.support.labels import has_labels, without_labels
-from kkt_auction.support.precision import sum_error
+from kkt_auction.support.precision import narrowest, sum_error
 from kkt_auction.support.rationals import with_fractions
 
 
@@ -153,7 +153,7 @@ class JointPrior(Immutable):
         np.add.at(counts, tuple(grid.searchsorted(own, "right") - 1 for grid, own in pairs), 1)
         joint = cls(dict(zip(keys, grids, strict=True)) if keys else grids, counts / counts.sum())
         for prior, source in zip(joint.marginals, sources, strict=True):
-            note_float_size(prior, source)
+            note_provenance(prior, float_size=narrowest(source))
         return joint
 
     @property

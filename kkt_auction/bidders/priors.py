@@ -31,6 +31,17 @@ from kkt_auction.support.rationals import as_stated, rational, with_fractions
 _TYPED_ERROR = 1e-8  # probabilities typed with eight decimals still sum to 1
 
 
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """What a prior remembers about the numbers that it was made from."""
+
+    samples: SampleCounts | None = None
+    #: Their size in bytes as floats. Bids are compared with the prior's values in that precision.
+    float_size: int = DOUBLE
+    #: The values and the probabilities as they were given, if any of them is a fraction.
+    fractions: tuple[Any, Any] | None = None
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Prior(Immutable):
     """A buyer's finitely many values and their probabilities.
@@ -68,9 +79,7 @@ class Prior(Immutable):
 
     values: Floats
     probabilities: Floats
-    _samples: SampleCounts | None = None
-    _float_size: int = DOUBLE  # of the numbers that it was made from
-    _given: tuple[Any, Any] | None = None  # those numbers, if any of them is a fraction
+    _provenance: Provenance = Provenance()
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
         self._fill(values, probabilities, "A prior's values")
@@ -88,8 +97,8 @@ class Prior(Immutable):
                 f"A prior's probabilities must sum to 1, but they sum to {total:.10g}. "
                 "Correct them, or divide each by that sum."
             )
-        note_float_size(self, given)
-        vars(self)["_given"] = with_fractions([given, probabilities], [v, f])
+        note_provenance(self, float_size=narrowest(given))
+        note_provenance(self, fractions=with_fractions([given, probabilities], [v, f]))
         support, inverse = np.unique((-v if sells(self) else v)[f > 0], return_inverse=True)
         object.__setattr__(self, "values", frozen(support + 0.0))
         object.__setattr__(self, "probabilities", frozen(np.bincount(inverse, f[f > 0]) / total))
@@ -136,7 +145,7 @@ class Prior(Immutable):
         """
         draws = _listed(samples, "Samples")
         prior = cls.from_counts(draws, np.ones(len(draws)), points, confidence=confidence)
-        note_float_size(prior, samples)
+        note_provenance(prior, float_size=narrowest(samples))
         _note_fractions(prior, samples, draws, np.ones(len(draws)), points, confidence)
         return prior
 
@@ -201,9 +210,9 @@ class Prior(Immutable):
         points = None if points is None else _checked_points(points)
         grid, f, sample = histogram_prior(-seen if selling else seen, tally, points, confidence)
         prior = cls(-grid if selling else grid, f)
-        note_float_size(prior, values)
+        note_provenance(prior, float_size=narrowest(values))
         _note_fractions(prior, values, seen, tally, points, confidence)
-        vars(prior)["_samples"] = replace(sample, counts=sample.counts[f > 0])
+        note_provenance(prior, samples=replace(sample, counts=sample.counts[f > 0]))
         return prior
 
     @classmethod
@@ -397,13 +406,14 @@ def stated(prior: Prior) -> Floats:
     return 0.0 - prior.values if sells(prior) else prior.values
 
 
-def float_size_of(prior: Prior) -> int:
-    return prior._float_size  # noqa: SLF001
+def provenance_of(prior: Prior) -> Provenance:
+    """Only the package needs it, so the attribute is private."""
+    return prior._provenance  # noqa: SLF001
 
 
-def note_float_size(prior: Prior, source: Any) -> None:
-    """Bids are compared with a prior in the float type of the numbers that it came from."""
-    vars(prior)["_float_size"] = narrowest(source)
+def note_provenance(prior: Prior, **facts: Any) -> None:
+    """Set these fields of the `Provenance` of a prior that is still being built."""
+    vars(prior)["_provenance"] = replace(provenance_of(prior), **facts)
 
 
 def _note_fractions(
@@ -412,23 +422,25 @@ def _note_fractions(
     """Unless the prior is a rounded or a cautious one, whose numbers are its own."""
     if all(how is None for how in roundings) and (kept := as_stated(values, floats)) is not None:
         total = sum(map(int, counts))
-        vars(prior)["_given"] = kept, np.array([Fraction(int(c), total) for c in counts], object)
+        note_provenance(
+            prior, fractions=(kept, np.array([Fraction(int(c), total) for c in counts], object))
+        )
 
 
 def given_numbers(prior: Prior) -> tuple[Any, Any]:
     """Its values as people state them, and their probabilities: fractions where they were so."""
-    return prior._given or (stated(prior), prior.probabilities)  # noqa: SLF001
+    return provenance_of(prior).fractions or (stated(prior), prior.probabilities)
 
 
 def sample_counts(prior: Prior) -> SampleCounts | None:
-    return prior._samples  # noqa: SLF001
+    return provenance_of(prior).samples
 
 
 def rescaled(prior: Prior, factor: float) -> Prior:
     """The same prior in another unit."""
     values, chances = given_numbers(prior)
     scaled = type(prior)(values * (rational(factor) if values.dtype == object else factor), chances)
-    vars(scaled)["_samples"] = sample_counts(prior) if len(scaled) == len(prior) else None
+    note_provenance(scaled, samples=sample_counts(prior) if len(scaled) == len(prior) else None)
     return scaled
 
 

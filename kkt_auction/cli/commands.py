@@ -10,19 +10,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kkt_auction.api.auction import Auction, best_totals
+from kkt_auction.api.auction import Auction, auction_summary, best_totals
 from kkt_auction.api.comparison import frame_summary
-from kkt_auction.api.constrained import extra_ends, extra_summary
+from kkt_auction.api.constrained import extra_summary
 from kkt_auction.api.outcome import basis_of, prices_summary
 from kkt_auction.api.problem import CappedProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
-from kkt_auction.api.result import Result, rule_of
+from kkt_auction.api.result import Result, rule_of, workings_of
 from kkt_auction.api.setting import (
     require_plain,
     rule_for,
 )
 from kkt_auction.api.summaries import (
-    auction_summary,
     integrality_summary,
     sample_notes,
 )
@@ -243,13 +242,13 @@ def _solve_exactly(args: Namespace, sampled: bool) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RoundingWarning)
         problem = inputs.problem(args, (".json",))
-    require_exact(problem.priors, problem.domain)
+    require_exact(problem.priors, region := region_of(problem.domain))
     if isinstance(problem, CappedProblem) and not args.model:
         raise InputError("With budgets or quotas, --exact needs the full program. Add --model gm1.")
-    from kkt_auction.api.exact import require_gm1_size
+    from kkt_auction.exact.proof import require_gm1_size
 
     if isinstance(problem, CappedProblem) or problem.joint:
-        require_gm1_size(problem, args.truthfulness == "bic")
+        require_gm1_size(problem.priors, region, args.truthfulness == "bic" and bool(problem.joint))
     exact = inputs.result(args, problem).exact()
     if args.output:
         export(exact, args.output)
@@ -289,7 +288,7 @@ def _with_terms(summary: Summary, result: object) -> Summary:
 
 def _show_multipliers(args: Namespace, solution: ReducedSolution) -> None:
     summaries = [extra_summary(solution, args.max_seconds, "the reduced form")]
-    ends = extra_ends(solution, args.max_seconds)
+    ends = workings_of(solution).extra_ends(args.max_seconds)
     more: dict[str, object] = {
         key: {name: both[side] for name, both in ends.items()}
         for side, key in enumerate(("extra_gain", "extra_loss"))

@@ -104,6 +104,13 @@ class Region:
         return maximiser
 
     @property
+    def is_indivisible(self) -> bool:
+        source = self.cost.form or self.source
+        if isinstance(source, ConeForm):
+            return bool(source.integer.any())
+        return isinstance(source, CatalogueRanking) and source.whole
+
+    @property
     def is_only_a_cost(self) -> bool:
         source = self.source
         return isinstance(source, ConeForm) and not (
@@ -354,10 +361,7 @@ class Domain:
     @property
     def is_indivisible(self) -> bool:
         """Whether some variable must be whole."""
-        source = self._region.cost.form or self._region.source
-        if isinstance(source, ConeForm):
-            return bool(source.integer.any())
-        return isinstance(source, CatalogueRanking) and source.whole
+        return self._region.is_indivisible
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -16,8 +16,7 @@ from kkt_auction.bidders.priors import Prior, given_numbers, sells
 from kkt_auction.checks import check_proof
 from kkt_auction.checks.check_proof import Program
 from kkt_auction.cones.form import ConeForm, Readout, entry_name
-from kkt_auction.domains import Domain
-from kkt_auction.domains.domain import region_of
+from kkt_auction.domains.domain import Region
 from kkt_auction.models.answer import Extra
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import count_text, product_of_lengths
@@ -28,14 +27,14 @@ Statement = dict[str, Any]
 _LONGEST = 10 ** (check_proof.MAX_DIGITS - 1)
 
 
-def rows_of(domain: Domain) -> ConeForm:
-    """With those that define a piecewise linear cost."""
-    return region_of(domain).cost.form or region_of(domain).form
+def rows_of(region: Region) -> ConeForm:
+    """The domain's rows, together with those that define a piecewise linear cost."""
+    return region.cost.form or region.form
 
 
-def require_exact(priors: Sequence[Prior], domain: Domain) -> None:
+def require_exact(priors: Sequence[Prior], region: Region) -> None:
     """Refuse what has no rational answer, or too long a one."""
-    if domain.is_indivisible:
+    if region.is_indivisible:
         raise InputError(
             "An exact proof is the dual of a linear program, and a domain with whole variables has "
             "none. Make the domain divisible."
@@ -46,8 +45,7 @@ def require_exact(priors: Sequence[Prior], domain: Domain) -> None:
             f"An exact answer is a table, whose limit is {limits.TABLE_AXES} bidders. Use fewer."
         )
     require_size(profiles, len(priors), sum(map(len, priors)))
-    region = region_of(domain)
-    form, terms = rows_of(domain), region.cost.terms
+    form, terms = rows_of(region), region.cost.terms
     if form.cones or (terms is not None and terms.is_curved):
         raise InputError(
             f"The {'domain' if region.form.cones else 'cost'} is curved, so the optimum need not "
@@ -128,8 +126,8 @@ class Reader:
             )
         return values, table / total
 
-    def domain(self, domain: Domain) -> Statement:
-        form, cost = rows_of(domain), region_of(domain).cost
+    def domain(self, region: Region) -> Statement:
+        form, cost = rows_of(region), region.cost
         costs = np.pad(cost.per_unit, (0, form.width - form.n))
         costs += 0 if cost.terms is None else cost.terms.linear
         rows = [dict(row) for row in _entries(form)]  # the bound is at column −1

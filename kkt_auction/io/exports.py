@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from kkt_auction.api.auction import Auction
+from kkt_auction.api.auction import Auction, indivisibility
 from kkt_auction.api.exact import Exact
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.outcome import Outcome
@@ -14,7 +14,7 @@ from kkt_auction.api.plan import Plan
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result
-from kkt_auction.api.summaries import TOTALS, indivisibility
+from kkt_auction.api.summaries import TOTALS
 from kkt_auction.bidders.priors import sells, signs
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of

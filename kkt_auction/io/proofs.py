@@ -7,7 +7,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from kkt_auction.api.exact import Exact, parts_of_proof
+from kkt_auction.api.exact import Exact, proof_of
 from kkt_auction.checks import check_proof
 from kkt_auction.exact.statement import written, written_table
 from kkt_auction.support.errors import TooLargeError
@@ -20,17 +20,17 @@ def claims_of(exact: Exact, accounts: tuple[str, ...] = ("profit",)) -> dict[str
 
 def proof_text(exact: Exact) -> str:
     """With a line for each key, so that the claims can be read at the top."""
-    (stated, x, extra), n = parts_of_proof(exact), exact.problem.domain.n
-    tables = written_table(x)
+    found, n = proof_of(exact), exact.problem.domain.n
+    tables = written_table(found.tables)
     proof = {
         "format": check_proof.FORMAT,
         "kind": "proof",
         **claims_of(exact, ()),
-        "problem": stated,
+        "problem": found.statement,
         "allocation": tables[..., :n].tolist(),
         "payments": tables[..., -n:].tolist(),
         "variables": tables[..., n:-n].tolist(),
-        "extra_variables": list(map(written, extra)),
+        "extra_variables": list(map(written, found.x[tables.size :])),
         "multipliers": [[*key, written(y)] for key, y in exact.multipliers.items()],
     }
     text = ",\n".join(f' "{key}": {json.dumps(part)}' for key, part in proof.items())

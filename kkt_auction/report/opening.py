@@ -10,8 +10,8 @@ import numpy as np
 from kkt_auction.api.auction import Auction
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.problem import Problem
-from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
-from kkt_auction.api.result import Result, rule_of, why_incomparable
+from kkt_auction.api.reduced_solution import ReducedSolution
+from kkt_auction.api.result import Result, rule_of, why_incomparable, workings_of
 from kkt_auction.api.summaries import sample_notes
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.priors import sells
@@ -89,7 +89,7 @@ def reduced_instructions(solution: ReducedSolution) -> Panel:
     problem, rules = solution.problem, len(solution.probabilities)
     caps = {
         name: amounts
-        for name, amounts in solved_of(solution).program.caps.items()
+        for name, amounts in workings_of(solution).reduced.program.caps.items()
         if np.isfinite(amounts).any()
     }
     limited = [*caps, *["extra constraints"] * any(name not in caps for name in solution.extra)]
@@ -275,7 +275,7 @@ def earnings(
         )
     elif len(set(map(sells, problem.priors))) == 2:
         first.append("Buyers' payments are counted net of what sellers are paid.")
-    if problem.alpha < 1 and not result._has_own_objective:  # noqa: SLF001
+    if problem.alpha < 1 and not workings_of(result).own_objective:
         own = "profit" if region_of(problem.domain).cost else "revenue"
         sentences.append(
             f"With α = {grouped(problem.alpha)}, welfare has {short(100 - 100 * problem.alpha)}% "

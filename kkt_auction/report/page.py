@@ -12,14 +12,14 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from kkt_auction.api.auction import Auction, best_totals
-from kkt_auction.api.comparison import comparison_summary
+from kkt_auction.api.auction import Auction, auction_summary, best_totals, compared
+from kkt_auction.api.comparison import frame_summary
 from kkt_auction.api.constrained import Constrained, extra_summary
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.problem import Problem
-from kkt_auction.api.reduced_solution import ReducedSolution, solved_of
-from kkt_auction.api.result import Result, rule_of, why_incomparable
-from kkt_auction.api.summaries import auction_summary, integrality_summary
+from kkt_auction.api.reduced_solution import ReducedSolution
+from kkt_auction.api.result import Result, rule_of, why_incomparable, workings_of
+from kkt_auction.api.summaries import integrality_summary
 from kkt_auction.bidders.priors import draw_bids, sells
 from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import check_integrality
@@ -33,6 +33,7 @@ from kkt_auction.studies.frontier import trace_frontier
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import counted
 from kkt_auction.support.atomic import require_suffix, write_atomically
+from kkt_auction.support.errors import TooLargeError
 from kkt_auction.support.plain_text import verbatim
 from kkt_auction.support.rendering import Summary, Table, grouped, printable, summary_of
 from kkt_auction.support.version import __version__
@@ -83,10 +84,18 @@ def _template() -> jinja2.Template:
     return environment.from_string(source)
 
 
+def comparison_summary(result: Result, max_seconds: float) -> Summary | None:
+    """The result beside the usual formats, or None if that would take longer than this."""
+    try:
+        return frame_summary(compared(result, max_seconds=max_seconds), result.problem)
+    except TooLargeError:
+        return None
+
+
 def _result_page(result: Result) -> Page:
     totals: Any = best_totals(result) if isinstance(result, Auction) else result
     comparable = why_incomparable(result) is None
-    compared = comparison_summary(result, limits.REPORT_COMPARE_SECONDS) if comparable else None
+    formats = comparison_summary(result, limits.REPORT_COMPARE_SECONDS) if comparable else None
     summary = auction_summary(result, totals) if isinstance(result, Auction) else summary_of(result)
     writers: dict[str, Callable[[], list[Part]]] = {
         "Results": lambda: [*_overview(summary, panels), *_outcomes(result, totals)]
@@ -102,7 +111,7 @@ def _result_page(result: Result) -> Page:
         writers["Lagrangian virtual values"] = partial(_lagrangian, result)
     else:
         panels = [opening.table_instructions(result, summary.notes)]
-    panels.insert(1, opening.earnings(result, totals, compared))
+    panels.insert(1, opening.earnings(result, totals, formats))
     writers["Multipliers"] = partial(_multipliers, result)
     if comparable:
         writers[_trade_off_heading(result.problem)] = partial(_trade_off, result)
@@ -154,7 +163,7 @@ def _outcomes(result: Result, totals: object) -> list[Part]:
 
 def _lagrangian(solution: ReducedSolution) -> list[Part]:
     """For the kinds of bidder whose caps bind, and then for others."""
-    program = solved_of(solution).program
+    program = workings_of(solution).reduced.program
     prices = [solution.extra[name] for name in program.caps]
     priced, firsts = np.any([0 * program.groups.of_bidder, *prices], axis=0), program.groups.first
     shown = firsts[np.argsort(~priced[firsts], kind="stable")][:_PRIORS].tolist()

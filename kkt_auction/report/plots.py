@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.reduced_solution import ReducedSolution
-from kkt_auction.api.result import Result, rule_of
+from kkt_auction.api.result import Result, rule_of, workings_of
 from kkt_auction.report.canvas import (
     A_RESULT,
     ACCENT,
@@ -65,7 +65,11 @@ def _ironing(result: Result, bidder: int | str) -> tuple[int, Side, Floats, Floa
     """The bidder's index and side, and its values, virtual values and ironed ones as shown."""
     expect(result, Result, A_RESULT)
     i = bidder_index(result.problem.names, bidder)
-    prior, (virtual, ironed) = result.problem.priors[i], result._ironing(i)  # noqa: SLF001
+    prior, lagrangian = result.problem.priors[i], workings_of(result).lagrangian
+    if lagrangian is None:
+        virtual, ironed = (getattr(result, name)[i] for name in ("virtual_values", "ironed_values"))
+    else:
+        virtual, ironed = lagrangian.bidders[i].virtual, lagrangian.bidders[i].ironed
     side = side_of(prior)
     return i, side, side.money(prior.values), side.money(virtual), side.money(ironed)
 
@@ -375,8 +379,9 @@ def _map(
     ]
     bids = np.tile(medians, (len(other), len(own), 1))
     bids[..., i], bids[..., j] = own, other[:, None]
-    awards = auction._mean_awards(bids.reshape(-1, len(priors)))  # noqa: SLF001
-    shown = awards[int(what == "payments"), :, i].reshape(bids.shape[:2])
+    batch, mean = bids.reshape(-1, len(priors)), workings_of(auction).mean_awards
+    awards = mean(batch)[int(what == "payments")] if mean else getattr(auction.run(batch), what)
+    shown = awards[:, i].reshape(bids.shape[:2])
     title = f"{what.removesuffix('s').capitalize()} of {names[i]}"
     if what == "payments" and sides[i] is SELLER:
         shown, title = 0.0 - shown, f"Paid to {names[i]}"

@@ -8,8 +8,8 @@ from oracles import U
 
 import kkt_auction as ka
 from kkt_auction import domains
-from kkt_auction.api.comparison import comparison_summary
 from kkt_auction.report.opening import auction_instructions, earnings
+from kkt_auction.report.page import comparison_summary
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
 SELLER = ka.Costs([1, 2, 3, 4], [0.25] * 4)
