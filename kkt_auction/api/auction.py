@@ -65,7 +65,7 @@ _SUMS = {MULTISETS: f", {METHODS[MULTISETS]}", "convolution": ", and expectation
 
 @dataclass
 class _Cache:
-    """Expensive results that several members share, whichever asks first."""
+    """The solves at all profiles and the exact expectations, each kept once it is computed."""
 
     solved: tables.Solved | None = None
     expectations: Expectations | None = None
@@ -444,7 +444,7 @@ class Auction(Result):
 
         return exact_of(self.problem, self._rule)
 
-    # What the above share
+    # Shared by the members above
 
     @property
     def _maximiser(self) -> Maximiser:
@@ -482,7 +482,7 @@ class Auction(Result):
 def compared(
     result: Result, with_prices: bool = True, max_seconds: float = limits.COMPARE_SECONDS
 ) -> pd.DataFrame:
-    """The `comparison` of any result within that time. An auction's shows any common reserve."""
+    """Compare any result with the usual formats. An auction's row shows any common reserve."""
     if isinstance(result, Auction):  # the others already have their expectations
         result.expectations(max_seconds=min(max_seconds, limits.EXACT_SECONDS))
     totals = result.revenue, result.welfare, result.cost
@@ -588,6 +588,7 @@ def auction_summary(
 
 
 def _divisible_seconds(auction: Auction) -> float:
+    """About how long the expectations on the divisible domain take, or 0 if it is this one."""
     problem = auction.problem
     if not problem.domain.is_indivisible:
         return 0
@@ -610,7 +611,7 @@ def _bidder_table(
             for i in shown
         ],
     }
-    # In a market with sellers, often nobody can trade alone.
+    # With sellers often nobody can trade alone, and then there is no reserve to show.
     if reserves is not None and not (
         any(map(sells, problem.priors)) and np.isnan(reserves[shown]).all()
     ):

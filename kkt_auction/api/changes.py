@@ -1,4 +1,4 @@
-"""A problem's bounds and Parameters as users name them, and the problem with other ones."""
+"""Read the changes that users ask for by name: loosened constraints, and Parameters' values."""
 
 from __future__ import annotations
 
@@ -25,13 +25,16 @@ from kkt_auction.support.arrays import Floats, Ints, Named, as_floats
 from kkt_auction.support.errors import InfeasibleError, InputError, suggestion
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
-#: The constraints whose amounts went by the bidders' names, and along which axes.
+#: Each constraint whose amounts were labelled with bidders' names, with the axes that were so.
 ByName: TypeAlias = Sequence[tuple[str, tuple[int, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """Every entry of every named constraint in one flat order: the domain's, and then any caps."""
+    """Numbers the entries of all of a problem's named constraints, for one flat array.
+
+    The domain's constraints come first, and then any budgets and quotas.
+    """
 
     problem: Setting
 
@@ -59,7 +62,7 @@ class Bounds:
 
     @property
     def in_domain(self) -> int:
-        """How many entries are the domain's."""
+        """How many of the entries belong to the domain, and not to the caps."""
         return len(self.names) - sum(map(len, self.caps.values()))
 
     @cached_property
@@ -74,7 +77,7 @@ class Bounds:
         )
 
     def places(self, key: Any) -> Ints:
-        """Of a constraint, in its shape, or of one entry, as in "capacity[3]"."""
+        """The flat indices of a constraint, in its shape, or that of one entry: "capacity[3]"."""
         if not self.has(key):
             raise InputError(f"No constraint is named {key!r}. {suggestion(key, self.shapes)}")
         if key in self.shapes:
@@ -84,7 +87,11 @@ class Bounds:
     def read(
         self, given: Any, what: str, missing: float, finite: bool = True
     ) -> tuple[Floats, ByName]:
-        """A number for every entry, from numbers by name. `what` is a noun for one of them."""
+        """Turn a dict by constraint into a flat array, with `missing` where it gives nothing.
+
+        Also return the constraints and axes that were given by bidders' names. `what` is the noun
+        for one number in error messages.
+        """
         if not hasattr(given, "items"):
             raise InputError(
                 f"Give a dict of {what}s by the constraints' names; got {type(given).__name__}."
@@ -107,7 +114,7 @@ class Bounds:
         return found, by_name
 
     def _spellings(self, name: str) -> list[Sequence[str]]:
-        """The names of a constraint's entries: plain, as they are printed, and the user's own."""
+        """Three lists that name a constraint's entries: by index, as printed, and by the user."""
         places, domain = self._places[name].ravel(), self.problem.domain
         own = dict(zip(domain.names, changes.own_entry_names(domain), strict=True))
         return [
@@ -134,13 +141,13 @@ class Bounds:
 
 
 def parameters_of(problem: Setting) -> dict[int, Any]:
-    """By cvxpy's id."""
+    """The domain's `cp.Parameter` objects, by their ids in cvxpy."""
     parts = changes.parametrised_parts(problem.domain)
     return {key: parameter for part in parts for key, parameter in part.parameters.items()}
 
 
 def parameter_id(problem: Setting, key: Any) -> int:
-    """`key` is the Parameter or its name."""
+    """The id of one of the domain's Parameters, which `key` gives as the object or by name."""
     import cvxpy as cp
 
     parameters = parameters_of(problem)

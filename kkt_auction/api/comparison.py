@@ -1,4 +1,4 @@
-"""An auction beside the formats that people run now."""
+"""A table that compares an auction with VCG, VCG with a reserve, and a posted price."""
 
 from __future__ import annotations
 
@@ -34,7 +34,8 @@ def comparison(
     import pandas as pd
 
     way_out = "Use coarser priors or fewer bidders."
-    way = exact_way(rule, Question.VCG, max_seconds, way_out)  # before any solve for a single price
+    # Refuse a problem that is too large before `has_one_price`, which has to solve.
+    way = exact_way(rule, Question.VCG, max_seconds, way_out)
     if with_prices := with_prices and has_one_price(rule):
         way = exact_way(rule, Question.BASELINES, max_seconds, way_out)
     rows = {"optimal": (*totals[:2], np.nan, totals[2])}

@@ -18,7 +18,7 @@ from kkt_auction.support.errors import advice
 from kkt_auction.support.rendering import Summary, Table
 from kkt_auction.support.tolerances import SOLVER_ZERO
 
-_NAMED = 3  # rows in a sentence
+_NAMED = 3  # how many rows a note names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +53,7 @@ class Constrained(Result):
         return Named({name: ends[1] for name, ends in found.items()})
 
     def _with_multipliers(self, summary: Summary) -> Summary:
-        """The summary, with what the extras are worth, and which multipliers are not unique."""
+        """Add the extra constraints' gains, and a note if the multipliers are not unique."""
         own = extra_summary(self, limits.PRINT_SECONDS)
         notes = [*summary.notes, *own.notes]
         if not region_of(self.problem.domain).maximiser.no_multipliers:
@@ -76,7 +76,10 @@ class Constrained(Result):
 
 
 def extra_summary(result: Constrained, seconds: float, of: str = "") -> Summary:
-    """Every scalar constraint, and those entries of the others that have a gain or a loss."""
+    """A table of the gain and the loss of the caps and extra constraints, found within `seconds`.
+
+    It lists every scalar constraint, and those entries of the others that are not all 0.
+    """
     title, names = f"Multipliers of {of}", result.problem.names
     found = workings_of(result).extra_ends(seconds)
     stacked = Named({n: np.stack([*found[n], np.real(result.extra[n])]) for n in found})

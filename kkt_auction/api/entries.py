@@ -15,7 +15,7 @@ from kkt_auction.support.labels import Labels, without_labels
 
 @dataclass(frozen=True)
 class Entries:
-    """An array that is to be filled in, and the names by which its entries go."""
+    """Reads a user's numbers, with or without labels, into an array of a known shape."""
 
     shape: tuple[int, ...]
     bidders: Sequence[str]
@@ -59,7 +59,7 @@ class Entries:
     def _along(
         self, axis: int, numbers: Floats, labels: Labels, names: Sequence[str], noun: str
     ) -> Floats | None:
-        """With this axis in the order of the names, or None if it goes by position."""
+        """Reorder one axis of `numbers` to follow `names`. None if its labels are to be ignored."""
         if self.missing is None:
             order = labels.order(names, noun)
             return None if order is None else numbers.take(order, axis)

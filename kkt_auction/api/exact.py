@@ -16,16 +16,14 @@ from kkt_auction.bidders.priors import sells
 from kkt_auction.checks.check_proof import Key
 from kkt_auction.domains.domain import region_of
 from kkt_auction.exact.proof import Proof, prove
-from kkt_auction.exact.statement import (
-    rows_of,
-)
+from kkt_auction.exact.statement import rows_of
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.answer import Answer
 from kkt_auction.support.arrays import ByBidder, Floats, Named, counted, frozen
 from kkt_auction.support.rationals import Fractions
 from kkt_auction.support.rendering import Summarised, Summary, Table, cell
 
-_SHOWN_BITS = 200  # of a printed fraction
+_SHOWN_BITS = 200  # a longer numerator or denominator is printed as a rounded decimal
 _SHOWN_READINGS = 8
 
 
@@ -201,7 +199,10 @@ def shown(number: Fraction, near: bool = False) -> str:
 
 
 def _reading_notes(readings: Mapping[float, Fraction]) -> list[str]:
-    """The longest first, since those are the likeliest to be other than what was meant."""
+    """A note on which fraction each float was taken for.
+
+    Large denominators come first, since those are the likeliest to differ from what was meant.
+    """
     listed = [pair for pair in readings.items() if pair[1].denominator > 1]
     listed.sort(key=lambda pair: (-pair[1].denominator, pair[0]))
     texts = [f"{given!r} as {shown(read)}" for given, read in listed[:_SHOWN_READINGS]]
@@ -228,5 +229,5 @@ def exact_of(
 
 
 def proof_of(exact: Exact) -> Proof:
-    """Only the package needs it, so the attribute is private."""
+    """The checked proof. Only the package needs it, so the attribute is private."""
     return exact._proof  # noqa: SLF001

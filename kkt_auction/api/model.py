@@ -14,11 +14,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from kkt_auction.api.setting import (
-    Setting,
-    caps_for,
-    marginal_rule,
-)
+from kkt_auction.api.setting import Setting, caps_for, marginal_rule
 from kkt_auction.api.solution import Solution
 from kkt_auction.bidders.profiles import require_fit
 from kkt_auction.cones.cvxpy_input import reserve_ids
@@ -208,7 +204,8 @@ class Model(Immutable):
         problem, program = self._problem, self._program
         caps, subsidies = caps_for(problem, budgets, quotas, subsidies)
         rows = dict(caps)
-        # Nobody then pays more than an award is worth, and idle rows would only sway the solver.
+        # Without side bets nobody pays more than an award is worth. Budgets above that cannot
+        # bind, and are left out, since their rows would change which optimum the solver finds.
         no_bets = program.incentives.ex_post or problem.joint is None
         plain = no_bets and extra is None and objective is None
         if plain and "budgets" in caps and never_bind(program.rule, caps["budgets"]):

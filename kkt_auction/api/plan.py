@@ -12,19 +12,14 @@ import numpy as np
 from kkt_auction.api.changes import Bounds
 from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.result import workings_of
-from kkt_auction.api.setting import (
-    rule_for,
-)
+from kkt_auction.api.setting import rule_for
 from kkt_auction.mechanism.expectations.estimates import Estimated
 from kkt_auction.mechanism.prices import row_sizes
 from kkt_auction.mechanism.rule import Rule, for_other_bounds
 from kkt_auction.models.secants import cap_sizes
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies import plan_cuts
-from kkt_auction.studies.planning import (
-    Cuts,
-    best_purchase,
-)
+from kkt_auction.studies.planning import Cuts, best_purchase
 from kkt_auction.support.arrays import Floats, Named, as_count, as_floats, counted
 from kkt_auction.support.errors import InputError, NoMultipliersError, advice, warn
 from kkt_auction.support.rendering import Summarised, Summary, Table

@@ -9,10 +9,7 @@ from typing import Any
 
 from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
-from kkt_auction.api.setting import (
-    caps_for,
-    costless_maximiser,
-)
+from kkt_auction.api.setting import caps_for, costless_maximiser
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.mechanism.expectations import exact_seconds
@@ -83,7 +80,8 @@ class ReducedForm(OfProblem):
         """
         groups, cost, (x, _, own) = self._groups, self._rule.cost, self._variables
         linear = (groups.mass * groups.spread(cost.per_unit)) @ x + cost.fixed
-        # Money can always be wasted, so a floor on this part would mean nothing; hence the maximum.
+        # A solver could always waste money, so a floor on this part would mean nothing. The maximum
+        # of its one entry is the same number, but cvxpy accepts only caps on it.
         return linear if cost.form is None else linear + own.max()
 
     @property
@@ -188,7 +186,8 @@ class ReducedForm(OfProblem):
             return reduced_answer(optimum, program, written, gap)
 
         try:
-            # Optima are many, and budgets that never bind must not sway which of them is found.
+            # Budgets that never bind must not change which of several optima is found. So first
+            # solve without their rows, and keep that answer if the payment formula meets them.
             others = (written or "quotas" in unmet) and not program.constrains_payments
             answer = None
             if others and "budgets" in program.caps:
@@ -235,6 +234,7 @@ class ReducedForm(OfProblem):
 def _effort(
     solver: str | None, nonlinear: bool, max_rounds: int, given: dict[str, Any]
 ) -> SearchSettings:
+    """Check the solver and its options, and turn them into settings for column generation."""
     able = ["CLARABEL"] if nonlinear else list(_MASTERS)
     if solver and str(solver).upper() not in able:
         raise InputError(

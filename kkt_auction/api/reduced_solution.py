@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 
 _TERMS = {FORMULA: "formula", PER_UNIT: "per unit won", ALL_PAY: "all-pay"}
-_NAMED = 3  # bidders in a sentence
+_NAMED = 3  # how many bidders a caveat names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -269,7 +269,7 @@ def _payment_caveats(solution: ReducedSolution, terms: Ints) -> tuple[str, ...]:
 
 
 def _who(names: Sequence[str], bidders: Sequence[int]) -> str:
-    """The singular subject of a sentence."""
+    """Name these bidders as the singular subject of a sentence: "Each of 'a' and 'b'"."""
     if len(bidders) == len(names):
         return "Each bidder"
     *first, last = (repr(names[i]) for i in bidders[: _NAMED + 1])

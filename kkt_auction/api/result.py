@@ -14,9 +14,7 @@ from kkt_auction.api.comparison import comparison
 from kkt_auction.api.market import Market
 from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.outcome import Outcome
-from kkt_auction.api.setting import (
-    market_of,
-)
+from kkt_auction.api.setting import market_of
 from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of

@@ -73,7 +73,7 @@ def caps_for(
 
 
 def require_plain(setting: Setting, study: str) -> None:
-    """The frontier and the usual formats assume independent bidders without caps."""
+    """Refuse a joint prior or caps, which the frontier and the usual formats do not allow for."""
     require_independent(setting)
     if isinstance(setting, Capped):
         raise InputError(
@@ -103,7 +103,7 @@ def rule_for(setting: Setting, method: str | None = None) -> Rule:
 
 
 def marginal_rule(setting: Setting, method: str | None = None) -> Rule:
-    """The optimal auction if the bidders were independent."""
+    """The optimal auction for independent bidders with these priors, or with the marginals."""
     region = region_of(setting.domain)
     try:
         maximiser = region.maximiser

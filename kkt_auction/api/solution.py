@@ -90,7 +90,7 @@ class Solution(Constrained):
 
     @cached_property
     def _answer(self) -> Answer:
-        """With the public arrays, so that `verify` checks what the user reads."""
+        """The answer with this object's public arrays, so that `verify` checks what users read."""
         public = ("allocation", "payments", "lambda_down", "lambda_up", "tau")
         return replace(self._solved, **{name: getattr(self, name) for name in public})
 
@@ -460,7 +460,7 @@ class TableOutcome(Outcome):
     """
 
     _epigraphs: Epigraphs = field(kw_only=True)
-    _table: Floats = field(kw_only=True)  # of all allocations
+    _table: Floats = field(kw_only=True)  # the allocations at all profiles
     _own: Floats = field(kw_only=True)
     _z: Floats = field(kw_only=True)
 

@@ -1,4 +1,4 @@
-"""What is said of auctions and outcomes, in a terminal, a notebook or the report."""
+"""The facts, columns and notes that the printed summaries of several results share."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ TOTALS = ("objective", "revenue", "cost", "profit", "welfare")
 
 @dataclass
 class TimeLimit:
-    """The seconds that printing may still take, by the cost formulas, and what it left out."""
+    """The time that is left for printing, and the figures that were left out for lack of it.
+
+    It is counted down by estimates and not by a clock, so the same input always prints the same.
+    """
 
     left: float = field(default_factory=lambda: limits.PRINT_SECONDS)
     omitted: list[str] = field(default_factory=list)
@@ -46,30 +49,30 @@ class TimeLimit:
 
 
 def solve_seconds(maximiser: Maximiser) -> float:
-    """Of one solve. Branch and bound on many whole variables can take any time."""
+    """About how long one solve takes. For branch and bound on many integers it is infinite."""
     hard = maximiser.searches and maximiser.form.integer.sum() > limits.PRINT_WHOLE_VARIABLES
     return np.inf if hard else maximiser.effort.seconds
 
 
 def total_names(problem: Setting) -> tuple[str, ...]:
-    """Those of the totals that are worth showing."""
+    """The names of the totals to show. Cost and profit are left out if the domain has no cost."""
     return TOTALS if region_of(problem.domain).cost else ("objective", "revenue", "welfare")
 
 
 def total_facts(problem: Setting, totals: Expectations) -> list[tuple[str, object]]:
-    """Those totals under their labels, the objective first."""
+    """The label and the amount of each total that is shown, starting with the objective."""
     return [fact(name, getattr(totals, name)) for name in total_names(problem)]
 
 
 def objective_facts(problem: Setting, totals: Expectations, own: bool) -> list[tuple[str, object]]:
-    """The same after α, or with the user's `own` objective in the place of both."""
+    """α and the totals. The user's `own` objective takes the place of α and the usual one."""
     if own:
         return [("your objective", totals.objective), *total_facts(problem, totals)[1:]]
     return [("α", problem.alpha), *total_facts(problem, totals)]
 
 
 def sample_notes(problem: Setting, interim_payments: Sequence[Floats] | None) -> list[str]:
-    """What to know of the revenue if priors were made from samples."""
+    """Notes on how far to trust the revenue, if any prior was made from samples."""
     found = {prior: evidence for prior in problem.priors if (evidence := sample_counts(prior))}
     plain = {prior: evidence for prior, evidence in found.items() if evidence.confidence is None}
     if not found:

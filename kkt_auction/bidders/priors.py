@@ -407,7 +407,7 @@ def stated(prior: Prior) -> Floats:
 
 
 def provenance_of(prior: Prior) -> Provenance:
-    """Only the package needs it, so the attribute is private."""
+    """Where the prior came from. Only the package needs it, so the attribute is private."""
     return prior._provenance  # noqa: SLF001
 
 

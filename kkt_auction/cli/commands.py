@@ -17,14 +17,8 @@ from kkt_auction.api.outcome import basis_of, prices_summary
 from kkt_auction.api.problem import CappedProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result, rule_of, workings_of
-from kkt_auction.api.setting import (
-    require_plain,
-    rule_for,
-)
-from kkt_auction.api.summaries import (
-    integrality_summary,
-    sample_notes,
-)
+from kkt_auction.api.setting import require_plain, rule_for
+from kkt_auction.api.summaries import integrality_summary, sample_notes
 from kkt_auction.checks import check_proof
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.cli import inputs
