@@ -22,7 +22,7 @@ from kkt_auction.report.canvas import (
     side_of,
 )
 from kkt_auction.report.scales import short
-from kkt_auction.studies.sweeps import Sweep
+from kkt_auction.studies.sweeps import Sweep, axis_label
 from kkt_auction.support.arrays import bidder_index
 from kkt_auction.support.errors import expect
 from kkt_auction.support.tolerances import SOLVER_ZERO
@@ -146,7 +146,7 @@ def sweep(result: Sweep, ax: Axes | None = None) -> Axes:
     for point in zip(*kinks, strict=True) if kinked.sum() <= _LABELLED_KINKS else ():
         ax.annotate(short(point[0], 4), point, (5, -12), textcoords="offset points", color=ACCENT)
     ax.set(
-        xlabel=label(result.axis),
+        xlabel=label(axis_label(result)),
         ylabel="objective",
         title=label(f"The objective against {result.name}"),
     )

@@ -54,14 +54,6 @@ class Sweep(Immutable, Summarised):
     kinks: Floats
     exact: bool
 
-    @property
-    def axis(self) -> str:
-        """Internal.
-
-        :meta private:
-        """
-        return self.name if self.is_parameter else f"{self.name}, loosened by"
-
     def to_frame(self) -> pd.DataFrame:
         """One row per point.
 
@@ -77,7 +69,11 @@ class Sweep(Immutable, Summarised):
         return pd.DataFrame(columns | {"kink": np.isin(self.points, self.kinks)}, index)
 
     def _summary(self) -> Summary:
-        columns = {self.axis: self.points, "objective": self.objective, "slope above": self.slope}
+        columns = {
+            axis_label(self): self.points,
+            "objective": self.objective,
+            "slope above": self.slope,
+        }
         marks = (
             {"": np.where(np.isin(self.points, self.kinks), "kink", "")} if len(self.kinks) else {}
         )
@@ -168,3 +164,8 @@ def _kinks(found: dict[float, float], error: float) -> Floats:
     while len(t) > 2 and (bends := _bends(t, v)).min() <= error:
         t, v = np.delete([t, v], 1 + bends.argmin(), axis=1)
     return np.asarray(t[1:-1])
+
+
+def axis_label(curve: Sweep) -> str:
+    """What the sweep's points are, for the header of a table or the axis of a plot."""
+    return curve.name if curve.is_parameter else f"{curve.name}, loosened by"
