@@ -23,7 +23,7 @@ import kkt_auction as ka
 REFERENCE = Path(__file__).parent / "reference"
 
 #: Bases and containers that the reference does not name.
-PLUMBING = {"Immutable", "Named", "Summarised"}
+PLUMBING = {"Capped", "Immutable", "Named", "OfProblem", "Setting", "Summarised"}
 INTERNAL_FIELDS = {
     "Backtest": "units folds scale by findings",
     "DataTable": "width",
@@ -67,9 +67,10 @@ def members(cls: type) -> dict[str, Any]:
 
 
 def fields(cls: type) -> dict[str, Any]:
-    """The annotations of the public fields that the class itself defines."""
+    """The annotations of the public fields that the class defines, or takes from `PLUMBING`."""
     internal = INTERNAL_FIELDS.get(cls.__name__, "").split()
-    own = inspect.get_annotations(cls).items()
+    sources = [*(base for base in cls.__bases__ if base.__name__ in PLUMBING), cls]
+    own = [field for source in sources for field in inspect.get_annotations(source).items()]
     return {name: kind for name, kind in own if not name.startswith("_") and name not in internal}
 
 
