@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kkt_auction.backtests.folds import HeldOut, mean_and_error
-from kkt_auction.backtests.sales import Sales, Terms, correlation, trend
+from kkt_auction.backtests.sales import Log, Sales, Terms, correlation, trend
 from kkt_auction.backtests.values import ASCENDING, FIRST_PRICE, MODELLED, lone_bids
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats
@@ -59,7 +59,8 @@ class Assumptions:
         return self.in_equilibrium and not (unfit or self.beyond_gap or self.unpayable.any())
 
 
-def assumptions(terms: Terms, bids: Sales, found: HeldOut, has_reserve: bool) -> Assumptions:
+def assumptions(log: Log, found: HeldOut) -> Assumptions:
+    terms, bids, has_reserve = log.terms, log.sales, log.has_reserve
     format_, units, values, paid = terms.format, terms.units, found.values, found.revenue[0]
     excess, error = mean_and_error(found.excess)
     clear = abs(excess) > max(_CLEAR * error, _UNEXPLAINED * np.abs(paid).mean())
@@ -90,11 +91,10 @@ def assumptions(terms: Terms, bids: Sales, found: HeldOut, has_reserve: bool) ->
     if not modelled:
         return checked
     multiple = _MOST_SHADED if checked.support_a_model and not clear else 1.0
-    return replace(
-        checked,
-        unpayable=_unpayable(found.revenue, found, bids, terms, multiple),
-        unpayable_prediction=_unpayable(found.predicted, found, bids, terms, multiple),
+    earned, predicted = (
+        _unpayable(r, found, log, multiple) for r in (found.revenue, found.predicted)
     )
+    return replace(checked, unpayable=earned, unpayable_prediction=predicted)
 
 
 def _correlations(terms: Terms, bids: Sales, values: Sales) -> tuple[float, float]:
@@ -154,13 +154,12 @@ def _beyond_gap(bids: Sales, units: int) -> int:
     return found
 
 
-def _unpayable(
-    revenue: Floats, found: HeldOut, bids: Sales, terms: Terms, multiple: float
-) -> Bools:
+def _unpayable(revenue: Floats, found: HeldOut, log: Log, multiple: float) -> Bools:
     """By format, whether it gains more than if every unit went at a multiple of the log's best bid.
 
     In procurement that includes spending less than nothing, unless some ask is negative.
     """
+    bids, terms = log.sales, log.terms
     own_value = terms.sign * terms.value * terms.units * (found.sold * bids.scales).mean(axis=1)
     best, means = bids.bids.max(), revenue.mean(axis=1)
     most = (np.minimum(bids.sizes, terms.units) * bids.scales).mean() * best

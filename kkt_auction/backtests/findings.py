@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kkt_auction.backtests.assumptions import Assumptions
-from kkt_auction.backtests.folds import TODAY, Advice, HeldOut, mean_and_error
+from kkt_auction.backtests.folds import TODAY, HeldOut, mean_and_error
+from kkt_auction.backtests.formats import Fitted
 from kkt_auction.backtests.sales import Log, common_floor
 from kkt_auction.backtests.values import MODELLED
 
@@ -40,7 +41,7 @@ class Findings:
         return self.held_out.formats[self.held_out.best if trusted else 0]
 
     @property
-    def advice(self) -> Advice:
+    def advice(self) -> Fitted:
         """The reserve and the steps of the recommended format, in a log with one segment."""
         return self.held_out.rules[0][self.best]
 

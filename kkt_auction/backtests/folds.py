@@ -30,14 +30,6 @@ _TAIL = 0.01  # of recovered values: the highest are too uncertain to set a pric
 _LUCKY = 3  # sales: a change must pay without the few that favour it most
 
 
-class Advice(NamedTuple):
-    """What it takes to run a `Fitted` format."""
-
-    reserve: float
-    steps: tuple[float, ...]
-    at_least: tuple[float, ...]
-
-
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """Arrays have a row for each of the `formats`. The first three are by sale, and held out."""
@@ -48,7 +40,7 @@ class HeldOut:
     sold: Floats
     revenue: Floats  # the profit, and the auctioneer's own value of what is traded
     replicates: Floats  # by fold: the mean profit on the values that its training sales give
-    rules: list[dict[str, Advice]]  # by segment, fitted on all its sales
+    rules: list[dict[str, Fitted]]  # by segment, fitted on all its sales
     values: Sales  # likewise, each in the place of its bid
     excess: Floats  # by sale: what was paid, less what the old rule would charge on its values
     rivals_known: bool
@@ -120,7 +112,7 @@ def _fit(past: Sales, terms: Terms) -> _Fit:
     corrections = np.average(variates, axis=1, weights=past.scales).tolist()
     today = float(np.average(earned[0], weights=past.scales))
     for row, name in enumerate((TODAY, VCG)):
-        formats[name] = replace(formats[name], predict=lambda sales: np.full(len(sales), today))
+        formats[name] = replace(formats[name], mean=today)
         corrections[row] = 0.0
     return _Fit(found, formats, corrections)
 
@@ -202,10 +194,7 @@ def cross_validate(sales: Sales, terms: Terms, folds: int, seed: int) -> HeldOut
         sold=sold / terms.units,
         revenue=(profit + traded) * sales.scales,
         replicates=replicates / len(sales),
-        rules=[
-            {name: Advice(f.reserve, f.steps, f.at_least) for name, f in own.formats.items()}
-            for own in final
-        ],
+        rules=[own.formats for own in final],
         values=recovered.take(np.argsort(order)),
         excess=excess * sales.scales,
         rivals_known=all(own.recovery.rivals_known for own in final),

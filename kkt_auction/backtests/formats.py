@@ -7,9 +7,7 @@ standard error, so that a lone huge bid cannot set it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +34,73 @@ class Replay(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
+    """A fitted format: the `units` highest bids that reach the reserve win, and ties are shared.
+
+    With `entries`, each bid is first rounded down to one of them. A posted price is the case of a
+    single entry. With none, the format is VCG with a reserve. Amounts are net, as in `Sales`.
+    """
+
+    units: int
     reserve: float
-    replay: Callable[[Sales], Replay]
-    predict: Callable[[Sales], Floats]  # by sale, what the fit says that it will earn
-    steps: tuple[float, ...] = ()  # to which an optimal format rounds bids down
-    at_least: tuple[float, ...] = ()  # its prior's probability of reaching each
+    entries: tuple[float, ...] = ()
+    at_least: tuple[float, ...] = ()  # for an optimal format, P(value ≥ entry) under its prior
+    weights: tuple[float, ...] = ()  # for an optimal format, the ironed virtual value of each entry
+    mean: float = 0.0  # for any other format, the mean revenue on the training sales
+
+    @property
+    def steps(self) -> tuple[float, ...]:
+        """The amounts to which an optimal format rounds bids down. Other formats have none."""
+        return self.entries if self.at_least else ()
+
+    def levels(self, bids: Floats, floors: Floats | float) -> Floats:
+        """The score by which each bid is ranked, or −∞ if it misses the new or the old reserve."""
+        reach = rounded_up(bids)
+        levels = np.searchsorted(self.entries, reach, "right") - 1.0 if self.entries else bids
+        return np.where(reach >= np.maximum(floors, self.reserve), levels, -np.inf)
+
+    def clear(self, sales: Sales) -> tuple[Floats, Floats, Floats, Floats]:
+        """Apply Myerson's payment formula to each sale.
+
+        Returns the level of each bid, and three arrays by sale: the margin, which is the level of
+        the highest bid outside the top `units`; the price per unit of a winner at the margin; and
+        the premium that a winner above the margin pays on top, for not having to share the tie. The
+        price is −∞ for sellers who have no rival and no ceiling.
+        """
+        levels = self.levels(sales.bids, sales.floors[sales.sale])
+        margin = sales.after(self.units, levels, -np.inf)
+        least = np.maximum(sales.floors, self.reserve)
+        if not self.entries:
+            return levels, margin, np.maximum(margin, least), np.zeros(len(sales))
+        places = (margin + np.arange(2)[:, None]).clip(0, len(self.entries) - 1).astype(int)
+        entry, following = np.maximum(np.array(self.entries)[places], least)
+        above, tied = (
+            sales.count(is_(levels, margin[sales.sale])) for is_ in (np.greater, np.equal)
+        )
+        share = (self.units - above + 1) / (
+            tied + 1
+        )  # what one of those above would win in the tie
+        return levels, margin, entry, (1 - share) * (following - entry)
+
+    def replay(self, sales: Sales) -> Replay:
+        """What the format earns and sells at each of these sales, if the bids are the values."""
+        levels, margin, price, premium = self.clear(sales)
+        sold = np.minimum(sales.count(levels > -np.inf), self.units)
+        paid = sold * np.nan_to_num(price, neginf=0)
+        paid += premium * sales.count(levels > margin[sales.sale])
+        # With no rival and no ceiling, a seller is paid its ask.
+        asked = np.bincount(sales.sale, sales.bids, len(sales))
+        return Replay(np.where(np.isinf(price), asked, paid), sold)
+
+    def predict(self, sales: Sales) -> Floats:
+        """The revenue that the fit expects of each sale, from its number of bids alone.
+
+        For an optimal format it is the expected ironed virtual welfare under the fitted prior.
+        """
+        if not self.weights:
+            return np.full(len(sales), self.mean)
+        sizes, inverse = np.unique(sales.sizes, return_inverse=True)
+        rises, chances = np.diff(self.weights, prepend=0), np.array(self.at_least)
+        return np.array([rises @ _expected_sold(n, self.units, chances) for n in sizes])[inverse]
 
 
 def fit_all(past: Sales, units: int, quantile: float = 1) -> dict[str, Fitted]:
@@ -54,35 +114,16 @@ def fit_all(past: Sales, units: int, quantile: float = 1) -> dict[str, Fitted]:
     reserve, gains = _best_price(cut, units, np.maximum(cut.after(units, cut.bids, 0), floors))
     reserve, price = reserve * gains, _best_price(cut, units, floors)[0]
     return {
-        VCG: _from_past(past, -np.inf, partial(_vcg, units, -np.inf)),
-        RESERVE: _from_past(past, reserve, partial(_vcg, units, reserve)),
-        POSTED: _from_past(past, price, partial(_posted, units, price)),
+        VCG: _from_past(past, Fitted(units, -np.inf)),
+        RESERVE: _from_past(past, Fitted(units, reserve)),
+        POSTED: _from_past(past, Fitted(units, price, (price,))),
         CAUTIOUS: _optimal(Prior.from_samples(bids, _BOUNDS, confidence=CONFIDENCE), units),
         OPTIMAL: _optimal(Prior.from_samples(bids), units),
     }
 
 
-def _from_past(past: Sales, reserve: float, replay: Callable[[Sales], Replay]) -> Fitted:
-    mean = np.average(replay(past).revenue, weights=past.scales)
-    return Fitted(reserve, replay, lambda sales: np.full(len(sales), mean))
-
-
-def _vcg(units: int, reserve: float, sales: Sales) -> Replay:
-    sold, least = _sold(units, reserve, sales), np.maximum(sales.floors, reserve)
-    price = np.maximum(sales.after(units, sales.bids, -np.inf), least)
-    # With no rival and no ceiling, a seller is paid its ask.
-    asked = np.bincount(sales.sale, sales.bids, len(sales))
-    return Replay(np.where(np.isinf(price), asked, sold * np.nan_to_num(price, neginf=0)), sold)
-
-
-def _posted(units: int, price: float, sales: Sales) -> Replay:
-    sold = _sold(units, price, sales)
-    return Replay(np.asarray(sold * np.maximum(sales.floors, price), float), sold)
-
-
-def _sold(units: int, price: float, sales: Sales) -> Ints:
-    least = np.maximum(sales.floors, price)[sales.sale]
-    return np.asarray(np.minimum(sales.count(rounded_up(sales.bids) >= least), units))
+def _from_past(past: Sales, rule: Fitted) -> Fitted:
+    return replace(rule, mean=float(np.average(rule.replay(past).revenue, weights=past.scales)))
 
 
 def rounded_up(bids: Floats) -> Floats:
@@ -120,17 +161,10 @@ def _best_price(past: Sales, units: int, paid: Floats) -> tuple[float, bool]:
 def _optimal(prior: Prior, units: int) -> Fitted:
     (levels,) = bidder_levels([prior], 1, np.zeros(1), merge_negative=True)
     if not (served := levels.weights >= 0).any():  # every past bid was negative
-        return Fitted(0.0, partial(_vcg, units, 0.0), lambda sales: np.zeros(len(sales)))
-    entries, weights = levels.entry_values[served], levels.weights[served]
+        return Fitted(units, 0.0)
+    entries, weights = tuple(levels.entry_values[served].tolist()), tuple(levels.weights[served])
     at_least = (survival(levels.probabilities) + levels.probabilities)[served].clip(max=1)
-
-    def predict(sales: Sales) -> Floats:
-        sizes, inverse = np.unique(sales.sizes, return_inverse=True)
-        steps = np.diff(weights, prepend=0)
-        return np.array([steps @ _expected_sold(n, units, at_least) for n in sizes])[inverse]
-
-    steps = tuple(entries.tolist()), tuple(at_least.tolist())
-    return Fitted(float(entries[0]), partial(_ironed, units, entries), predict, *steps)
+    return Fitted(units, entries[0], entries, tuple(at_least), weights)
 
 
 def _expected_sold(bidders: int, units: int, chances: Floats) -> Floats:
@@ -141,16 +175,3 @@ def _expected_sold(bidders: int, units: int, chances: Floats) -> Floats:
         return bidders * chances
     few = bidders * chances * bdtr(units - 1, bidders - 1, chances)
     return np.asarray(few + units * bdtrc(units, bidders, chances))
-
-
-def _ironed(units: int, entries: Floats, sales: Sales) -> Replay:
-    """The payment formula for levels that start at `entries`, with fair ties."""
-    level = entries.searchsorted(rounded_up(sales.bids), "right") - 1
-    margin = sales.after(units, level, -1)  # the level of the best bid that cannot be served
-    above, tied = (sales.count(test(level, margin[sales.sale])) for test in (np.greater, np.equal))
-    places = 0 * margin, margin, np.minimum(margin + 1, len(entries) - 1)
-    lowest, entry, following = np.maximum(entries[np.array(places)], sales.floors)
-    share = (units - above + 1) / (tied + 1)  # for one of those above, if it joined the tie
-    contested = (units - above) * entry + above * (share * entry + (1 - share) * following)
-    revenue = np.where(margin < 0, above * lowest, contested)
-    return Replay(revenue, np.where(margin < 0, above, units))

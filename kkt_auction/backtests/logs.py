@@ -12,18 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from kkt_auction.backtests import options
 from kkt_auction.backtests.assumptions import assumptions
 from kkt_auction.backtests.findings import Findings
 from kkt_auction.backtests.folds import cross_validate
 from kkt_auction.backtests.formats import rounded_up
 from kkt_auction.backtests.layouts import filled_down, without_units
-from kkt_auction.backtests.options import (
-    LogOptions,
-    checked_format,
-    checked_side,
-    requested,
-    with_value,
-)
+from kkt_auction.backtests.options import LogOptions
 from kkt_auction.backtests.placeholders import placeholders
 from kkt_auction.backtests.result import Backtest
 from kkt_auction.backtests.sales import Log, Sales, Terms
@@ -32,7 +27,7 @@ from kkt_auction.io.decoding import option, quoted
 from kkt_auction.io.filters import conditions
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints, as_count, counted
-from kkt_auction.support.errors import InputError, advice, suggestion
+from kkt_auction.support.errors import InputError, advice, expect, suggestion
 
 _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?(E\+[0-9]+)?", re.IGNORECASE)
 _WHOLE = re.compile(r"^(-?[0-9]+)\.0$")  # as a column of floats holds an identifier
@@ -139,9 +134,13 @@ def backtest(
     seed = as_count(seed, "seed", least=0)
     for name in reading.keys() - _READING:
         raise InputError(f"backtest takes no argument {name!r}. {suggestion(name, _ARGUMENTS)}")
-    terms = Terms(units, checked_format(format), checked_side(procurement))
-    asked = requested(auction, bid, bidder, scale, by, reserve, value, floor, terms)
-    past = _read(_table(log, asked, where, reading), asked, terms)
+    format = options.checked_format(format)
+    expect(procurement, bool | np.bool_, "True or False for procurement")
+    terms = Terms(units, format, bool(procurement))
+    naming, bids, segments = map(options.listed, (auction, bid, by))
+    given = LogOptions(terms, naming, bids, segments, bidder, scale, reserve, value, floor)
+    asked = options.checked_options(given)
+    past = _read(_table(log, asked, where, reading), asked)
     sales, named = past.sales, " with ".join(map(quoted, asked.naming))
     check = f"that column {named} names the sale" if named else "that each row is a sale"
     if (count := int(np.count_nonzero(sales.sizes))) < (least := max(limits.LOG_SALES, 2 * folds)):
@@ -158,7 +157,7 @@ def backtest(
             f"bids too, and check {check}, not the bid, and that no empty cell made us skip them."
         )
     found = cross_validate(sales, past.terms, folds, seed)
-    checks = assumptions(past.terms, sales, found, past.has_reserve)
+    checks = assumptions(past, found)
     findings = Findings(past, found, checks, asked.scale, ", ".join(asked.by) or None)
     about = len(sales), len(sales.bids), units, folds, findings.scale, findings.by
     return Backtest(*about, checks.correlation, findings)
@@ -180,14 +179,14 @@ def _table(
     table = without_units(table, asked.naming, [*asked.bids, *asked.amounts])
     table = filled_down(table, asked.naming, [*asked.by, *asked.amounts, *filtered])
     table = table.meeting(tests).with_gaps([*asked.bids, *asked.amounts])
-    if not asked.counts_no_bids:
-        return table.without_gaps(
-            [*asked.naming, *asked.bids, *filter(None, (asked.bidder, asked.scale)), *asked.by]
-        )
-    return table.without_gaps([*asked.naming, *filter(None, [asked.scale]), *asked.by])
+    # An empty bid is a gap in the log, unless an option gives it the meaning that nobody bid.
+    means_no_bid = asked.terms.format or asked.reserve is not None or len(asked.bids) > 1
+    needed = [] if means_no_bid else [*asked.bids, *filter(None, [asked.bidder])]
+    return table.without_gaps([*asked.naming, *needed, *filter(None, [asked.scale]), *asked.by])
 
 
-def _read(table: DataTable, asked: LogOptions, terms: Terms) -> Log:
+def _read(table: DataTable, asked: LogOptions) -> Log:
+    terms = asked.terms
     sale = _groups(table, asked.naming) if asked.naming else np.arange(len(table))
     first = np.unique(sale, return_index=True)[1][sale]
 
@@ -221,13 +220,14 @@ def _read(table: DataTable, asked: LogOptions, terms: Terms) -> Log:
     by_column, reserves = _bid_columns(table, asked), amounts(asked.reserve)
     # An amount that is the reserve, or the one floor of all tenders, is a bid by the user's word.
     ratios = by_column / scales[:, None]
-    stated = (ratios == reserves[:, None]) | (ratios == _number_or_nan(asked.floor))
+    one_floor = asked.floor if isinstance(asked.floor, float) else np.nan
+    stated = (ratios == reserves[:, None]) | (ratios == one_floor)
     rows, columns = np.nonzero(~np.isnan(by_column) & ~stated)
     missing = placeholders(by_column[rows, columns], scales[rows], sale[rows], terms)
     set_aside = Counter(by_column[rows[missing], columns[missing]].tolist())
     by_column[rows[missing], columns[missing]] = np.nan
 
-    rows, bids = _bids(table, asked, by_column, sale, terms.sign)
+    rows, bids = _bids(table, asked, by_column, sale)
     bids = bids / scales[rows]
     if not terms.procurement and np.nanmax(bids, initial=-np.inf) < 0 and not np.isnan(bids).all():
         raise InputError(
@@ -236,37 +236,29 @@ def _read(table: DataTable, asked: LogOptions, terms: Terms) -> Log:
         )
     under = rounded_up(bids) < amounts(asked.floor)[rows]
     beyond = rounded_up(terms.sign * bids) < terms.sign * reserves[rows]
-    terms = with_value(terms, asked, amounts(asked.value), reserves, bids[~np.isnan(bids)])
+    terms = options.with_value(asked, amounts(asked.value), reserves, bids[~np.isnan(bids)])
     floors = np.where(
         np.isnan(reserves), -np.inf if terms.procurement else terms.net(0), terms.net(reserves)
     )
     net = np.where(under | beyond, np.nan, terms.net(bids))
     net = np.where(np.isnan(reserves[rows]), net, np.maximum(net, floors[rows]))  # only by rounding
     sales = Sales.of(sale[rows], net, scales[rows], segments[rows], floors[rows])
-    return Log(
-        sales,
-        terms,
-        tuple(names),
-        not np.isnan(reserves).all(),
-        int((beyond & ~under).sum()),
-        int(under.sum()),
-        dict(sorted(set_aside.items())),
-    )
+    void = int((beyond & ~under).sum()), int(under.sum()), dict(sorted(set_aside.items()))
+    return Log(sales, terms, tuple(names), not np.isnan(reserves).all(), *void)
 
 
-def _number_or_nan(given: str | float | None) -> float:
-    return given if isinstance(given, float) else np.nan
+def _with(column: str, test: str) -> str:
+    """The end of a message, which shows the filter that keeps the rows that pass this test."""
+    python = f"where={{{column!r}: {test!r}}}"
+    return "with " + advice(python=python, command_line=f'--where "{column} {test}"')
 
 
 def _scales(table: DataTable, column: str) -> Floats:
     scales = table.numbers(column)
     if len(bad := np.flatnonzero(scales <= 0)):
-        leave_out = advice(
-            python=f'where={{{column!r}: "> 0"}}', command_line=f'--where "{column} > 0"'
-        )
         raise InputError(
             f"{table.location(bad[0], column)} is {scales[bad[0]]:g}, and bids cannot be divided "
-            f"by that. Correct it, or leave out such rows ({len(bad):,}) with {leave_out}."
+            f"by that. Correct it, or leave out such rows ({len(bad):,}) {_with(column, '> 0')}."
         )
     return scales
 
@@ -286,7 +278,7 @@ def _bid_columns(table: DataTable, asked: LogOptions) -> Floats:
 
 
 def _bids(
-    table: DataTable, asked: LogOptions, by_column: Floats, sale: Ints, sign: int
+    table: DataTable, asked: LogOptions, by_column: Floats, sale: Ints
 ) -> tuple[Ints, Floats]:
     """An entry for each bidder of each sale: its row, and its bid or NaN."""
     given = ~np.isnan(by_column)
@@ -298,7 +290,7 @@ def _bids(
         cells = zip(table.cells(asked.bidder), np.isnan(bids), strict=True)
         table = table.with_rows(changed={asked.bidder: [c or "-" * bool(no) for c, no in cells]})
     who = _numbered(_names(table, asked.bidder), any_case=True)[1]
-    order = np.argsort(-sign * bids, kind="stable")
+    order = np.argsort(-asked.terms.sign * bids, kind="stable")
     kept = order[np.unique((sale * len(who) + who)[order], return_index=True)[1]]
     return rows[kept], bids[kept]
 
@@ -319,13 +311,9 @@ def _names(table: DataTable, column: str, dates: bool = False, alone: bool = Fal
     """
     cells, missing = table.text(column, dates=dates), _MISSING | ({"NA"} if alone else set())
     for row in (row for row, cell in enumerate(cells) if cell in missing):
-        test = f"!= {cells[row]}"
-        leave_out = advice(
-            python=f"where={{{column!r}: {test!r}}}", command_line=f'--where "{column} {test}"'
-        )
         raise InputError(
             f"{table.location(row, column)} holds {quoted(cells[row])}, which stands for a missing "
-            f"name. Give it a name, or leave out such rows with {leave_out}."
+            f"name. Give it a name, or leave out such rows {_with(column, '!= ' + cells[row])}."
         )
     return cells
 

@@ -12,23 +12,22 @@ from kkt_auction.backtests.values import FORMATS
 from kkt_auction.io.decoding import option, quoted
 from kkt_auction.io.layout import name_key
 from kkt_auction.support.arrays import Floats, as_floats
-from kkt_auction.support.errors import InputError, expect, suggestion
+from kkt_auction.support.errors import InputError, suggestion
 
 
 @dataclass(frozen=True)
 class LogOptions:
     """Text is the name of a column."""
 
+    terms: Terms
     naming: list[str]
     bids: list[str]
+    by: list[str]
     bidder: str | None
     scale: str | None
-    by: list[str]
     reserve: str | float | None
     value: str | float | None
     floor: str | float | None
-    #: Is an empty cell no bid, rather than a gap in the log?
-    counts_no_bids: bool
 
     @property
     def amounts(self) -> list[str]:
@@ -48,55 +47,40 @@ def checked_format(given: Any) -> str | None:
     return given and known[name_key(given)]
 
 
-def checked_side(procurement: Any) -> bool:
-    expect(procurement, bool | np.bool_, "True or False for procurement")
-    return bool(procurement)
-
-
-def requested(
-    auction: Any,
-    bid: Any,
-    bidder: Any,
-    scale: Any,
-    by: Any,
-    reserve: Any,
-    value: Any,
-    floor: Any,
-    terms: Terms,
-) -> LogOptions:
-    naming, bids, segments = map(_listed, (auction, bid, by))
+def checked_options(given: LogOptions) -> LogOptions:
+    """Refuse options that contradict each other, and fill in the scale where it is implied."""
+    terms, naming, bids, segments = given.terms, given.naming, given.bids, given.by
     if not bids or (len(bids) == 1 and not naming) or _keys(bids) & _keys(naming):
         raise InputError("The sale and the bid are the same column, or none. Name one for each.")
     if len(_keys(bids)) < len(bids) or len(_keys(segments)) < len(segments):
         raise InputError(f"A column is named twice in {option('bid')} or {option('by')}. Keep one.")
-    if bidder is not None and len(bids) > 1:
+    if given.bidder is not None and len(bids) > 1:
         raise InputError(
             f"With several columns of bids, each is a bidder. Omit {option('bidder')}, or give a "
             "row for each bid."
         )
-    if floor is not None and not terms.procurement:
+    if given.floor is not None and not terms.procurement:
         raise InputError(
             f"{option('floor')} voids the asks of a tender that are too low. Set "
             f"{option('procurement')}; or in a sale, give it as {option('reserve')}."
         )
-    given = {"reserve": reserve, "value": value, "floor": floor}
-    reserve, value, floor = (_amount(name, amount, bids) for name, amount in given.items())
+    amounts = {"reserve": given.reserve, "value": given.value, "floor": given.floor}
+    reserve, value, floor = (_amount(name, amount, bids) for name, amount in amounts.items())
     if isinstance(floor, float) and isinstance(reserve, float) and floor > reserve:
         raise InputError(
             f"The floor of {floor:g} is above the ceiling of {reserve:g}. Correct one."
         )
     # A value that differs by lot is a multiple of nothing else.
     worth = reserve if value is None and terms.procurement else value
-    scale = str(scale) if scale is not None else worth if isinstance(worth, str) else None
-    counts = bool(terms.format or reserve is not None or len(bids) > 1)
-    bidder = None if bidder is None else str(bidder)
-    return LogOptions(naming, bids, bidder, scale, segments, reserve, value, floor, counts)
+    scale = worth if isinstance(worth, str) else None
+    scale = scale if given.scale is None else str(given.scale)
+    bidder = None if given.bidder is None else str(given.bidder)
+    return LogOptions(terms, naming, bids, segments, bidder, scale, reserve, value, floor)
 
 
-def with_value(
-    terms: Terms, asked: LogOptions, values: Floats, reserves: Floats, bids: Floats
-) -> Terms:
+def with_value(asked: LogOptions, values: Floats, reserves: Floats, bids: Floats) -> Terms:
     """The arrays are in multiples of the scale, and NaN where nothing is given."""
+    terms = asked.terms
     if asked.value is None and not terms.procurement:
         return terms
     if asked.value is None and np.isnan(reserves).all():
@@ -117,7 +101,7 @@ def with_value(
     return replace(terms, value=value)
 
 
-def _listed(columns: Any) -> list[str]:
+def listed(columns: Any) -> list[str]:
     if columns is None:
         return []
     return list(map(str, columns if np.ndim(columns) == 1 else [columns]))

@@ -52,7 +52,7 @@ class Recovery:
 def recovery(terms: Terms, past: Sales) -> Recovery:
     """Fit the map from bids to values that the format of these sales calls for."""
     if terms.format not in MODELLED or not (past.sizes > terms.units).any():
-        return Recovery(_as_they_are)
+        return Recovery(lambda sales: sales)
     if terms.format == ASCENDING:
         return _ascending(past, terms.units)
     # Unless some seller asks less than nothing, no seller's cost is taken to be negative.
@@ -64,10 +64,6 @@ def recovery(terms: Terms, past: Sales) -> Recovery:
 def paid(format_: str | None, sales: Sales, units: int) -> Floats:
     """By bid, what it paid if it won."""
     return sales.bids if format_ == FIRST_PRICE else _prices(sales, units)[sales.sale]
-
-
-def _as_they_are(sales: Sales) -> Sales:
-    return sales
 
 
 class _Inverse(NamedTuple):

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from kkt_auction.cones.rows import entry_rows, with_entries
 from kkt_auction.exact.simplex import Basis, Polyhedron
-from kkt_auction.solvers.libraries.highs import maximising_highs
+from kkt_auction.solvers.libraries.highs import OPTIONS, linear_model, run_with_costs
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Sparse
 from kkt_auction.support.elimination import ONE, ZERO, Rational, Row
@@ -25,10 +25,9 @@ _SCALING_ROUNDS = 4
 def refined_basis(polyhedron: Polyhedron, cost: Row) -> Basis:
     count, width = polyhedron.count, polyhedron.width
     A, factors = _scaled(polyhedron)
-    highs, equal = maximising_highs(), np.isin(np.arange(count), list(polyhedron.equal))
-    highs.addVars(width, np.full(width, -np.inf), np.full(width, np.inf))
-    rows, sides = A[:count], np.zeros(count)
-    highs.addRows(count, sides, sides, rows.nnz, rows.indptr, rows.indices, rows.data)
+    equal = np.isin(np.arange(count), list(polyhedron.equal))
+    bounds = np.append(np.full(width, np.inf), np.zeros(count))  # each round sets those of the rows
+    highs = linear_model(A[:count], -bounds, bounds, OPTIONS)
     basis = polyhedron.basis(range(count, count + width))
     seen: set[tuple[int, ...]] = set()
     while basis.rows not in seen and len(seen) < limits.REFINEMENTS:
@@ -43,8 +42,7 @@ def refined_basis(polyhedron: Polyhedron, cost: Row) -> Basis:
         gains = _magnified(prices, improving) * np.append(~equal, np.ones(width))
         for r in range(count):
             highs.changeRowBounds(r, upper[r] if equal[r] else -np.inf, upper[r])
-        highs.changeColsCost(width, np.arange(width, dtype=np.int32), gains @ A)
-        highs.run()
+        run_with_costs(highs, gains @ A)
         found = highs.getBasis()
         if not found.valid:
             break

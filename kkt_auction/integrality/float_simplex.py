@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import highspy
 import numpy as np
 
+from kkt_auction.cones.form import ConeForm
 from kkt_auction.integrality.system import System
 from kkt_auction.integrality.work_limit import WorkLimit
+from kkt_auction.solvers.libraries.highs import linear_model, run_with_costs
 from kkt_auction.support.arrays import Floats, Ints
+
+_BASIC, _AT_UPPER = 1, 2  # of HighsBasisStatus
 
 
 class FloatSimplex:
@@ -17,26 +20,18 @@ class FloatSimplex:
         G, b, columns = system.G, system.b, np.arange(system.width)
         self.size = G.nnz + system.height + system.width
         # As bounds, rows with one entry cost the simplex method no iterations.
-        lower, upper = np.where(columns < system.n, 0.0, -np.inf), np.full(system.width, np.inf)
-        self._lower_row, self._upper_row = system.height + columns, system.height + columns
-        lengths = np.diff(G.indptr)
-        for row in np.flatnonzero(lengths == 1).tolist():
-            column, entry = G.indices[G.indptr[row]], float(G.data[G.indptr[row]])
-            bound = float(b[row]) / entry
-            if entry > 0 and bound < upper[column]:
-                upper[column], self._upper_row[column] = bound, row
-            elif entry < 0 and bound > lower[column]:
-                lower[column], self._lower_row[column] = bound, row
-        self._rows = np.flatnonzero(lengths > 1)
+        form = ConeForm(system.n, G.astype(float), b, 0, (), {}, columns < 0)
+        lower, upper, sources = form.column_bounds()
+        sources[
+            0, (columns < system.n) & (lower == 0)
+        ] = -1  # x ≥ 0 goes before a row that repeats it
+        self._lower_row, self._upper_row = np.where(sources < 0, system.height + columns, sources)
+        self._rows = np.flatnonzero(np.diff(G.indptr) > 1)
         G, b = G[self._rows], b[self._rows]
         self._bounds, self._relaxed = b, np.zeros(system.height + system.width, bool)
-        self._highs = highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("solver", "simplex")
-        highs.setOptionValue("presolve", "off")
-        highs.addVars(system.width, lower, upper)
-        highs.addRows(len(b), np.full(len(b), -np.inf), b, G.nnz, G.indptr[:-1], G.indices, G.data)
-        highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        lower, upper = np.append(lower, np.full(len(b), -np.inf)), np.append(upper, b)
+        options = {"output_flag": False, "solver": "simplex", "presolve": "off"}
+        self._highs = linear_model(G, lower, upper, options)
 
     @property
     def value(self) -> float:
@@ -55,7 +50,7 @@ class FloatSimplex:
 
     def basis(self, weights: Ints | Floats, work: WorkLimit) -> Ints | None:
         """The rows held tight where the simplex method stops, if that point seems feasible."""
-        highs, status = self._highs, highspy.HighsBasisStatus
+        highs = self._highs
         if (highs.getNumRow(), highs.getNumCol()) != (len(self._rows), len(self._lower_row)):
             return None  # HiGHS refused numbers of this size
         work.spend(500 + self.size // 10 + 2 * (len(self._rows) + len(self._lower_row)))
@@ -63,8 +58,7 @@ class FloatSimplex:
         # One slow objective must leave some work for the next.
         limit = min(work.left // (2 * per_iteration), 2**30)
         highs.setOptionValue("simplex_iteration_limit", limit)
-        highs.changeColsCost(len(weights), np.arange(len(weights)), weights.astype(float))
-        highs.run()
+        run_with_costs(highs, weights.astype(float))
         info, basis = highs.getInfo(), highs.getBasis()
         work.spend(max(info.simplex_iteration_count, 0) * per_iteration)
         # The last vertex before an unbounded ray is as good a candidate as an optimum.
@@ -73,6 +67,5 @@ class FloatSimplex:
         rows, columns = (
             np.fromiter(map(int, part), int) for part in (basis.row_status, basis.col_status)
         )
-        bounds = np.where(columns == int(status.kUpper), self._upper_row, self._lower_row)
-        basic = int(status.kBasic)
-        return np.concatenate([self._rows[rows != basic], bounds[columns != basic]])
+        bounds = np.where(columns == _AT_UPPER, self._upper_row, self._lower_row)
+        return np.concatenate([self._rows[rows != _BASIC], bounds[columns != _BASIC]])

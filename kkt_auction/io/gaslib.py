@@ -143,17 +143,14 @@ def _edge(tail: str, head: str, forward: float, reverse: float) -> Edge | None:
 
 
 def _root(path: Path, tag: str) -> Element:
+    data = read_bytes(path, limits.GASLIB_BYTES)
     try:
-        root: Element = ElementTree.fromstring(
-            read_bytes(path, limits.GASLIB_BYTES), forbid_dtd=True
-        )
+        root: Element = ElementTree.fromstring(data, forbid_dtd=True)
     except DefusedXmlException:
         raise InputError(
             f"{path} declares a DTD or entities, which GasLib files never do. Remove the DOCTYPE."
         ) from None
     except (ParseError, LookupError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(
             f"{path} is not well-formed XML: {error}. Save it as UTF-8, or restore it."
         ) from None

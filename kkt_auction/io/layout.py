@@ -194,15 +194,19 @@ def _is_one_column(
     thousands = all(reading and reading.point is not None for reading in readings)
     if decimal:
         return thousands
-    message = (
-        f"{source} has no header, so {quoted(','.join(split[0]))} is ambiguous. If it is one "
-        f"number, set {option('decimal')} to '.' or ','; if it is several, "
-        f"set {option('delimiter')} to ','."
-    )
+    message = _ambiguous(source, ",".join(split[0]), ",")
     if thousands and any(len(row[0]) < 3 for row in split):
         raise InputError(message)
     warn(f"{message} Several were assumed.")
     return False
+
+
+def _ambiguous(source: str, text: str, delimiter: str) -> str:
+    return (
+        f"{source} has no header, so {quoted(text)} is ambiguous. If it is one number, set "
+        f"{option('decimal')} to '.' or ','; if it is several, set {option('delimiter')} to "
+        f"{delimiter!r}."
+    )
 
 
 def extent(row: Row) -> int:
@@ -221,11 +225,7 @@ def check_fit(body: RawTable, header: Row, decimal: str | None) -> None:
     """Refuse text whose numbers may have been split in the wrong places."""
     unsplit = body.delimiter == ONE_COLUMN and not header and not decimal
     if unsplit and all(re.fullmatch(r"\d{3}( \d{3})+", row[0]) for row in body.rows):
-        raise InputError(
-            f"{body.source} has no header, so {quoted(body.rows[0][0])} is ambiguous. If it is "
-            f"one number, set {option('decimal')} to '.' or ','; if it is several, "
-            f"set {option('delimiter')} to ' '."
-        )
+        raise InputError(_ambiguous(body.source, body.rows[0][0], " "))
     model = header or body.rows[0]
     width = extent(header) or len(model)
     # Beside a last column that may be empty, a split number shows only as one comma too many.

@@ -8,15 +8,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm, linear_form
-from kkt_auction.cones.kinds import Cone
 from kkt_auction.cones.kinds.means import SecondOrder
 from kkt_auction.models.answer import Extra
 from kkt_auction.models.program import FullProgram
 from kkt_auction.solvers.libraries.clarabel import ConeProgram
-from kkt_auction.solvers.libraries.highs import forget_inherited_threads, maximising_highs
+from kkt_auction.solvers.libraries.highs import OPTIONS, empty_model, prepare_threads
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.errors import InputError, SolverError, advice, expect, suggestion
@@ -90,7 +88,7 @@ def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[
     problem, settings = cp.Problem(cp.Maximize(objective), constraints), dict(options)
     verbose = settings.pop("verbose", False)
     if solver == "HIGHS":
-        allow_threads(settings)
+        prepare_threads(settings)
     with quietly():  # cvxpy warns about accuracy, which the certificate judges better
         try:
             data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
@@ -113,19 +111,46 @@ def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[
     return str(problem.status)
 
 
-def maximise_copies(
+def maximise_form(
     form: ConeForm, gains: Floats, solver: str, options: dict[str, Any]
 ) -> tuple[str, tuple[Floats, Floats] | None]:
-    """Solve one copy of the form for each row of `gains`, all at once: the status, and x and z."""
-    on_a, on_rest = np.hsplit(gains, [form.n])
-    a, rest = cp.Variable(on_a.size, nonneg=True), cp.Variable(on_rest.size)
-    stack = Stack(form, len(gains), [a, rest])
-    objective = on_a.ravel() @ a + (on_rest.ravel() @ rest if on_rest.any() else 0)
-    status = maximise(objective, stack.constraints, solver, options)
+    """Maximise gains·x over a cone form through cvxpy.
+
+    Returns cvxpy's status, and the point x with the multipliers z if the solver has found any.
+    """
+    a, rest = cp.Variable(form.n, nonneg=True), cp.Variable(form.width - form.n)
+    on_a, on_rest = np.split(gains, [form.n])
+
+    def load(rows: Ints) -> Any:
+        A = form.A[rows]
+        return A[:, : form.n] @ a + (A[:, form.n :] @ rest if rest.size else 0)
+
+    equal, unequal = np.split(np.arange(form.linear_rows), [form.equalities])
+    priced = [(equal, load(equal) == form.b[equal])] if len(equal) else []
+    priced += [(unequal, load(unequal) <= form.b[unequal])] if len(unequal) else []
+    constraints = [constraint for _, constraint in priced]
+    for cone, by_copy in form.cone_rows().items():
+        rows, direct = by_copy.ravel(), isinstance(cone, SecondOrder)
+        # cvxpy lays out the duals of the other cones unevenly, so read them off an equality.
+        slack = form.b[rows] - load(rows)
+        points = slack if direct else cp.Variable(len(rows))
+        inside = cone.for_cvxpy(cp, cp.reshape(points, by_copy.T.shape, order="F"))
+        added = [inside] if direct else [points - slack == 0, inside]
+        priced.append((rows, added[0]))
+        constraints += added
+    objective = on_a @ a + (on_rest @ rest if on_rest.any() else 0)
+    status = maximise(objective, constraints, solver, options)
     if status not in cp.settings.SOLUTION_PRESENT:
         return status, None
-    x = np.hstack([value_of(part).reshape(len(gains), -1) for part in (a, rest)])
-    return status, (x, stack.duals())
+    z = np.zeros(len(form.b))
+    for rows, constraint in priced:
+        dual = constraint.dual_value
+        if isinstance(constraint, cp.SOC):
+            dual = np.vstack([np.ravel(dual[0]), np.reshape(dual[1], (-1, dual[0].size))]).T
+        z[rows] = np.ravel(dual)
+    # A variable has no value if it is empty, or if no constraint mentions it.
+    x = [np.zeros(part.size) if part.value is None else part.value for part in (a, rest)]
+    return status, (np.concatenate(x), z)
 
 
 def way_out() -> str:
@@ -163,22 +188,15 @@ def solver_with_options(
     )
 
 
-def allow_threads(options: Mapping[str, Any]) -> None:
-    """HiGHS keeps the thread count of its first run, and will not run with another until reset."""
-    forget_inherited_threads()
-    if options.get("threads"):
-        import highspy
-
-        highspy.Highs.resetGlobalScheduler(True)
-
-
 def _options_of(solver: str) -> list[str]:
     """Empty for a solver that we cannot ask."""
     if solver not in ("CLARABEL", "HIGHS"):
         return []
     import clarabel
 
-    settings = maximising_highs().getOptions() if solver == "HIGHS" else clarabel.DefaultSettings()
+    settings = (
+        empty_model(OPTIONS).getOptions() if solver == "HIGHS" else clarabel.DefaultSettings()
+    )
     return [
         n for n in dir(settings) if not n.startswith("_") and not callable(getattr(settings, n))
     ]
@@ -188,7 +206,7 @@ def _has_option(solver: str, option: str) -> bool:
     if option == "verbose":
         return True
     if solver == "HIGHS":  # it has more than it lists
-        return bool(maximising_highs().getOptionType(option)[0].name == "kOk")
+        return bool(empty_model(OPTIONS).getOptionType(option)[0].name == "kOk")
     if known := _options_of(solver):
         return option in known
     return not get_close_matches(option, ARGUMENTS, cutoff=_ALIKE)
@@ -199,71 +217,8 @@ def _takes(solver: str, option: str, value: Any) -> bool:
         return True
     try:
         if solver == "HIGHS":
-            return bool(maximising_highs().setOptionValue(option, value).name == "kOk")
+            return bool(empty_model(OPTIONS).setOptionValue(option, value).name == "kOk")
         ConeProgram(linear_form(1, [(None, np.ones((1, 1)), 1.0)]), **{option: value})
     except Exception:  # Clarabel raises nothing narrower
         return False
     return option != "time_limit" or bool(value >= 0)
-
-
-def value_of(variable: Any) -> Floats:
-    """Zero for a variable that is empty, or that no constraint mentions."""
-    return np.zeros(variable.size) if variable.value is None else np.asarray(variable.value)
-
-
-class Stack:
-    """b − A x ∈ K for each of `copies` points.
-
-    `parts` are flat cvxpy variables that share out the form's columns, in order. Each holds its
-    columns for one copy after another.
-    """
-
-    def __init__(self, form: ConeForm, copies: int, parts: Sequence[Any]) -> None:
-        self._form, self._copies, self._parts = form, copies, parts
-        self.constraints: list[Any] = []
-        self._priced: list[tuple[Ints, Any]] = []
-        equalities, inequalities = np.split(np.arange(form.linear_rows), [form.equalities])
-        if len(equalities):
-            self._add(equalities, self._load(equalities) == self._bound(equalities))
-        if len(inequalities):
-            self._add(inequalities, self._load(inequalities) <= self._bound(inequalities))
-        for cone, rows in form.cone_rows().items():
-            self._add_cones(cone, rows.ravel(), copies * len(rows))
-
-    def _add(self, rows: Ints, constraint: Any) -> None:
-        self.constraints.append(constraint)
-        self._priced.append((rows, constraint))
-
-    def _bound(self, rows: Ints) -> Floats:
-        return np.tile(self._form.b[rows], self._copies)
-
-    def _load(self, rows: Ints) -> Any:
-        ends = np.cumsum([0] + [part.size // self._copies for part in self._parts])
-        A, each = self._form.A[rows], sp.eye_array(self._copies)
-        return sum(
-            sp.kron(each, A[:, start:stop], "csr") @ part
-            for start, stop, part in zip(ends, ends[1:], self._parts, strict=False)
-            if part.size
-        )
-
-    def _add_cones(self, cone: Cone, rows: Ints, count: int) -> None:
-        slack = self._bound(rows) - self._load(rows)
-        if isinstance(cone, SecondOrder):
-            points = cp.reshape(slack, (cone.size, count), order="F")
-            self._add(rows, cone.for_cvxpy(cp, points))
-            return
-        # cvxpy lays out the duals of the other cones unevenly, so read them off an equality.
-        named = cp.Variable(count * cone.size)
-        self._add(rows, named - slack == 0)
-        points = cp.reshape(named, (cone.size, count), order="F")
-        self.constraints.append(cone.for_cvxpy(cp, points))
-
-    def duals(self) -> Floats:
-        """z, of shape (copies, rows)."""
-        z = np.zeros((self._copies, len(self._form.b)))
-        for rows, constraint in self._priced:
-            dual = constraint.dual_value
-            if isinstance(constraint, cp.SOC):
-                dual = np.vstack([np.ravel(dual[0]), np.reshape(dual[1], (-1, dual[0].size))]).T
-            z[:, rows] = np.reshape(dual, (self._copies, -1))
-        return z

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.solvers.libraries.highs import LinearProgram
+from kkt_auction.solvers.libraries.highs import LinearProgram, add_rows
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
@@ -133,7 +133,7 @@ class Relaxation:
         self._add(sp.csr_array(mix @ form.A), np.full(len(rows), -np.inf), mix @ form.b, mix)
 
     def _add(self, A: Sparse, lower: Floats, upper: Floats, tangents: Sparse) -> None:
-        self._program.highs.addRows(len(upper), lower, upper, A.nnz, A.indptr, A.indices, A.data)
+        add_rows(self._program.highs, A, lower, upper)
         self.variables = sp.vstack([self.variables, A], format="csr")
         self._tangents = sp.vstack([self._tangents, tangents], format="csr")
         self.lower, self.upper = np.append(self.lower, lower), np.append(self.upper, upper)

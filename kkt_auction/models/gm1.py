@@ -18,10 +18,11 @@ from kkt_auction.bidders.profiles import digits, profile_values
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.scaling import Scaling
 from kkt_auction.models.answer import Answer, Extra
-from kkt_auction.models.backend import maximise_copies
+from kkt_auction.models.backend import maximise_form
 from kkt_auction.models.incentives import Incentives
 from kkt_auction.models.payments import canonical_payments
 from kkt_auction.models.program import FullProgram
+from kkt_auction.models.stacking import Block, copies_of, equation, stack
 from kkt_auction.support.arrays import Floats, Ints, Sparse
 
 
@@ -32,23 +33,18 @@ class StackedProgram:
     program: FullProgram
     extra: Extra | None
 
-    @cached_property
+    @property
     def form(self) -> ConeForm:
-        domain, each = self.program.scaling.form, sp.eye_array(len(self.program.probability))
-        size, (joined, width) = self.program.values.size, self._spread.shape
-        own = sp.kron(each, domain.A[:, domain.n :])
-        first = sp.kron(each, domain.A[:, : domain.n]) @ sp.eye_array(size, width)
-        blocks = [[first, own]]
-        for scaling in self._scalings:
-            blocks.append([scaling.form.A @ self._spread[: scaling.form.width], None])
-        link = -self._own_cost[None] / self._units[2 * size]
-        blocks.append([sp.eye_array(1, joined, k=2 * size) @ self._spread, sp.csr_array(link)])
-        A = sp.block_array(blocks, format="csr")[self._order]
-        A.eliminate_zeros()
-        b = np.concatenate([*(form.b for form in self._parts), [0]])[self._order]
-        equalities = sum(form.equalities for form in self._parts) + 1
-        cones = tuple(cone for form in self._parts for cone in form.cones)
-        return ConeForm(size, A, b, equalities, cones, {}, np.zeros(A.shape[1], bool))
+        return self._stacked[0]
+
+    @cached_property
+    def _stacked(self) -> tuple[ConeForm, list[Ints]]:
+        """The form, and the places of the rows of the domain, the incentives and any extras."""
+        program, cost = self.program, 2 * self.program.values.size
+        domain = copies_of(program.scaling.form, len(program.values), self._spread.shape[1])
+        coupling = [Block(s.form, s.form.A @ self._spread[: s.form.width]) for s in self._scalings]
+        link = np.append(self._spread[[cost]].toarray(), -self._own_cost / self._units[cost])
+        return stack([domain, *coupling, equation(link)])
 
     @cached_property
     def gains(self) -> Floats:
@@ -95,10 +91,7 @@ class StackedProgram:
     def answer(self, x: Floats, z: Floats) -> Answer:
         program, extra, size = self.program, self.extra, self.program.values.size
         profiles, n = program.values.shape
-        by_part = np.empty(len(z))
-        by_part[self._order] = z
-        heights = [profiles * len(program.scaling.form.b), *(len(s.form.b) for s in self._scalings)]
-        stacked, *rest = np.split(by_part, np.cumsum(heights))
+        stacked, *rest = (z[places] for places in self._stacked[1])
         duals = [scaling.rows.T @ part for scaling, part in zip(self._scalings, rest, strict=False)]
         u, own = np.split(x, [self._spread.shape[1]])
         scaled = np.hstack([x[:size].reshape(profiles, n), own.reshape(profiles, -1)])
@@ -162,24 +155,11 @@ class StackedProgram:
         each = program.own_costs * program.scaling.units[program.domain.n :]
         return np.outer(program.probability, each).ravel()
 
-    @property
-    def _parts(self) -> list[ConeForm]:
-        """The forms whose rows are stacked. One more equality defines the expected cost."""
-        copies = [self.program.scaling.form] * len(self.program.probability)
-        return copies + [scaling.form for scaling in self._scalings]
-
-    @cached_property
-    def _order(self) -> Ints:
-        """Puts the equalities of all parts first, and their cones last."""
-        domain = np.tile(self.program.scaling.form.sections, len(self.program.probability))
-        kinds = [domain, *(scaling.form.sections for scaling in self._scalings), np.zeros(1, int)]
-        return np.argsort(np.concatenate(kinds), kind="stable")
-
 
 def solve_gm1(
     stacked: StackedProgram, solver: str, options: dict[str, Any]
 ) -> tuple[str, Answer | None]:
     """The solver's status, and its unchecked answer if it has one."""
     scale = np.abs(stacked.gains).sum() / (2 * stacked.form.n) or 1.0
-    status, found = maximise_copies(stacked.form, stacked.gains[None] / scale, solver, options)
-    return status, None if found is None else stacked.answer(found[0][0], found[1][0] * scale)
+    status, found = maximise_form(stacked.form, stacked.gains / scale, solver, options)
+    return status, None if found is None else stacked.answer(found[0], found[1] * scale)

@@ -15,9 +15,10 @@ from kkt_auction.bidders.levels import Levels, bidder_levels, level_rows
 from kkt_auction.bidders.profiles import profile_probabilities, profile_values
 from kkt_auction.mechanism.payments import payment_table
 from kkt_auction.models.answer import Answer
-from kkt_auction.models.backend import maximise_copies
+from kkt_auction.models.backend import maximise_form
 from kkt_auction.models.incentives import Family
 from kkt_auction.models.program import FullProgram
+from kkt_auction.models.stacking import copies_of, stack
 from kkt_auction.solvers.base import batches
 from kkt_auction.solvers.choose import general_maximiser
 from kkt_auction.support.arrays import Floats, Ints
@@ -33,10 +34,13 @@ def solve_gm2(
     # A rare low value has a vast negative weight, which says nothing of what is at stake.
     sizes = np.where(gains.max(axis=1) > 0, gains.max(axis=1), np.abs(gains).max(axis=1))[:, None]
     scaled = gains / np.where(sizes > 0, sizes, 1)
-    status, found = maximise_copies(scaling.form, scaled, solver, options)
+    form, (places,) = stack([copies_of(scaling.form, count, weights.size)])
+    flat = np.concatenate(np.hsplit(scaled, [len(bidders)]), axis=None)
+    status, found = maximise_form(form, flat, solver, options)
     if found is None:
         return status, None
-    x, z = scaling.restore(found[0], found[1] * sizes)
+    x = np.hstack([part.reshape(count, -1) for part in np.split(found[0], [form.n])])
+    x, z = scaling.restore(x, found[1][places].reshape(count, -1) * sizes)
     return status, _answer(program, bidders, x[cell], z[cell])
 
 

@@ -10,12 +10,11 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import ConeForm, linear_form
+from kkt_auction.cones.form import linear_form
 from kkt_auction.cones.rows import with_bounds
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models import duals
@@ -24,21 +23,13 @@ from kkt_auction.models.cuts import is_empty
 from kkt_auction.models.extras import GM1Extras
 from kkt_auction.models.gm1 import StackedProgram
 from kkt_auction.models.solving import solve_program
+from kkt_auction.models.stacking import Block, copies_of, equation, stack
 from kkt_auction.solvers.duals.library import farthest_moves
 from kkt_auction.solvers.duals.normals import Generators, Optima, normal_cones
 from kkt_auction.solvers.duals.ranges import NOISE, TIGHT, ends
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.errors import InfeasibleError, SolverError
 from kkt_auction.support.tolerances import SCALE_FLOOR
-
-
-class _Rows(NamedTuple):
-    """So many copies of a form's rows, on all the columns, with their multipliers."""
-
-    form: ConeForm
-    copies: int
-    A: Sparse
-    z: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +51,7 @@ class OptimalDuals:
 
     def of_idle_budgets(self, seconds: float) -> Floats:
         """The same for each finite budget, if the program has no rows for them."""
-        capped, rows = int(np.isfinite(self.budgets).sum()), len(self._parts[-1].z)
+        capped, rows = int(np.isfinite(self.budgets).sum()), len(self._parts[-1][1])
         return self._ends(-1, by_cap(sp.eye_array(rows), capped), seconds)
 
     def _ends(self, part: int, prices: Sparse, seconds: float) -> Floats:
@@ -71,64 +62,42 @@ class OptimalDuals:
         moves = farthest_moves(
             rows, generators, sp.csr_array(prices @ own), NOISE[True], seconds / each
         )
-        return ends(prices @ self._parts[part].z, moves, TIGHT[True])
+        return ends(prices @ self._parts[part][1], moves, TIGHT[True])
 
     @cached_property
-    def _parts(self) -> list[_Rows]:
+    def _parts(self) -> list[tuple[Block, Floats]]:
         """The domain, the cost's definition, the incentives, any extras, and the slack budgets."""
         answer, program = self.answer, self.answer.program
-        domain, (count, n), size = program.domain, program.values.shape, program.values.size
-        shared, each = len(answer.point), sp.eye_array(count)
-        width = shared + answer.own.size
-        on_a = sp.kron(each, domain.A[:, :n]) @ sp.eye_array(size, shared)
-        parts = [
-            _Rows(
-                domain, count, sp.hstack([on_a, sp.kron(each, domain.A[:, n:])]), answer.z.ravel()
-            )
-        ]
-        link = np.append(
-            np.eye(1, shared, 2 * size), -np.outer(program.probability, program.own_costs)
-        )
-        cost = ConeForm(0, sp.csr_array(link[None]), np.zeros(1), 1, (), {}, np.zeros(width, bool))
+        (count, n), size, shared = program.values.shape, program.values.size, len(answer.point)
+        costs = np.outer(program.probability, program.own_costs)
         left_out = answer.extra is None or "budgets" not in answer.extra.form.named
         budgets = np.tile(self.budgets if left_out else np.full(n, np.inf), count)
-        slack = linear_form(0, [(None, sp.eye_array(size, width, k=size), budgets)])
-        forms = [(cost, np.zeros(1)), *((form, z) for form, _, z in duals.couplings(answer))]
-        for form, z in [*forms, (slack, np.zeros(len(slack.b)))]:
-            parts.append(_Rows(form, 1, form.A @ sp.eye_array(form.width, width), z))
-        return parts
+        slack = linear_form(0, [(None, sp.eye_array(size, shared, k=size), budgets)])
+        return [
+            (copies_of(program.domain, count, shared), answer.z.ravel()),
+            (equation(np.append(np.eye(1, shared, 2 * size), -costs)), np.zeros(1)),
+            *((Block(form, form.A), z) for form, _, z in duals.couplings(answer)),
+            (Block(slack, slack.A), np.zeros(len(slack.b))),
+        ]
 
     @cached_property
     def _system(self) -> tuple[Sparse, Generators, list[Ints]]:
         """All rows in a solver's units, the normal cone, and the places of each part's rows."""
-        answer, program, parts = self.answer, self.answer.program, self._parts
-        order = np.argsort(
-            np.concatenate([np.tile(p.form.sections, p.copies) for p in parts]), kind="stable"
-        )
-        A = sp.csr_array(sp.vstack([part.A for part in parts]))[order]
-        b = np.concatenate([np.tile(part.form.b, part.copies) for part in parts])[order]
-        equalities = sum(part.form.equalities * part.copies for part in parts)
-        cones = tuple(cone for part in parts for cone in part.form.cones * part.copies)
-        form = ConeForm(
-            program.values.size, A, b, equalities, cones, {}, np.zeros(A.shape[1], bool)
-        )
-
+        answer, program = self.answer, self.answer.program
+        blocks, multipliers = zip(*self._parts, strict=True)
+        form, places = stack(blocks)
         units = np.append(program.with_money(program.scaling.unit), program.cost_unit)
         if answer.extra is not None:
             units = program.coupling_scaling(answer.extra.form).units
         units = np.append(units, np.tile(program.scaling.units[program.domain.n :], len(answer.z)))
-        rows, b, x = (
-            with_bounds(A, form.n),
-            np.pad(b, (0, form.n)),
-            np.append(answer.point, answer.own),
-        )
-        z = np.append(np.concatenate([part.z for part in parts])[order], duals.kappa(answer))
+        rows, b = with_bounds(form.A, form.n), np.pad(form.b, (0, form.n))
+        x, z = np.append(answer.point, answer.own), np.append(0 * form.b, duals.kappa(answer))
+        z[np.concatenate(places)] = np.concatenate(multipliers)
         size = np.abs(b) + abs(rows) @ (np.abs(x) + SCALE_FLOOR * units) + np.finfo(float).tiny
         size[-form.n :] = units[: form.n]
         worth = np.abs(z) * size
         share = np.minimum(worth * len(answer.z) / (worth.sum() or 1), NOISE[True])
         optima = Optima.of_one(b - rows @ x, size, z, share)
-        places = np.split(np.argsort(order), np.cumsum([len(part.z) for part in parts])[:-1])
         generators = normal_cones(form, optima, TIGHT[True]).generators(0)
         return sp.csr_array(rows @ sp.diags_array(units)), generators, places
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,22 +33,17 @@ FORMULA, PER_UNIT, ALL_PAY = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedAnswer:
+class ReducedAnswer(Optimum):
     """The optimal lottery. `lagrangian` is the best rule at the duals z, and gives `bound`."""
 
     program: ReducedProgram
     rules: tuple[Rule, ...]
-    chances: Floats
-    point: Floats
-    z: Floats
     lagrangian: Column
     bound: float
     objective: float
     terms: Ints  # by bidder: how it pays
-    rounds: int
     tolerance: float
     evaluated: Residual  # the worst violation of the extra constraints, by cvxpy
-    spans: Floats  # as in `Optimum`
 
     @property
     def dsic(self) -> bool:
@@ -76,19 +70,15 @@ def reduced_answer(
     lagrangian = best_column(program, coefficients_at(program, optimum.z))
     rules = tuple(column.rule for column in optimum.columns)
     return ReducedAnswer(
+        **vars(replace(optimum, point=point)),
         program=program,
         rules=rules,
-        chances=optimum.chances,
-        point=point,
-        z=optimum.z,
         lagrangian=lagrangian,
         bound=bound_at(program, optimum.z, lagrangian),
         objective=objective,
         terms=_terms(program, rules, point, optimum.z, free),
-        rounds=optimum.rounds,
         tolerance=max(10 * default_gap(program), _TOLERANCE, gap),
         evaluated=violation,
-        spans=optimum.spans,
     )
 
 
@@ -106,13 +96,35 @@ def _takes_formula(program: ReducedProgram, p: Floats, formula: Floats, budgets:
 def _terms(
     program: ReducedProgram, rules: tuple[Rule, ...], point: Floats, z: Floats, free: Bools
 ) -> Ints:
+    """How each bidder pays. The program fixes only its interim payments p_k and allocations x_k.
+
+        FORMULA    the drawn rule's payment formula   dominant strategy, ex-post participation
+        PER_UNIT   p_k / x_k for each unit it wins    Bayesian, ex-post participation
+        ALL_PAY    p_k, win or lose                   Bayesian, interim participation
+
+    Each gets the first that its budget allows. The first two need p to be the formula's, which is
+    so for the groups where `free` is true. Where ties are settled by lot, only `award_bounds` holds
+    for every draw, and the exact maxima are not used.
+    """
     groups, budgets = program.groups, program.budgets
     x, p, _ = groups.split(point)
     prices = np.where(x > 0, unit_prices(groups.values, x, p), 0)
     paid, price = (np.maximum.reduceat(own, groups.starts)[groups.of_bidder] for own in (p, prices))
     priced = program.multipliers(z).get("budgets", 0) > 0
     binds = priced & (paid >= budgets * (1 - SOLVER_ERROR))
-    return payment_terms(rules, budgets, price, free[groups.of_bidder], binds, groups.draws_ties)
+    free, drawn = free[groups.of_bidder], groups.draws_ties
+    room = budgets * (1 + rules[0].maximiser.tolerance)
+    formula, per_unit = free.copy(), free & ~binds
+    for rule in rules:
+        if not (np.isfinite(budgets) & (formula | per_unit)).any():
+            break
+        bounds = award_bounds(rule)
+        if not drawn and (free & ~binds & (bounds.payments > room) & (formula | per_unit)).any():
+            with suppress(SolverError):  # bids that abstain may be beyond it, and the bound holds
+                bounds = exact_award_bounds(rule)
+        formula &= bounds.payments <= room
+        per_unit &= worth(price, bounds.shares) <= room
+    return np.select([formula, per_unit], [FORMULA, PER_UNIT], ALL_PAY)
 
 
 def with_typical_size(program: ReducedProgram, exprs: CvxpyExtras | None) -> ReducedProgram:
@@ -165,30 +177,3 @@ def payments_due(answer: ReducedAnswer, bids: Floats, awards: Awards) -> Floats:
     per_unit = unit_prices(groups.values, x, p)[at] * awards.allocation
     due = np.select([terms == PER_UNIT, terms == ALL_PAY], [per_unit, p[at]], awards.payments)
     return np.where(indices < 0, 0, due) + 0.0
-
-
-def payment_terms(
-    rules: Sequence[Rule], budgets: Floats, prices: Floats, free: Bools, binds: Bools, drawn: bool
-) -> Ints:
-    """How each bidder pays. The program fixes only its interim payments p_k and allocations x_k.
-
-        FORMULA    the drawn rule's payment formula   dominant strategy, ex-post participation
-        PER_UNIT   p_k / x_k for each unit it wins    Bayesian, ex-post participation
-        ALL_PAY    p_k, win or lose                   Bayesian, interim participation
-
-    Each gets the first that its budget allows. The first two need p to be the formula's, which is
-    so where `free` is true. `prices` holds each one's highest price per unit. `drawn` says that
-    ties are settled by lot, which only the bounds allow for.
-    """
-    room = budgets * (1 + rules[0].maximiser.tolerance)
-    formula, per_unit = free.copy(), free & ~binds
-    for rule in rules:
-        if not (np.isfinite(budgets) & (formula | per_unit)).any():
-            break
-        bounds = award_bounds(rule)
-        if not drawn and (free & ~binds & (bounds.payments > room) & (formula | per_unit)).any():
-            with suppress(SolverError):  # bids that abstain may be beyond it, and the bound holds
-                bounds = exact_award_bounds(rule)
-        formula &= bounds.payments <= room
-        per_unit &= worth(prices, bounds.shares) <= room
-    return np.select([formula, per_unit], [FORMULA, PER_UNIT], ALL_PAY)

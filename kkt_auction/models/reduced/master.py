@@ -17,11 +17,10 @@ import scipy.sparse as sp
 from kkt_auction.cones.fitting import fitted_units
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.scaling import scaled
-from kkt_auction.models.backend import allow_threads
 from kkt_auction.models.reduced.program import ReducedProgram
 from kkt_auction.solvers.base import OUR_LIMIT
 from kkt_auction.solvers.libraries.clarabel import ATTEMPTS, ConeProgram
-from kkt_auction.solvers.libraries.highs import LinearProgram, maximising_highs
+from kkt_auction.solvers.libraries.highs import OPTIONS, LinearProgram, linear_model, run_with_costs
 from kkt_auction.support.arrays import Floats, Ints, Sparse
 from kkt_auction.support.errors import AuctionError, SolverError, UnboundedError, advice
 from kkt_auction.support.tolerances import SOLVER_ZERO, SUM_ERROR
@@ -160,25 +159,18 @@ class LinearMaster(Master):
         super().__init__(program, scale, options)
         settings = dict(options)
         settings.setdefault("output_flag", settings.pop("verbose"))
-        self._highs = highs = maximising_highs(**settings)
-        allow_threads(settings)
-        upper, fixed = np.append(self._form.b, 1), self._fixed
-        lower = np.where(np.arange(len(upper)) < self._form.equalities, upper, -np.inf)
-        lower[-1] = 1  # the probabilities' sum
-        highs.addRows(len(upper), lower, upper, 0, [], [], [])
-        count = fixed.shape[1]
-        least = np.where(np.arange(count) < len(self._own_units), -np.inf, 0)
-        bounds = (least, np.full(count, np.inf))
-        highs.addCols(
-            count, self._costs(), *bounds, fixed.nnz, fixed.indptr, fixed.indices, fixed.data
-        )
+        # The last row makes the probabilities sum to 1. So far it has no entries.
+        A = sp.vstack([self._fixed, sp.csr_array((1, self._slacks.stop))], format="csr")
+        least = np.where(np.arange(A.shape[1]) < len(self._own_units), -np.inf, 0)
+        lower = np.r_[least, np.where(self._form.sections == 0, self._form.b, -np.inf), 1]
+        upper = np.r_[np.full(A.shape[1], np.inf), self._form.b, 1]
+        self._highs = linear_model(A, lower, upper, OPTIONS | settings)
 
     def add(self, gain: float, image: Floats) -> None:
         super().add(gain, image)
         column = np.append(self._columns[-1], self._units[-1])
         rows = np.flatnonzero(column).astype(np.int32)
-        cost = 0 if self.phase_one else self._gains[-1]
-        self._highs.addCol(cost, 0, np.inf, len(rows), rows, column[rows])
+        self._highs.addCol(0, 0, np.inf, len(rows), rows, column[rows])
 
     def keep(self, kept: Ints) -> None:
         gone = self._slacks.stop + np.setdiff1d(np.arange(len(self._gains)), kept)
@@ -191,20 +183,10 @@ class LinearMaster(Master):
         slacks = np.arange(self._slacks.start, self._slacks.stop, dtype=np.int32)
         left = np.maximum(highs.getSolution().col_value[self._slacks], 0)  # rounding, at most
         highs.changeColsBounds(len(slacks), slacks, 0 * left, left)
-        self._set_costs()
-
-    def rescale(self, size: float) -> bool:
-        if changed := super().rescale(size):
-            self._set_costs()
-        return changed
-
-    def _set_costs(self) -> None:
-        costs = self._costs()
-        self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
     def _solve(self) -> tuple[Floats, Floats]:
         highs = self._highs
-        highs.run()
+        run_with_costs(highs, self._costs())
         if highs.getModelStatus().name != "kOptimal":  # a warm start can go astray
             highs.clearSolver()
             highs.run()

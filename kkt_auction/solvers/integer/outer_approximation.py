@@ -29,6 +29,7 @@ from kkt_auction.solvers.integer.branch_and_bound import (
     tie_breakers,
 )
 from kkt_auction.solvers.integer.exact_rows import whole_rows
+from kkt_auction.solvers.libraries.highs import add_rows
 from kkt_auction.solvers.shares import Ranging, ShareCurves, shares_at
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
@@ -290,7 +291,5 @@ class _Master:
         least = costs.values(u) / self.money + slopes * (costs.d - u)
         rows = sp.hstack([-sp.diags_array(slopes) @ costs.L * units, sp.eye_array(len(u))], "csr")
         most = np.full(len(u), np.inf)
-        self._program.highs.addRows(
-            len(u), least, most, rows.nnz, rows.indptr, rows.indices, rows.data
-        )
+        add_rows(self._program.highs, rows, least, most)
         return True

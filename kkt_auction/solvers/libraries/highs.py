@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from kkt_auction.support.tolerances import ROUNDING
 
 # The thread count stays unset: HiGHS has one scheduler per process, and fails if two of its users
 # ask for different counts.
-_OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_strategy": 0,  # its own choice: the primal simplex where only costs have changed
@@ -32,14 +33,20 @@ _GAVE_UP = ("kUnknown", "kNotset", "kSolveError")
 _scheduler_owner = None if multiprocessing.parent_process() else os.getpid()
 
 
-def forget_inherited_threads() -> None:
-    """A forked process inherits HiGHS's scheduler without its threads, and would wait for them."""
+def prepare_threads(options: Mapping[str, Any]) -> None:
+    """Reset HiGHS's one scheduler per process, where a run with these options needs that.
+
+    A forked process inherits the scheduler without its threads, and would wait for them for ever.
+    The scheduler also keeps the thread count of its first run, and refuses any other until reset.
+    """
+    import highspy
+
     global _scheduler_owner
     if _scheduler_owner != os.getpid() and threading.current_thread() is threading.main_thread():
-        import highspy
-
         highspy.Highs.resetGlobalScheduler(False)
         _scheduler_owner = os.getpid()
+    if options.get("threads"):
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,29 +102,45 @@ def bounded_form(form: ConeForm) -> BoundedForm:
     )
 
 
-def maximising_highs(**options: Any) -> Any:
-    """An empty model with our settings, and these over them."""
+def empty_model(options: Mapping[str, Any]) -> Any:
+    """A HiGHS model that maximises, with these options and as yet no columns or rows."""
     import highspy
 
-    forget_inherited_threads()
+    prepare_threads(options)
     highs = highspy.Highs()
-    for name, value in (_OPTIONS | options).items():
+    for name, value in options.items():
         highs.setOptionValue(name, value)
     highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
     return highs
 
 
+def linear_model(A: Sparse, lower: Floats, upper: Floats, options: Mapping[str, Any]) -> Any:
+    """A HiGHS model with the constraints  lower ≤ (x, A x) ≤ upper  and an objective of zero."""
+    highs, width = empty_model(options), A.shape[1]
+    highs.addVars(width, lower[:width], upper[:width])
+    add_rows(highs, A, lower[width:], upper[width:])
+    return highs
+
+
+def add_rows(highs: Any, A: Sparse, lower: Floats, upper: Floats) -> None:
+    """Add the constraints  lower ≤ A x ≤ upper  to a model. A is in CSR form."""
+    highs.addRows(len(lower), lower, upper, A.nnz, A.indptr, A.indices, A.data)
+
+
+def run_with_costs(highs: Any, costs: Floats) -> None:
+    """Replace the whole objective of a model, and solve it from its last basis."""
+    highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+    highs.run()
+
+
 class LinearProgram:
+    """A linear form in HiGHS, which is solved for one objective after another from a warm basis."""
+
     def __init__(self, form: ConeForm, **options: Any) -> None:
-        self.form, self.bounded, self.highs = form, bounded_form(form), maximising_highs(**options)
-        self._options = _OPTIONS | options
+        self.form, self.bounded, self._options = form, bounded_form(form), OPTIONS | options
         self.lower, self.upper = self.bounded.lower.copy(), self.bounded.upper.copy()
-        A, width = self.bounded.A, form.width
-        self.highs.addVars(width, self.lower[:width], self.upper[:width])
-        self.highs.addRows(
-            A.shape[0], self.lower[width:], self.upper[width:], A.nnz, A.indptr, A.indices, A.data
-        )
-        self._cost: Floats = np.zeros(width)
+        self.highs = linear_model(self.bounded.A, self.lower, self.upper, self._options)
+        self._cost: Floats = np.zeros(form.width)
 
     def maximise(self, cost: Floats) -> str:
         """Returns HiGHS's status, such as "kOptimal"."""
