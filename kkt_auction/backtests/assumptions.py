@@ -1,4 +1,4 @@
-"""What a log itself can tell about the assumptions behind its values."""
+"""Test a log against the assumptions of the formats, and of the models that recover its values."""
 
 from __future__ import annotations
 
@@ -13,28 +13,30 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats
 from kkt_auction.support.tolerances import SOLVER_ERROR
 
-DEPENDENT = 0.2  # a higher correlation matters
-_TREND, _CLEAR = 0.1, 4.0  # a rank correlation that matters, and its standard errors
-_UNEXPLAINED = 0.05  # of the bids, or of the money
-_UNEVEN = 0.04  # of the spread of the bids: old reserves that differ by more are of unlike lots
-_FEW = 10  # sales
-_LIKELY = 2.5  # standard errors
-_STRAY = 0.01  # of the sales: fewer bids of one kind do not show how bidders behave
-_BEST = 0.05  # of the bids, among which a gap is looked for
+DEPENDENT = 0.2  # values in one sale with a higher rank correlation count as dependent
+_TREND, _CLEAR = 0.1, 4.0  # a trend needs this rank correlation, and this many standard errors
+_UNEXPLAINED = 0.05  # the share of the bids, or of the money, that a model may fail to explain
+_UNEVEN = 0.04  # old reserves are uneven if they vary by this share of the spread of the bids
+_FEW = 10  # this many sales or bids are too few to draw a conclusion from
+_LIKELY = 2.5  # the standard errors at which a trend counts as a sign of hidden rivals
+_STRAY = 0.01  # lone bids above the reserve are ignored in up to this share of the sales
+_BEST = 0.05  # a gap is looked for among this share of the best bids
 #: In equilibrium, n bidders for one item can be made to pay at most n / (n − 1) times the top bid.
 _MOST_SHADED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
-    correlation: float  # of two values in one sale, by rank
-    with_bidders: float  # of the values with the number of bidders, by rank; 0 unless it is clear
+    """The results of the tests, from which the summary's caveats are written."""
+
+    correlation: float  # the rank correlation of two values in one sale
+    with_bidders: float  # that of the values with the number of bidders; 0 unless significant
     unexplained: float  # the share of the bids that no equilibrium explains
-    misfit: float  # of the money, that the old rule on the values misses; 0 unless it is clear
+    misfit: float  # the model's relative error in today's payments; 0 unless significant
     has_reserve: bool
     uneven_reserves: bool
-    few_sales: bool  # for a model
-    largest_share: float  # of all the money, that the few largest sales make up
+    few_sales: bool  # did too few sales have rivals to fit a model?
+    largest_share: float  # the share of all the money that the ten largest sales make up
     #: Did first-price bidders reckon with rivals whom the old reserve kept out of the log?
     hidden_rivals: bool
     #: How many of the best first-price bids lie beyond a gap, which no equilibrium leaves.
@@ -53,13 +55,18 @@ class Assumptions:
 
     @property
     def support_a_model(self) -> bool:
-        """A reserve hides bidders, and so explains a misfit. The control variate mends that."""
+        """Does the log pass all the tests that a model of bidding needs?
+
+        A misfit is excused if there was a reserve. That hides bidders, and the control variate
+        corrects for it.
+        """
         hidden_reserve = self.misfit and not self.has_reserve
         unfit = self.dependent or self.uneven_reserves or self.few_sales or hidden_reserve
         return self.in_equilibrium and not (unfit or self.beyond_gap or self.unpayable.any())
 
 
 def assumptions(log: Log, found: HeldOut) -> Assumptions:
+    """Run all the tests on a log and on the values that were recovered from it."""
     terms, bids, has_reserve = log.terms, log.sales, log.has_reserve
     format_, units, values, paid = terms.format, terms.units, found.values, found.revenue[0]
     excess, error = mean_and_error(found.excess)
@@ -123,20 +130,21 @@ def _split_by_bidders(sales: Sales) -> Sales:
 
 
 def _hides_rivals(bids: Sales, units: int) -> bool:
-    """Did bidders know something of the number of their rivals, but not the number in the log?
+    """Did first-price bidders reckon with rivals who are not in the log?
 
-    Bids that rise with that number show the first. Lone bids above the reserve show the second.
+    That is concluded if bids rise with the number of logged bidders, and yet lone bidders bid more
+    than the reserve.
     """
     surprised = lone_bids(bids, units)[1].sum() > _STRAY * len(bids)
     return bool(surprised and trend(bids, bids.listed)[1] > _LIKELY)
 
 
 def _beyond_gap(bids: Sales, units: int) -> int:
-    """How many of the best bids are further from the rest than the next best 5% are spread.
+    """Count the best bids that lie beyond a gap, which no first-price equilibrium leaves.
 
-    Such a bid would have won as surely at the near side of the gap. Bids are compared within each
-    segment and number of bidders. A gap among the very best few, or among bids that are all sparse,
-    is only a long tail.
+    A gap counts if it is wider than the spread of the next best 5% of the bids. A bid beyond it
+    would have won as surely at its near side. Bids are compared within each segment and number of
+    bidders. A gap among the very best few, or among bids that are all sparse, is only a long tail.
     """
     found, rivalled = 0, bids.take(np.flatnonzero(bids.listed > units))
     if not len(rivalled):
@@ -155,9 +163,10 @@ def _beyond_gap(bids: Sales, units: int) -> int:
 
 
 def _unpayable(revenue: Floats, found: HeldOut, log: Log, multiple: float) -> Bools:
-    """By format, whether it gains more than if every unit went at a multiple of the log's best bid.
+    """Mark the formats whose modelled revenue is more than the bidders could have paid.
 
-    In procurement that includes spending less than nothing, unless some ask is negative.
+    The limit is what would be earned if every unit went at `multiple` times the log's best bid. In
+    procurement a negative spending is also marked, unless some ask is negative.
     """
     bids, terms = log.sales, log.terms
     own_value = terms.sign * terms.value * terms.units * (found.sold * bids.scales).mean(axis=1)

@@ -44,7 +44,11 @@ def _(result: Backtest) -> Document:
 
 
 def _problem_file(result: Backtest) -> str:
-    """For the mean number of bidders. Bids are rounded to the values of its prior, as ever."""
+    """The text of a TOML problem file whose optimum is the recommended auction.
+
+    It has the log's mean number of bidders, and the fitted prior. As in any problem, bids are
+    rounded to the values of that prior.
+    """
     log, fitted = result.findings.log, result.prior
     terms, rule = log.terms, result.findings.advice
     if (floor := common_floor(log.sales.floors)) is None:

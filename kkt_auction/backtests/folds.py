@@ -24,15 +24,19 @@ from kkt_auction.support.tolerances import TIE
 from kkt_auction.support.work import track
 
 TODAY = "today"
-WORTH_HAVING = 0.01  # of what is earned today
+WORTH_HAVING = 0.01  # a change must gain this share of what is earned today
 _CLEAR = 0.975  # the confidence with which one format must beat another
-_TAIL = 0.01  # of recovered values: the highest are too uncertain to set a price by
-_LUCKY = 3  # sales: a change must pay without the few that favour it most
+_TAIL = 0.01  # this top share of the recovered values is too uncertain to set a price by
+_LUCKY = 3  # a change must still pay without this many sales that favour it most
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Arrays have a row for each of the `formats`. The first three are by sale, and held out."""
+    """The result of cross-validation.
+
+    The arrays `profit`, `predicted`, `sold` and `revenue` have a row for each of the `formats` and
+    a column for each sale. Each entry comes from a fit that had not seen that sale.
+    """
 
     formats: tuple[str, ...]
     profit: Floats
@@ -41,22 +45,24 @@ class HeldOut:
     revenue: Floats  # the profit, and the auctioneer's own value of what is traded
     replicates: Floats  # by fold: the mean profit on the values that its training sales give
     rules: list[dict[str, Fitted]]  # by segment, fitted on all its sales
-    values: Sales  # likewise, each in the place of its bid
+    values: Sales  # the sales with values in place of bids, from the fit on all of them
     excess: Floats  # by sale: what was paid, less what the old rule would charge on its values
     rivals_known: bool
-    unexplained: float  # the share of the bids
+    unexplained: float  # the share of the bids that no equilibrium explains
     pooled: int  # how many segments were too small for a fit of their own
 
     def gain(self, row: int, over: int) -> tuple[float, float]:
-        """The mean paired difference in profit, with its standard error."""
+        """The mean paired gain in profit of one format over another, and its standard error."""
         gain, error = mean_and_error(self.profit[row] - self.profit[over])
         return gain, float(np.hypot(error, self.model_error(row, over)))
 
     def model_error(self, row: int, over: int) -> float:
+        """The jackknife standard error that the recovery of values adds to a gain."""
         gains = self.replicates[row] - self.replicates[over]
         return float(gains.std() * np.sqrt(len(gains) - 1))
 
     def beats(self, row: int, over: int) -> bool:
+        """Does one format earn more than another, by a paired t-test and by `worth_having`?"""
         from scipy.special import stdtrit
 
         gain, error = mean_and_error(self.profit[row] - self.profit[over])
@@ -67,7 +73,10 @@ class HeldOut:
         return bool(gain > margin + TIE * abs(self.profit[row].mean()))
 
     def is_worth_a_change(self, row: int) -> bool:
-        """Over today, and over a plain reserve if it is less simple than that."""
+        """Is this format clearly better than today's, even without its three luckiest sales?
+
+        A format that is less simple than VCG with a reserve must clearly beat that too.
+        """
         if self.formats[row] == POSTED and self.excess.any():
             return False  # it has no control variate, and as a reserve its amount earns as much
         if RESERVE in self.formats[:row] and not self.beats(row, self.formats.index(RESERVE)):
@@ -77,12 +86,18 @@ class HeldOut:
 
     @cached_property
     def worth_having(self) -> float:
+        """The least gain that counts: 1% of today's earnings, or 0 if those are unknown."""
         today = np.abs([self.profit[0], self.revenue[0]]).mean(axis=1).min()
         return float(WORTH_HAVING * today * (self.formats[0] == TODAY))
 
     @cached_property
     def best(self) -> int:
-        """The simplest that no other clearly beats, unless it escapes that by being erratic."""
+        """The row of the simplest format that no other clearly beats.
+
+        A noisy format is hard to beat clearly, so its mean must also exceed those of all simpler
+        ones. If today's format is known, only changes that are worth making compete, and it stays
+        if none is.
+        """
         rows, means = list(range(len(self.formats))), self.profit.mean(axis=1)
         if self.formats[0] == TODAY:
             rows = list(filter(self.is_worth_a_change, rows[1:])) or [0]
@@ -91,6 +106,7 @@ class HeldOut:
 
 
 def mean_and_error(by_sale: Floats) -> tuple[float, float]:
+    """The mean of an amount over the sales, and the standard error of that mean."""
     return float(by_sale.mean()), float(by_sale.std(ddof=1) / len(by_sale) ** 0.5)
 
 
@@ -101,6 +117,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(past: Sales, terms: Terms) -> _Fit:
+    """Recover the values from the training sales, and fit every format to them."""
     found = recovery(terms, past)
     values, modelled = found.values(past), terms.format in MODELLED
     formats = fit_all(values, terms.units, 1 - _TAIL * modelled)
@@ -120,7 +137,11 @@ def _fit(past: Sales, terms: Terms) -> _Fit:
 def _replays(
     bids: Sales, values: Sales, formats: dict[str, Fitted], terms: Terms, rivals_known: bool
 ) -> Floats:
-    """The profit, the units sold and the control variate in that profit, by format and sale."""
+    """Replay each format on the values, and correct its profit by the control variate.
+
+    Returns an array of shape (3, formats, sales): the profit, the units sold, and the correction
+    that the profit includes.
+    """
     found = np.zeros((3, len(formats), len(bids)))
     found[:2] = np.swapaxes([fitted.replay(values) for fitted in formats.values()], 0, 1)
     if terms.format not in MODELLED:
@@ -148,6 +169,11 @@ def _replays(
 
 
 def cross_validate(sales: Sales, terms: Terms, folds: int, seed: int) -> HeldOut:
+    """Split the sales into folds at random, and replay each fold with the others' fit.
+
+    The split is stratified by segment. Each segment has its own fit, unless it has too few sales
+    and gets that of the whole log. A last fit on all sales gives the recommended rules.
+    """
     segments, fold = sales.by_segment(), np.empty(len(sales), int)
     shuffle = np.random.default_rng(seed).permutation
     fold[np.concatenate(list(map(shuffle, segments)))] = np.arange(len(sales)) % folds

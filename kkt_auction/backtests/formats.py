@@ -22,11 +22,11 @@ from kkt_auction.support.tolerances import SUM_ERROR, TIE
 
 OPTIMAL, CAUTIOUS = "optimal", "cautious optimal"
 CONFIDENCE = 0.95
-_BOUNDS = 20_000  # of a cautious prior, at most: each is slow to compute, and widens the others
+_BOUNDS = 20_000  # the most values of a cautious prior; each adds time, and widens the bounds
 
 
 class Replay(NamedTuple):
-    """By sale. Money is in units of its scale."""
+    """The revenue of each sale, net and in units of its scale, and the number of units sold."""
 
     revenue: Floats
     sold: Ints | Floats
@@ -127,15 +127,19 @@ def _from_past(past: Sales, rule: Fitted) -> Fitted:
 
 
 def rounded_up(bids: Floats) -> Floats:
-    """So that a ratio of bid to scale reaches a price that it equals."""
+    """Raise bids by a rounding error, so that a ratio of bid to scale reaches an equal price."""
     return np.asarray(bids + SUM_ERROR * np.abs(bids))
 
 
 def _best_price(past: Sales, units: int, paid: Floats) -> tuple[float, bool]:
-    """The least price to ask of winners who now pay these amounts, by sale; and whether it gains.
+    """Find the reserve with the highest gain on past sales, less one standard error.
+
+    `paid` is what the winners of each sale pay without it. Returns the reserve, and whether that
+    cautious gain is positive. Every bid is tried as the reserve.
 
     Above what it pays now, a sale with m of its K winners left gains m·price − K·paid. The sums of
-    that and of its square are polynomials in the price, with new terms at each bid and payment.
+    that and of its square are polynomials in the price, with new terms at each bid and payment, so
+    cumulative sums give them at all prices at once.
     """
     prices = np.unique(past.bids[past.bids >= 0])
     if not len(prices):
@@ -159,6 +163,7 @@ def _best_price(past: Sales, units: int, paid: Floats) -> tuple[float, bool]:
 
 
 def _optimal(prior: Prior, units: int) -> Fitted:
+    """Myerson's auction for bidders with this prior, by ironing its virtual values."""
     (levels,) = bidder_levels([prior], 1, np.zeros(1), merge_negative=True)
     if not (served := levels.weights >= 0).any():  # every past bid was negative
         return Fitted(units, 0.0)
@@ -168,7 +173,10 @@ def _optimal(prior: Prior, units: int) -> Fitted:
 
 
 def _expected_sold(bidders: int, units: int, chances: Floats) -> Floats:
-    """E min(N, units), where N is binomial."""
+    """The expected number of units sold if each bidder buys with one of these chances.
+
+    It is E min(N, units), where N is binomial.
+    """
     from scipy.special import bdtr, bdtrc
 
     if bidders <= units:

@@ -11,11 +11,15 @@ from kkt_auction.io.decoding import Covered
 from kkt_auction.io.layout import is_data
 from kkt_auction.io.numbers import DASHES, is_missing
 
-_UNNAMED = 0.1  # of the rows: fewer have only lost their names
+_UNNAMED = 0.1  # names are filled down only if more than this share of the rows has none
 
 
 def without_units(table: DataTable, naming: Sequence[str], amounts: Sequence[str]) -> DataTable:
-    """The first row is of units if it has words or dashes for amounts, and is no row of a sale."""
+    """Drop the first row of a log if it states units, such as "EUR", and is not a sale.
+
+    Such a row has words or dashes in the columns of `amounts`, and no sale's name in those of
+    `naming`.
+    """
     if len(table) < 2:
         return table
     columns = [table.cells(column) for column in amounts]
@@ -36,7 +40,10 @@ def without_units(table: DataTable, naming: Sequence[str], amounts: Sequence[str
 
 
 def filled_down(table: DataTable, naming: Sequence[str], others: Sequence[str]) -> DataTable:
-    """With each sale's name, and the `others` that belong to the sale, on all its rows."""
+    """Copy each sale's name and facts from its first row to its other rows, where those are empty.
+
+    `naming` are the columns that name the sale, and `others` those that may hold its facts.
+    """
     columns = {column: table.cells(column) for column in dict.fromkeys([*naming, *others])}
     if all(map(all, columns.values())) or not naming:
         return table
@@ -68,7 +75,7 @@ def _named_once(columns: Sequence[Sequence[str]]) -> bool:
 
 
 def _from_above(cells: Sequence[str], everywhere: bool) -> list[str]:
-    """Each cell under a merged one, or else every empty one, takes what stands above it."""
+    """Fill cells from the one above: those under a merged cell, or `everywhere` all empty ones."""
     filled = list(cells)
     for row in range(1, len(filled)):
         if not filled[row] and filled[row - 1] and (everywhere or isinstance(filled[row], Covered)):

@@ -79,11 +79,11 @@ def backtest(
     by : str or list of str, optional
         Columns of segments, each of which gets an auction of its own.
     units : int, default 1
-        On sale each time. A bidder wants one.
+        The number of identical units on sale each time. A bidder wants one.
     folds : int, default 5
-        Of the random split by sale; at least 2.
+        The number of parts, at least 2, into which the sales are split at random.
     seed : int, default 0
-        Of that split.
+        The seed of that split.
     where : dict, optional
         Which rows to keep, as for `read_table`.
     format : {"second_price", "first_price", "ascending"}, optional
@@ -166,6 +166,7 @@ def backtest(
 def _table(
     log: Any, asked: LogOptions, where: Mapping[str, Any] | None, reading: Mapping[str, Any]
 ) -> DataTable:
+    """Read a log from a file or DataFrame, tidy its layout, filter it, and skip rows with gaps."""
     tests = conditions(where)
     filtered = [test.column for test in tests]
     if isinstance(log, str | PathLike):
@@ -186,6 +187,10 @@ def _table(
 
 
 def _read(table: DataTable, asked: LogOptions) -> Log:
+    """Group the rows of a log into sales, with bids that are scaled and net as `Sales` needs.
+
+    Placeholders, bids that miss the reserve and asks under the floor are set aside and counted.
+    """
     terms = asked.terms
     sale = _groups(table, asked.naming) if asked.naming else np.arange(len(table))
     first = np.unique(sale, return_index=True)[1][sale]
@@ -204,7 +209,7 @@ def _read(table: DataTable, asked: LogOptions) -> Log:
     )
 
     def amounts(given: str | float | None) -> Floats:
-        """By row, in multiples of the scale. NaN for none."""
+        """A column or a constant as an array by row, in multiples of the scale. None gives NaN."""
         if isinstance(given, str):
             return np.asarray(by_sale(given, table.numbers(given, empty="nan")) / scales)
         return np.full(len(sale), np.nan if given is None else given)
@@ -264,7 +269,7 @@ def _scales(table: DataTable, column: str) -> Floats:
 
 
 def _bid_columns(table: DataTable, asked: LogOptions) -> Floats:
-    """The bids by row and column, with NaN for an empty cell."""
+    """The bids by row and column, with NaN for an empty cell. A last row of totals is refused."""
     by_column = np.column_stack([table.numbers(column, empty="nan") for column in asked.bids])
     given = ~np.isnan(by_column)
     above = np.nansum(by_column[:-1], axis=0)
@@ -280,7 +285,7 @@ def _bid_columns(table: DataTable, asked: LogOptions) -> Floats:
 def _bids(
     table: DataTable, asked: LogOptions, by_column: Floats, sale: Ints
 ) -> tuple[Ints, Floats]:
-    """An entry for each bidder of each sale: its row, and its bid or NaN."""
+    """The row and the bid (or NaN) of each bidder in each sale. Only its best bid is kept."""
     given = ~np.isnan(by_column)
     given[:, 0] |= ~given.any(axis=1)  # an empty column is no bidder, but an empty row is
     rows, bids = np.nonzero(given)[0], by_column[given]
@@ -296,7 +301,7 @@ def _bids(
 
 
 def _groups(table: DataTable, columns: Sequence[str]) -> Ints:
-    """By row, a number for what it holds in all these columns."""
+    """Number the rows, so that two get the same number if they agree in all these columns."""
     numbers = np.zeros(len(table), int)
     for column in columns:
         own = _numbered(_names(table, column, dates=True, alone=len(columns) == 1))[1]
@@ -305,9 +310,10 @@ def _groups(table: DataTable, columns: Sequence[str]) -> Ints:
 
 
 def _names(table: DataTable, column: str, dates: bool = False, alone: bool = False) -> list[str]:
-    """A word for a missing name would make one sale, or one bidder, of all that lack a name.
+    """The cells of a column of names. A word for a missing value, such as NULL, is refused.
 
-    NA may be initials or a region, unless it has to name a sale `alone`.
+    It would merge all the sales, or bidders, that lack a name. NA may be initials or a region, so
+    it is refused only if this column names the sale `alone`.
     """
     cells, missing = table.text(column, dates=dates), _MISSING | ({"NA"} if alone else set())
     for row in (row for row, cell in enumerate(cells) if cell in missing):
@@ -319,7 +325,10 @@ def _names(table: DataTable, column: str, dates: bool = False, alone: bool = Fal
 
 
 def _numbered(cells: Sequence[str], any_case: bool = False) -> tuple[tuple[str, ...], Ints]:
-    """The distinct names and each cell's place among them, whatever the rows' order or format."""
+    """The distinct names in sorted order, and the index of each cell among them.
+
+    Names such as 7 and 7.0 are the same, and with `any_case` so are those that differ only in case.
+    """
     plain = {cell: _WHOLE.sub(r"\1", unicodedata.normalize("NFKC", cell)) for cell in set(cells)}
     if any_case:
         spelt = {name.casefold(): name for name in sorted(plain.values(), reverse=True)}

@@ -17,7 +17,10 @@ from kkt_auction.support.errors import InputError, suggestion
 
 @dataclass(frozen=True)
 class LogOptions:
-    """Text is the name of a column."""
+    """The arguments of `backtest` that say how to read the log. A string names a column.
+
+    `naming` are the columns that together name a sale, and `by` those that define the segments.
+    """
 
     terms: Terms
     naming: list[str]
@@ -31,6 +34,7 @@ class LogOptions:
 
     @property
     def amounts(self) -> list[str]:
+        """The columns that hold an amount of the sale: its scale, reserve, value or floor."""
         given = (self.scale, self.reserve, self.value, self.floor)
         return [column for column in given if isinstance(column, str)]
 
@@ -79,7 +83,11 @@ def checked_options(given: LogOptions) -> LogOptions:
 
 
 def with_value(asked: LogOptions, values: Floats, reserves: Floats, bids: Floats) -> Terms:
-    """The arrays are in multiples of the scale, and NaN where nothing is given."""
+    """The terms, completed with what a unit is worth to the auctioneer.
+
+    In procurement the old ceiling stands in for a missing value. With neither, every purchase
+    counts as required. The arrays are in multiples of the scale, and NaN where nothing is given.
+    """
     terms = asked.terms
     if asked.value is None and not terms.procurement:
         return terms

@@ -17,13 +17,13 @@ _LOW = (0, 0.01, 1, -1, *(-nines for nines in _NINES))
 _HIGH = (*_NINES[2:], *(float(f"{nines}.99") for nines in _NINES[2:]))
 _NOMINAL = 0.1  # a low placeholder is at most this share of the lowest other bid
 _HUGE = 2.0  # a high placeholder is at least this multiple of the highest other bid
-_GAP = 3.0  # times the usual step between the nearest other amounts
-_NEAREST = 10  # distinct amounts
-_RARE = 0.05  # of the bids
+_GAP = 3.0  # a placeholder lies this many usual steps away from the nearest other amount
+_NEAREST = 10  # the usual step is the median among this many of the nearest distinct amounts
+_RARE = 0.05  # among few distinct amounts, a placeholder makes up at most this share of the bids
 
 
 def placeholders(amounts: Floats, scales: Floats, sale: Ints, terms: Terms) -> Bools:
-    """Which of these amounts of money stand for no bid. Each array has an entry for each bid."""
+    """Mark the amounts of money that stand for a missing bid. Each array has an entry per bid."""
     low, high = np.isin(amounts, _LOW), np.isin(amounts, _HIGH)
     ratios, found = amounts / scales, np.zeros(len(amounts), bool)
     others = np.unique(ratios[~low & ~high])

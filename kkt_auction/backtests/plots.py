@@ -15,15 +15,15 @@ from kkt_auction.support.errors import InputError, expect
 
 _PALE = "#b4c3d3"
 _ROOM = 1.35  # the axis ends at this multiple of the longest bar, whatever was predicted
-_ABOVE = 0.33  # of a row: predictions sit over their bars, clear of the labels
+_ABOVE = 0.33  # predictions are drawn this share of a row above their bars, clear of the labels
 _SHOWN = np.linspace(0.01, 0.99, 99)  # quantiles; beyond them a few bids would squeeze the rest
 _CURVES = 5
 
 
 def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
-    """Held-out revenue by format, ± one standard error, and what was predicted.
+    """Draw each format's held-out revenue, ± one standard error, and what its fit predicted.
 
-    In procurement it is the spending. A prediction off the scale is named.
+    In procurement it is the spending. A prediction beyond the axis is written as a number.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
     for row, tip in enumerate(revenue + error):
         text = "the log cannot tell" if blank[row] else short(revenue[row])
         ax.annotate(text, (tip, row), (5, 0), **beside)
-    ax.hlines(rows[1:] - _ABOVE - 0.2, 0, end, color=_PALE, linewidth=0.4)  # whose mark is whose
+    ax.hlines(rows[1:] - _ABOVE - 0.2, 0, end, color=_PALE, linewidth=0.4)  # separate the formats
     near = predicted <= end
     marks: dict[str, Any] = {"color": ACCENT, "linewidths": 0, "clip_on": False}
     forecast = ax.scatter(predicted[near], rows[near] - _ABOVE, marker="v", **marks)
@@ -91,7 +91,9 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
 
 
 def recovered_values(result: Backtest, ax: Axes | None = None) -> Axes:
-    """Each quantile of the bids against that of the values, for the usual numbers of bidders.
+    """Draw the recovered values against the bids, quantile by quantile.
+
+    There is a curve for each of the five most common numbers of bidders.
 
     In an ascending log the bids are the winners', which are the prices.
 

@@ -36,7 +36,7 @@ class Backtest(Summarised):
     bids : int
         How many bids counted.
     correlation : float
-        That of the ranks of two values in one sale. It is NaN if too few sales show it.
+        The rank correlation of two values in one sale. It is NaN if too few sales show it.
     """
 
     sales: int
@@ -89,7 +89,7 @@ class Backtest(Summarised):
 
     @property
     def reserves(self) -> pd.DataFrame:
-        """A DataFrame by segment and format, fitted on all sales.
+        """The reserves fitted on all sales, as a DataFrame by segment and format.
 
         They are in money, or in multiples of any scale. In procurement they are ceilings. NaN
         stands for each lot's old one, where those differ.
@@ -98,7 +98,7 @@ class Backtest(Summarised):
 
     @property
     def steps(self) -> dict[str, tuple[float, ...]]:
-        """By segment, a tuple of the amounts that `best` rounds bids down to.
+        """The amounts to which `best` rounds bids down, as a dict of tuples by segment.
 
         They are in the unit of `reserves`, and empty unless `best` is an optimal format. In
         procurement, asks are rounded up to them.
@@ -132,10 +132,10 @@ class Backtest(Summarised):
             In money, from any number of bidders. In an ascending auction, a bid is the price at
             which its bidder drops out.
         scale : float, optional
-            The new lot's, and 1 by default.
+            The new lot's scale, which is 1 by default.
         reserve : float, optional
-            The one that the lot would have had, in money. It is needed if old reserves differ by
-            lot.
+            The old reserve that this lot would have had, in money. It is needed if old reserves
+            differ by lot.
 
         Returns
         -------

@@ -51,7 +51,11 @@ class Sale(Immutable, Summarised):
 def run_advice(
     row: str, rule: Fitted, terms: Terms, floor: float, given: Any, scale: float
 ) -> Sale:
-    """In an ascending auction, a bid is the price at which its bidder drops out."""
+    """Run the fitted format `rule`, whose name is `row`, on the bids that the user has `given`.
+
+    `floor` is the lot's old reserve, net as in `Sales`, and `scale` is the lot's scale. In an
+    ascending auction, a bid is the price at which its bidder drops out.
+    """
     labelled = hasattr(given, "keys")
     bids = as_floats([given[key] for key in given.keys()] if labelled else given, "Bids")  # noqa: SIM118
     bids = bids.T if labelled else bids

@@ -29,27 +29,36 @@ class Terms:
         return -1 if self.procurement else 1
 
     def net(self, amounts: Any) -> Any:
-        """What a bid or an ask would leave the auctioneer."""
+        """Convert bids or asks to the auctioneer's gain from a trade at that price."""
         return self.sign * (amounts - self.value)
 
     def gross(self, net: Any) -> Any:
+        """Convert the auctioneer's gains back to bids or asks. It is the inverse of `net`."""
         return self.value + self.sign * net
 
 
 @dataclass(frozen=True, eq=False)
 class Sales:
-    """Bids run sale by sale, each sale's best first. They are divided by its scale, and `net`."""
+    """Many sales with different numbers of bids, in flat arrays.
+
+    `bids` holds one sale after another, each with its best bid first. Bids are divided by their
+    sale's scale and then made *net* by `Terms.net`, so a higher one is better in procurement too.
+    The other fields have an entry for each sale.
+    """
 
     bids: Floats
-    sizes: Ints  # by sale, as are all the rest; 0 if it drew no bid
+    sizes: Ints  # the number of valid bids, which may be 0
     scales: Floats
     segments: Ints
     floors: Floats  # the old reserve, or else a price of 0, net like the bids
-    listed: Ints  # its bidders, with any whose bid is missing or void
+    listed: Ints  # the number of bidders, including those whose bid is missing or void
 
     @staticmethod
     def of(sale: Ints, bids: Floats, scales: Floats, segments: Ints, floors: Floats) -> Sales:
-        """From an entry for each bidder, whose bid may be NaN. Sales are numbered without gaps."""
+        """Build the sales from arrays with an entry for each bidder of each sale.
+
+        A missing or void bid is NaN. `sale` numbers the sales from 0, without gaps.
+        """
         order, listed, valid = np.lexsort((-bids, sale)), np.bincount(sale), ~np.isnan(bids)
         firsts, sizes = (
             order[np.cumsum(listed) - listed],
@@ -67,24 +76,28 @@ class Sales:
 
     @cached_property
     def sale(self) -> Ints:
-        """By bid."""
+        """The index of the sale to which each bid belongs."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
     @cached_property
     def ranks(self) -> Ints:
-        """By bid: how many come before it in its sale."""
+        """The rank of each bid within its sale, where the best has rank 0."""
         return np.arange(len(self.bids)) - self.starts[self.sale]
 
     def count(self, which: Bools) -> Ints:
-        """By sale, how many of its bids these are."""
+        """Count the bids that the mask `which` selects, in each sale."""
         return np.bincount(self.sale[which], minlength=len(self))
 
     def after(self, count: int, by_bid: Any, otherwise: float) -> Any:
-        """By sale, the entry of the first bid that is not among the highest `count`."""
+        """For each sale, the entry of `by_bid` at the best bid outside the top `count`.
+
+        A sale with no such bid gets `otherwise`.
+        """
         places = np.where(self.sizes > count, self.starts + count, len(by_bid))
         return np.append(by_bid, otherwise)[places]
 
     def take(self, sales: Ints) -> Sales:
+        """The sales with these indices, in that order."""
         sizes = self.sizes[sales]
         shifts = self.starts[sales] - (np.cumsum(sizes) - sizes)
         bids = self.bids[np.arange(sizes.sum()) + shifts.repeat(sizes)]
@@ -92,21 +105,22 @@ class Sales:
         return Sales(bids, sizes, *(by_sale[sales] for by_sale in rest))  # type: ignore[arg-type]
 
     def by_segment(self) -> list[Ints]:
+        """The indices of the sales of each segment."""
         order = np.argsort(self.segments, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.segments[order])) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The sales as they were read, and what was set aside."""
+    """The sales as they were read from a log, and counts of the bids that were set aside."""
 
     sales: Sales
     terms: Terms
     segments: tuple[str, ...]
     has_reserve: bool
-    beyond_reserve: int  # bids that were void for that
+    beyond_reserve: int  # bids that were void since they missed the reserve
     under_floor: int
-    placeholders: dict[float, int]  # how often each stood for a missing bid
+    placeholders: dict[float, int]  # how often each amount stood for a missing bid
 
 
 def common_floor(floors: Floats) -> float | None:
@@ -131,7 +145,11 @@ def correlation(sales: Sales) -> float:
 
 
 def trend(sales: Sales, by_sale: Ints) -> tuple[float, float]:
-    """The rank correlation of a bid with a number of its sale, and that in standard errors."""
+    """The rank correlation of the bids with a number of their sale, such as its bidders.
+
+    Returns the correlation and its t-statistic, whose standard error is clustered by sale. Ranks
+    are taken within segments.
+    """
     from scipy.stats import rankdata
 
     segments = sales.segments[sales.sale]

@@ -23,24 +23,24 @@ from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.tolerances import SOLVER_ERROR
 
 SECOND_PRICE, FIRST_PRICE, ASCENDING = FORMATS = ("second_price", "first_price", "ascending")
-MODELLED = (FIRST_PRICE, ASCENDING)  # whose bids are not the values
-_POINTS = 1_000  # of a curve
-_WINDOW = 0.7  # the most half-width in quantiles, times the fifth root of the number of bids
+MODELLED = (FIRST_PRICE, ASCENDING)  # the formats whose values must be recovered by a model
+_POINTS = 1_000  # the number of grid points of an estimated curve
+_WINDOW = 0.7  # a window's half-width in quantiles is at most this times (number of bids)^(−1/5)
 _QUANTILES = np.linspace(0, 1, _POINTS + 1)
-_HALVINGS = 6  # of the window
-_AGREE = 2.0  # standard errors, within which two windows give one slope
-_FEWEST = 10  # bids on each side of a window
-_CLEAR = 4.0  # standard errors
-_LONE = 0.05  # of the sales
-_BETTER = 0.01  # of the bids: a model that explains so many more is the better one
+_HALVINGS = 6  # how often the widest window is halved to give narrower ones
+_AGREE = 2.0  # the half-width of a slope's confidence interval, in standard errors
+_FEWEST = 10  # the fewest bids on each side of a window, and the fewest sales for a curve
+_CLEAR = 4.0  # an effect of this many standard errors counts as real
+_LONE = 0.05  # lone bids above the reserve in more of the sales show that rivals were unknown
+_BETTER = 0.01  # a model is better if it explains this much larger a share of the bids
 _SURE = 0.01  # a bid with less than this chance to lose shows little of its value
-_LEAST_SLOPE = 1e-100  # of the chance to win, which underflows among hundreds of bidders
+_LEAST_SLOPE = 1e-100  # a floor under W', which underflows among hundreds of bidders
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples cover the unit interval evenly
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """`values` gives the same sales with values for bids."""
+    """A fitted model of bidding. Its function `values` replaces the bids of sales by values."""
 
     values: Callable[[Sales], Sales]
     #: Were bidders taken to know how many rivals they had?
@@ -62,19 +62,27 @@ def recovery(terms: Terms, past: Sales) -> Recovery:
 
 
 def paid(format_: str | None, sales: Sales, units: int) -> Floats:
-    """By bid, what it paid if it won."""
+    """The price that each bid pays if it wins, in a first-price or an ascending log.
+
+    That is the bid itself in the first, and the sale's lowest winning bid in the second.
+    """
     return sales.bids if format_ == FIRST_PRICE else _prices(sales, units)[sales.sale]
 
 
 class _Inverse(NamedTuple):
+    """The estimated inverse of a first-price bidding function.
+
+    A value is its bid plus the markdown at that bid's rank.
+    """
+
     bids: Floats  # sorted
     untied: Floats  # the same, with each run of equal ones spread towards its neighbours
     ranks: Ints
-    markdowns: Floats  # at those ranks
-    unexplained: float  # how many bids
+    markdowns: Floats  # value less bid, at those ranks
+    unexplained: float  # the number of bids that no equilibrium explains
 
     def values(self, bids: Floats) -> Floats:
-        """Of sorted bids. Equal ones are spread over the ranks of their like."""
+        """The values behind these sorted bids. Equal bids are spread over the ranks they share."""
         (first, last), draws = _ranks(self.bids, bids), _draws(np.arange(len(bids)), 1)
         rank, every = first + draws * (last - first) - 0.5, np.arange(len(self.bids))
         untied = np.where(last > first + 1, np.interp(rank, every, self.untied), bids)
@@ -87,19 +95,26 @@ def _ranks(known: Floats, amounts: Floats) -> tuple[Ints, Ints]:
 
 
 def _draws(order: Ints, stream: Ints | int) -> Floats:
-    """From 0 to 1, and evenly spread along this order. Different streams are independent."""
+    """Quasi-random numbers in [0, 1), from an additive sequence indexed by `order`.
+
+    Each `stream` has its own irrational step, so that different streams act as independent.
+    """
     return np.asarray((_GOLDEN * (order + 1) * np.sqrt(stream)) % 1)
 
 
 def _by_value(sales: Sales, values: Floats) -> Sales:
+    """Put these values in place of the bids, and sort each sale again.
+
+    A bidder who met the old reserve is given a value of at least that reserve.
+    """
     values = np.maximum(values, np.minimum(sales.floors[sales.sale], sales.bids))
     return replace(sales, bids=values[np.lexsort((-values, sales.sale))])
 
 
 def lone_bids(sales: Sales, units: int) -> tuple[Bools, Bools]:
-    """By bid, whether it had no rival and was the reserve; and whether it had none but was more.
+    """Two masks of the bids that had no rival: those at the reserve, and those above it.
 
-    The first is what a bidder does who knows that it is alone. The second shows that it did not.
+    A bidder who knows that it is alone bids the reserve. A higher bid shows that it did not know.
     """
     alone = sales.listed[sales.sale] <= units
     above = sales.bids > sales.floors[sales.sale] + _rounding(sales)
@@ -123,7 +138,10 @@ def _first_price(past: Sales, units: int, highest: float) -> Recovery:
 
 
 def _informed(past: Sales, units: int, highest: float) -> Recovery:
-    """Each number of bidders has its own curve, if it has enough sales."""
+    """Recover first-price values for bidders who know how many rivals they have.
+
+    Each number of bidders has its own inverse bidding function, if it has enough sales.
+    """
     rivalled, own = past.take(np.flatnonzero(past.listed > units)), {}
     for count in np.unique(rivalled.listed).tolist():
         group = past.take(np.flatnonzero(past.listed == count))
@@ -141,7 +159,10 @@ def _informed(past: Sales, units: int, highest: float) -> Recovery:
 
 
 def _uninformed(past: Sales, units: int, highest: float) -> Recovery:
-    """One curve serves all bidders, except any who bid the reserve because they were alone."""
+    """Recover first-price values for bidders who do not know how many rivals they have.
+
+    One inverse bidding function serves all, except any who bid the reserve because they were alone.
+    """
     # Bids at the reserve may be only rounded. They are a sign of knowledge if few others are there.
     there = past.bids <= past.floors[past.sale] + _rounding(past)
     alone = past.listed[past.sale] <= units
@@ -194,6 +215,11 @@ def _rounding(sales: Sales) -> float:
 
 
 def _inverse(sales: Sales, units: int) -> _Inverse:
+    """Estimate the inverse bidding function from first-price bids, as the module describes.
+
+    The markdown b'·W / W' is computed on a grid of ranks, and isotonic regression makes the values
+    rise. A bid is unexplained if that moves its value by several standard errors.
+    """
     from scipy.optimize import isotonic_regression
     from scipy.stats import binom
 
@@ -221,10 +247,11 @@ def _inverse(sales: Sales, units: int) -> _Inverse:
 
 
 def _slopes(bids: Floats, at: Ints) -> tuple[Floats, Ints]:
-    """Of the sorted bids against their quantile, and the half-width of each one's window.
+    """Estimate the slope of the bids' quantile function at the ranks `at`, by local averages.
 
-    That is the widest whose confidence interval meets those of all narrower ones (Lepski's method),
-    so that a gap between two kinds of bidder is not smoothed away.
+    Returns the slopes and the half-width of each one's window. That is the widest whose confidence
+    interval meets those of all narrower ones (Lepski's method), so that a gap between two kinds of
+    bidder is not smoothed away.
     """
     count = len(bids)
     sums = np.append(0, np.cumsum(bids - bids[count // 2]))
@@ -243,7 +270,7 @@ def _slopes(bids: Floats, at: Ints) -> tuple[Floats, Ints]:
 
 
 def _prices(sales: Sales, units: int) -> Floats:
-    """By sale, the lowest winning bid."""
+    """The lowest winning bid of each sale, which in an ascending auction is its price."""
     if not len(sales.bids):
         return np.zeros(len(sales))
     last = sales.starts + np.minimum(sales.sizes, units) - 1
@@ -251,6 +278,11 @@ def _prices(sales: Sales, units: int) -> Floats:
 
 
 def _ascending(past: Sales, units: int) -> Recovery:
+    """Recover values from ascending auctions, whose price is an order statistic of the values.
+
+    The best loser's value is the price. The winners' values are drawn from the estimated
+    distribution above the price, and the other losers' from below it.
+    """
     contested = past.take(np.flatnonzero(past.sizes > units))
     pooled, own = _distribution(contested, units), {}
     for count in np.unique(contested.sizes).tolist():
@@ -279,7 +311,11 @@ def _ascending(past: Sales, units: int) -> Recovery:
 
 
 def _distribution(sales: Sales, units: int) -> tuple[Floats, Floats]:
-    """The sorted prices, and the share of them that lie below each quantile of the values."""
+    """The sorted prices, and for each quantile of the values the chance of a price below it.
+
+    That chance is the beta distribution of the order statistic, averaged over the numbers of
+    bidders.
+    """
     from scipy.special import betainc
 
     sizes, counts = np.unique(sales.sizes, return_counts=True)

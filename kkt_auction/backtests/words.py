@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from kkt_auction.backtests.findings import Findings
 
 _OVERFITTED = 1.25  # a prediction this many times what was earned is worth a remark
-_FEW_LARGE = 0.2  # and so are a few sales with this share of the money
-_ROUND = 0.1  # and so few distinct prices for each sale
+_FEW_LARGE = 0.2  # ten sales with more than this share of the money are worth a remark
+_ROUND = 0.1  # prices count as rounded if there are fewer distinct ones than this per sale
 _NAMES = {SECOND_PRICE: "second-price", FIRST_PRICE: "first-price", ASCENDING: "ascending"}
-#: The words of a sale, and of a purchase.
+#: For each word that describes a sale, the word that takes its place in procurement.
 _WORDS = {
     "reserve": "ceiling",
     "value": "cost",
@@ -43,10 +43,12 @@ _WORDS = {
 
 
 def _words(result: Findings) -> dict[str, str]:
+    """The vocabulary of the sentences: that of a sale, or its translation for procurement."""
     return _WORDS if result.log.terms.procurement else {word: word for word in _WORDS}
 
 
 def recommendation(result: Findings) -> str:
+    """The paragraph that says which format to run, what it earns, and the main caveats."""
     words, log, checked = _words(result), result.log, result.assumptions
     bid, limit = words["bid"], words["reserve"]
     sentences = [f"{_action(result, result.best)}.", *_evidence(result)]
@@ -75,7 +77,7 @@ def _evidence(result: Findings) -> Iterator[str]:
     best, sale, checked = found.formats.index(result.best), words["sale"], result.assumptions
 
     def stated(mean: float, error: float, modelled: bool) -> str:
-        """The sampling error would mislead where the model's own error is unknown."""
+        """Format an estimate, as "roughly" with no error if the model's error is unknown."""
         text = _with_error(mean, error)
         return f"roughly {text.partition(' ±')[0]}" if modelled and checked.hidden_rivals else text
 
@@ -128,6 +130,7 @@ def _plain(amount: float) -> str:
 
 
 def _action(result: Findings, row: str) -> str:
+    """The sentence that tells the user to run the format `row`, with its reserve or price."""
     words, buying = _words(result), result.log.terms.procurement
     limit, reserves = words["reserve"], result.reserves[row].to_numpy()
     amount = f"as listed for each {result.by}"
@@ -160,7 +163,10 @@ def _action(result: Findings, row: str) -> str:
 
 
 def checks(result: Findings) -> Iterator[str]:
-    """Those that pass are said too, where a format was given."""
+    """Sentences on what the log shows of the assumptions, such as independence and equilibrium.
+
+    If the log's format was given, tests that pass are reported too.
+    """
     found, words, modelled = result.assumptions, _words(result), result.format in MODELLED
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     what = f"{value.capitalize()}s" if modelled else f"{bid.capitalize()}s"
@@ -240,6 +246,7 @@ def checks(result: Findings) -> Iterator[str]:
 
 
 def summary(result: Findings) -> Summary:
+    """The printed summary: the recommendation, facts on the log, the tables and the notes."""
     frame, words, log = result.to_frame(), _words(result), result.log
     correlation, empty = (
         cell(round(result.assumptions.correlation, 2)),
@@ -305,6 +312,7 @@ def _method(result: Findings) -> str:
 
 
 def _notes(result: Findings, frame: pd.DataFrame) -> Iterator[str]:
+    """The notes under the tables: how to read them, what was assumed, and what was set aside."""
     words, log, found = _words(result), result.log, result.held_out
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     if any(result.steps.values()):
@@ -379,7 +387,7 @@ def _notes(result: Findings, frame: pd.DataFrame) -> Iterator[str]:
 
 
 def _with_error(mean: float, error: float) -> str:
-    """To the digits that the error leaves meaningful."""
+    """Format an estimate as "mean ± error", rounded to two significant digits of the error."""
     if not error > TIE * abs(mean):
         return cell(mean)
     digits = _meaningful_decimals(error)

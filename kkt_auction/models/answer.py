@@ -14,14 +14,15 @@ from kkt_auction.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """Extra constraints and any objective; once solved, their own variables and their duals.
+    """The extra constraints and any objective of the user's, compiled to a cone form.
 
-    `evaluated` is the worst violation when cvxpy itself evaluates them at the solution, and `value`
-    is what it makes of the objective there.
+    After a solve, `own` holds the values of the variables that they introduce, and `z` their
+    multipliers. `evaluated` is then the worst violation that cvxpy finds in the user's own
+    expressions at the solution, and `value` is cvxpy's value of the objective there.
     """
 
     form: ConeForm
-    budgets: Floats  # by bidder. These two are among the rows of the form
+    budgets: Floats  # by bidder; the form has rows for these, and for a ban on subsidies
     subsidies: bool
     writes_payments: bool  # is there an objective, or a constraint of the user's on payments?
     gains: Floats | None = None  # the objective is gains·x + constant, on the form's columns
@@ -39,7 +40,12 @@ class Extra:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """Allocations and payments are tables. λ and τ are by bidder, on the paper's scale."""
+    """A primal and dual solution of GM1.
+
+    Allocations and payments have an axis for each bidder's value, and a last axis for the bidders.
+    The multipliers λ↓, λ↑ and τ have an array for each bidder. As in the paper, all multipliers
+    include the factor of their profile's probability.
+    """
 
     allocation: Floats
     payments: Floats
@@ -54,7 +60,11 @@ class Answer:
 
     @property
     def point(self) -> Floats:
-        """The unknown of the extra constraints."""
+        """The solution as one vector, in the order of the columns of the extra constraints.
+
+        That is the allocations, the payments, the expected cost of the domain's own variables, and
+        the variables that the extra constraints introduce.
+        """
         own = np.zeros(0) if self.extra is None else self.extra.own
         cost = self.program.probability @ self.own @ self.program.own_costs
         return np.concatenate([self.allocation.ravel(), self.payments.ravel(), [cost], own])

@@ -1,4 +1,4 @@
-"""Choosing a cvxpy solver, checking its options, and calling it on copies of a form."""
+"""Choose a cvxpy solver, check its options, and call it on a cone form."""
 
 from __future__ import annotations
 
@@ -37,15 +37,19 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
 }
 #: Without this, Clarabel stalls just short of the certificate on large linear models under BIC.
 _DAMPED = _TIGHT | {"equilibrate_enable": False, "static_regularization_constant": 1e-6}
-_LIMITS = ("iter", "time", "limit")  # in the name of an option that cuts a solve short
+_LIMITS = ("iter", "time", "limit")  # an option that can stop a solve has one of these in its name
 ARGUMENTS = ("extra", "solver", "budgets", "quotas", "subsidies", "objective")
-_ALIKE = 0.7  # how near a word must be to an argument's name to be taken for a slip
+_ALIKE = 0.7  # an option this similar to the name of an argument is taken for a typo
 
 
 def chosen_solver(
     program: FullProgram, extra: Extra | None, solver: str | None, options: Mapping[str, Any]
 ) -> tuple[str, dict[str, Any]]:
-    """The one that was named, or else the fastest that has these options; and the options."""
+    """Choose the solver for a program, and return its name with the checked options.
+
+    It is the one that the user named. Otherwise it is Clarabel for a program with cones, and for a
+    linear one the faster of HiGHS and Clarabel among those that know all the options.
+    """
     if solver:
         names = [str(solver).upper()]
         if names[0] not in _ATTEMPTS and names[0] not in (installed := cp.installed_solvers()):
@@ -63,7 +67,11 @@ def _is_linear(program: FullProgram, extra: Extra | None) -> bool:
 
 
 def _suits_interior(program: FullProgram, extra: Extra | None) -> bool:
-    """Under BIC the rows are dense, which slows the simplex method once payments are limited."""
+    """Is an interior-point method likely to beat the simplex method on this linear program?
+
+    That is so for large programs under BIC whose payments are constrained, since their rows are
+    dense.
+    """
     binding = extra is not None and extra.on_payments
     large = program.values.size > limits.SIMPLEX_MODEL_ENTRIES
     if program.matrices.joint is not None:  # each entry is then in a row for every misreport
@@ -74,6 +82,7 @@ def _suits_interior(program: FullProgram, extra: Extra | None) -> bool:
 
 
 def attempts(program: FullProgram, extra: Extra | None, solver: str) -> list[dict[str, Any]]:
+    """The settings of the solver to try, in order, until an answer passes its certificate."""
     damped = solver == "CLARABEL" and program.matrices.interim and _is_linear(program, extra)
     return [_DAMPED] * damped + _ATTEMPTS.get(solver, [{}])
 
@@ -84,7 +93,11 @@ def was_cut_short(status: str, options: Mapping[str, Any]) -> bool:
 
 
 def maximise(objective: Any, constraints: list[Any], solver: str, options: dict[str, Any]) -> str:
-    """cvxpy's status. If that promises a solution, it is in the variables and constraints."""
+    """Maximise a cvxpy expression under constraints, and return cvxpy's status.
+
+    If there is a solution, cvxpy leaves it in the variables and constraints. A crash of the solver
+    gives the status `FAILED`.
+    """
     problem, settings = cp.Problem(cp.Maximize(objective), constraints), dict(options)
     verbose = settings.pop("verbose", False)
     if solver == "HIGHS":
@@ -154,6 +167,7 @@ def maximise_form(
 
 
 def way_out() -> str:
+    """The sentence that tells the user what to do when a solver has failed."""
     return advice(
         python="Name another solver, or use problem.solve().",
         command_line="Name another with --solver, or drop --model.",
@@ -163,7 +177,10 @@ def way_out() -> str:
 def solver_with_options(
     names: Sequence[str], given: Mapping[str, Any], arguments: Sequence[str] = ARGUMENTS
 ) -> tuple[str, dict[str, Any]]:
-    """The first of these solvers that has all the options; and those, `highs_options` unpacked."""
+    """Pick the first of these solvers that knows all the given options, and check their values.
+
+    Returns its name and the options, with any nested `highs_options` merged into them.
+    """
     options = dict(given)
     if "highs_options" in options and "HIGHS" in names:
         names, nested = ["HIGHS"], options.pop("highs_options")
@@ -189,7 +206,7 @@ def solver_with_options(
 
 
 def _options_of(solver: str) -> list[str]:
-    """Empty for a solver that we cannot ask."""
+    """The names of a solver's options. Only Clarabel and HiGHS can be asked; others give none."""
     if solver not in ("CLARABEL", "HIGHS"):
         return []
     import clarabel
@@ -203,6 +220,10 @@ def _options_of(solver: str) -> list[str]:
 
 
 def _has_option(solver: str, option: str) -> bool:
+    """Does the solver know this option?
+
+    A solver that cannot be asked is assumed to, unless the name looks like a mistyped argument.
+    """
     if option == "verbose":
         return True
     if solver == "HIGHS":  # it has more than it lists
@@ -213,6 +234,7 @@ def _has_option(solver: str, option: str) -> bool:
 
 
 def _takes(solver: str, option: str, value: Any) -> bool:
+    """Does the solver accept this value for the option? Only Clarabel and HiGHS are asked."""
     if option == "verbose" or solver not in ("CLARABEL", "HIGHS"):
         return True
     try:

@@ -21,14 +21,17 @@ from kkt_auction.support.errors import InputError, advice
 
 
 class AwardBounds(NamedTuple):
-    """By bidder, the highest payment and share over all bids, those that abstain included."""
+    """Upper bounds on each bidder's payment and allocation, over all bids and abstentions."""
 
     payments: Floats
     shares: Floats
 
 
 def checked_budgets(given: Any, priors: Sequence[Prior], names: Sequence[str]) -> Floats:
-    """By bidder, and infinity for none. One number for all is for the buyers, if there are any."""
+    """Convert the user's budgets to an array by bidder, with infinity for no budget.
+
+    A single number applies to all buyers. A finite budget for a seller is refused.
+    """
     budgets, sellers = checked_caps(given, names, "budgets"), signs(priors) < 0
     if (np.isscalar(given) or getattr(given, "ndim", None) == 0) and not sellers.all():
         return np.where(sellers, np.inf, budgets)
@@ -47,7 +50,7 @@ def checked_budgets(given: Any, priors: Sequence[Prior], names: Sequence[str]) -
 
 
 def largest_shares(rule: Rule) -> Floats:
-    """By bidder, a proved bound on its allocation, which may be infinite."""
+    """A proved upper bound on each bidder's allocation in the domain. It may be infinite."""
     maximiser, n = rule.maximiser, len(rule.bidders)
     if ranks := maximiser.ranks:
         return np.full(n, ranks.rates[0])
@@ -66,14 +69,15 @@ def never_bind(rule: Rule, budgets: Floats) -> bool:
 
 
 def unit_prices(values: Floats, x: Floats, p: Floats) -> Floats:
-    """p / x. None is above its value, which is also the price where x is 0."""
+    """The price per unit p / x at each value, at most that value. Where x is 0 it is the value."""
     return np.minimum(np.divide(p, x, values.copy(), where=x > 0), values)
 
 
 def award_bounds(rule: Rule) -> AwardBounds:
-    """Upper bounds, which take no solve and hold for draws too.
+    """Bound each bidder's payment and allocation under this rule, without solving any profile.
 
-    No part of an award costs more than the value at which the bidder's share stops rising.
+    By the payment formula, no unit costs more than the value above which the bidder's allocation
+    stops rising. The bounds also hold for whole awards that are drawn from the shares.
     """
     maximiser, bidders = rule.maximiser, rule.bidders
     tops = np.array([bidder.weights[-1] for bidder in bidders])
@@ -91,7 +95,10 @@ def award_bounds(rule: Rule) -> AwardBounds:
 
 
 def exact_award_bounds(rule: Rule) -> AwardBounds:
-    """The exact maxima, from every profile. `award_bounds` stands in if those are too many."""
+    """Each bidder's largest payment and allocation, by solving every profile of weight levels.
+
+    If there are too many profiles, the looser `award_bounds` are returned.
+    """
     maximiser, bidders = rule.maximiser, rule.bidders
     # To abstain is one more level, unless the lowest is never served anyway.
     levels = [

@@ -1,8 +1,10 @@
-"""GM1's KKT system, checked with every profile weighing the same.
+"""Check a solution of GM1 against its KKT conditions, as strictly at rare profiles as at others.
 
-Dividing the conditions on a(v) by f(v) gives the KKT system of that profile's own problem, with
-the effective values as weights. A coupling row is judged against the rarest profile it can sway.
-A profile of probability 0 is judged as strictly as if the bidders were independent.
+Dividing the conditions on a(v) by f(v) gives the KKT system of that profile's own problem, with the
+effective values as weights. A row that joins profiles is measured against the smallest of the
+profiles that it affects. A profile of probability 0 is given the product of its marginals.
+
+The *stake* of a profile is the size of the objective there. Residuals are relative to it.
 """
 
 from __future__ import annotations
@@ -29,10 +31,11 @@ from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tolerances import SCALE_FLOOR
 
 TOLERANCE = 1e-5
-_FULL_SCALE = 1.0  # one large solve leaves its error on every variable, however small its value
+_FULL_SCALE = 1.0  # errors count against each variable's full size, as one solve sets them all
 
 
 def certify_answer(answer: Answer) -> Certificate:
+    """Compute the residuals of the KKT conditions and the duality gap, and try all misreports."""
     program, rule, extra = answer.program, answer.program.rule, answer.extra
     form, f, size = program.domain, program.weights[:, None], program.values.size
     found = Collector(rule.priors, rule.names)
@@ -101,7 +104,10 @@ def certify_answer(answer: Answer) -> Certificate:
 
 
 def _exchange_rate(answer: Answer, columns: Floats) -> float:
-    """The objective's gain per unit of money. The last of `columns` is the mean value traded."""
+    """Estimate how much a user's objective changes per unit of money. It is 1 for the usual one.
+
+    `columns` holds the sizes of the allocations and payments, and last the expected stake.
+    """
     extra, known = answer.extra, len(columns)
     if extra is None or extra.gains is None:
         return 1.0
@@ -124,6 +130,11 @@ def _check_coupling(
     gains: Floats,
     locate: Callable[[int], Location],
 ) -> None:
+    """Record the KKT residuals of rows that join profiles, at the point u with multipliers z.
+
+    These are feasibility, dual feasibility and complementary slackness for each row, and
+    stationarity in the variables that only this form has.
+    """
     checker = Checker(form, _FULL_SCALE, units)
     sizes, entries = checker.scales.sizes, abs(form.A)
     stakes = np.append(column_stakes, np.full(form.width - len(column_stakes), column_stakes.sum()))
@@ -149,7 +160,10 @@ def _locate_extra(answer: Answer, row: int) -> Location:
 
 
 def _check_ironing(found: Collector, answer: Answer, units: Floats) -> bool:
-    """The canonical τ is an optimal dual if it is positive only where the interim rule is flat."""
+    """Record whether the canonical τ is an optimal dual, and return whether that could be tested.
+
+    It is optimal if it is positive only where the interim allocation is flat.
+    """
     priors = answer.program.rule.priors
     if (
         max(map(len, priors)) > limits.IRONED_VALUES

@@ -72,11 +72,12 @@ def single_item_chain(priors: Iterable[Prior] | Mapping[str, Prior]) -> dict[str
 
 
 def _rises(m: Matrices) -> Sparse:
-    """a_k − a_{k−1}. As in the paper this includes a_1 − 0, so there are K multipliers τ."""
+    """The matrix of the differences a_k − a_{k−1}. As in the paper it includes a_1 − 0."""
     return m.lift(steps)
 
 
 def _incentive_primal(m: Matrices, supply: Sparse, f: Floats) -> Any:
+    """LP1 or BLP1: maximise revenue under the local incentive constraints and monotonicity."""
     a, p = cp.Variable(len(f), name="a", nonneg=True), cp.Variable(len(f), name="p")
     constraints = [
         m.A_down @ a + m.B_down @ p <= 0,
@@ -88,6 +89,7 @@ def _incentive_primal(m: Matrices, supply: Sparse, f: Floats) -> Any:
 
 
 def _incentive_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
+    """DP1 or BDP1: the linear programming dual of `_incentive_primal`."""
     psi = cp.Variable(supply.shape[0], name="psi", nonneg=True)
     down = cp.Variable(m.A_down.shape[0], name="lambda_down", nonneg=True)
     tau = cp.Variable(down.size, name="tau", nonneg=True)
@@ -99,6 +101,7 @@ def _incentive_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
 
 
 def _substituted_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
+    """DP2: the dual with the upward λ set to 0, and ρ in place of the downward λ."""
     psi = cp.Variable(supply.shape[0], name="psi", nonneg=True)
     rho, tau = cp.Variable(len(f), name="rho"), cp.Variable(len(f), name="tau", nonneg=True)
     constraints = [supply.T @ psi >= m.C.T @ rho + _rises(m).T @ tau, rho == f]
@@ -106,5 +109,6 @@ def _substituted_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
 
 
 def _virtual_welfare(m: Matrices, supply: Sparse, gains: Floats) -> Any:
+    """LP2 or BLP2: maximise virtual welfare over monotone allocations."""
     a, p = cp.Variable(len(gains), name="a", nonneg=True), cp.Variable(len(gains), name="p")
     return cp.Problem(cp.Maximize(gains @ a), [p == m.C @ a, _rises(m) @ a >= 0, supply @ a <= 1])

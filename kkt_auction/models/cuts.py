@@ -1,8 +1,8 @@
-"""A cone form as a linear program in HiGHS, with tangents in variable of its cones.
+"""Solve a cone form with the simplex method, by replacing its cones with tangent planes.
 
 A tangent is a vector t of the dual cone, and gives the row t·(b − A x) ≥ 0. So its multiplier times
 t lies in the dual cone, and is complementary to the slack, however few tangents there are. Only
-feasibility is approximate, and tangents are added until it holds. Nothing here is trusted.
+feasibility is approximate, and tangents are added until it holds. The caller must check the result.
 """
 
 from __future__ import annotations
@@ -18,10 +18,12 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 OPTIMAL, INFEASIBLE = "kOptimal", "kInfeasible"
-_OUTSIDE = 2e-8  # of a cone's terms; tangents any closer together trouble the simplex method
-_VANISHED = 1e-2  # of a unit: stands in for the terms of a row that has no constant
-#: A box holds the variables that nothing else does yet, and keeps a payment at a rare profile from
-#: growing vast to move a mean. In units: its first size, its growth, and its last size.
+#: A cone is violated beyond this share of its terms. Closer tangents trouble the simplex method.
+_OUTSIDE = 2e-8
+_VANISHED = 1e-2  # the least size, in solver units, of the terms of a row with no constant
+#: Artificial bounds (a box) keep the relaxation bounded while it has few tangents. They also stop
+#: a payment at a rare profile from growing huge to move a mean. These are their first size in
+#: solver units, the factor by which they grow, and their largest size.
 _BOX, _WIDER, _WIDEST = 16.0, 256.0, 1e12
 _OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
@@ -32,9 +34,11 @@ _OPTIONS = {
 
 
 class Relaxation:
-    """Outer approximation. Its bounded variables are the columns, then the rows' activities.
+    """A linear outer approximation of a cone form, which is tightened by cutting planes.
 
-    The form must be in units that suit a solver.
+    As in `BoundedForm`, its *variables* are the columns and then the activities of the rows.
+    `variables` maps x to them, and `lower`, `upper` and `duals` have an entry for each. The form
+    must be in units that suit a solver.
     """
 
     def __init__(self, form: ConeForm) -> None:
@@ -43,17 +47,21 @@ class Relaxation:
         self._form, self._cones = form, form.cone_rows()
         self.variables = sp.vstack([sp.eye_array(form.width), program.bounded.A], format="csr")
         self.lower, self.upper = program.lower, program.upper
-        self._tangents = sp.csr_array((0, len(form.b)))  # of each added row
+        self._tangents = sp.csr_array((0, len(form.b)))  # each added row, as a mix of the form's
         self.x: Floats = np.zeros(form.width)
         self.duals: Floats = np.zeros(0)
-        self._work = limits.REFINEMENT_WORK  # that is left
+        self._work = limits.REFINEMENT_WORK  # what is left of the budget for pivots
         self._boxes = np.full(form.width, -1)  # by column, the variable of its box if it has one
         for cone, rows in self._cones.items():
             for tangent in cone.first_tangents():
                 self._cut(rows, np.broadcast_to(tangent, rows.shape))
 
     def maximise(self, gains: Floats) -> str:
-        """HiGHS's status. If that is `OPTIMAL`, `x` and the `duals` of the variables are set."""
+        """Maximise gains·x, adding tangents until x lies in all cones or a limit is reached.
+
+        Returns HiGHS's status. If that is `OPTIMAL`, the attributes `x` and `duals` hold the
+        solution.
+        """
         highs, fresh = self._program.highs, False
         for _ in range(limits.TANGENT_ROUNDS):
             highs.setOptionValue("simplex_iteration_limit", max(self._work // len(self.lower), 0))
@@ -78,7 +86,7 @@ class Relaxation:
         return status
 
     def make_room(self, duals: Floats, negligible: Floats) -> bool:
-        """Widen the box where its multiplier is not negligible. Was there any such column?"""
+        """Widen the artificial bounds whose multipliers are not negligible. Did any widen?"""
         return self._widen((self._boxes >= 0) & (np.abs(duals[self._boxes]) > negligible))
 
     def hold(self, duals: Floats) -> None:
@@ -88,7 +96,7 @@ class Relaxation:
         self._program.set_bounds(held, bounds, bounds)
 
     def multipliers(self, duals: Floats) -> Floats:
-        """The form's z, from the duals of the bounded."""
+        """Convert the duals of the variables, tangents included, to the form's multipliers z."""
         bounded = self._program.bounded
         own, added = np.split(duals, [len(bounded.lower)])
         z: Floats = self._tangents[: len(added)].T @ added
@@ -96,7 +104,11 @@ class Relaxation:
         return z
 
     def _enclose(self, columns: Bools) -> bool:
-        """By rows, since the simplex method would leave an idle variable at a bound, not at 0."""
+        """Give these columns artificial bounds, and return whether there were any.
+
+        The bounds are rows, since the simplex method would leave an unused column at a bound of its
+        own, and not at 0.
+        """
         if count := int(columns.sum()):
             self._boxes[columns] = len(self.lower) + np.arange(count)
             box, nothing = np.full(count, _BOX), sp.csr_array((count, len(self._form.b)))
@@ -104,6 +116,7 @@ class Relaxation:
         return bool(count)
 
     def _widen(self, columns: Bools) -> bool:
+        """Widen the artificial bounds of these columns, and return whether any could still grow."""
         boxes = np.sort(self._boxes[columns])
         boxes = boxes[self.upper[boxes] < _WIDEST]
         self.lower[boxes] *= _WIDER
@@ -112,7 +125,7 @@ class Relaxation:
         return bool(len(boxes))
 
     def _separate(self) -> bool:
-        """Cut x off from each cone that it is outside of. Was there any?"""
+        """Add a tangent for each cone that x violates, and return whether there was any."""
         form, found = self._form, False
         if not form.cones:
             return False
@@ -140,5 +153,5 @@ class Relaxation:
 
 
 def is_empty(form: ConeForm) -> bool:
-    """Is there no point even between the tangents?"""
+    """Is even the linear outer approximation of this form infeasible? Then so is the form."""
     return Relaxation(form).maximise(np.zeros(form.width)) == INFEASIBLE

@@ -19,7 +19,10 @@ from kkt_auction.support.errors import TooLargeError
 
 
 def couplings(answer: Answer) -> list[tuple[ConeForm, Floats, Floats]]:
-    """The incentive and the extra constraints, each with its point and its duals."""
+    """The constraints that join profiles, each as its form, its point and its multipliers.
+
+    The incentive rows come first, and then the extra constraints if there are any.
+    """
     incentives, extra, u = answer.program.incentives, answer.extra, answer.point
     z = incentives.joined(answer.lambda_down, answer.lambda_up, answer.tau, answer.further)
     added = [] if extra is None else [(extra.form, u, extra.z)]
@@ -27,7 +30,7 @@ def couplings(answer: Answer) -> list[tuple[ConeForm, Floats, Floats]]:
 
 
 def gains(answer: Answer) -> Floats:
-    """The objective's gradient in the unknown of the extra constraints."""
+    """The gradient of the objective with respect to `Answer.point`."""
     extra = answer.extra
     if extra is not None and extra.gains is not None:
         return extra.gains
@@ -36,7 +39,10 @@ def gains(answer: Answer) -> Floats:
 
 
 def net_gains(answer: Answer) -> Floats:
-    """The objective's gradient less Aᵀz of the coupling constraints."""
+    """The gradient of the Lagrangian that prices the incentive rows and the extra constraints.
+
+    It is the objective's gradient less Aᵀz, summed over the `couplings`.
+    """
     net = gains(answer).copy()
     for form, _, z in couplings(answer):
         net[: form.width] -= form.A.T @ z
@@ -44,18 +50,19 @@ def net_gains(answer: Answer) -> Floats:
 
 
 def net_tables(answer: Answer) -> Floats:
-    """(2, profiles, n): the net gains in a and in p."""
+    """The entries of `net_gains` for allocations and for payments, with shape (2, profiles, n)."""
     shape = answer.program.values.shape
     return net_gains(answer)[: 2 * answer.allocation.size].reshape(2, *shape)
 
 
 def per_probability(program: FullProgram, rows: Floats) -> Floats:
-    """From the paper's scale to that of one profile. NaN where the probability is 0."""
+    """Divide each profile's row by its probability. The result is NaN where that is 0."""
     f = program.probability[:, None]
     return np.asarray(rows / np.where(f > 0, f, np.nan))
 
 
 def kappa(answer: Answer) -> Floats:
+    """The multipliers of a ≥ 0 at each profile, as the stationarity condition implies them."""
     return answer.program.domain.kappa(net_tables(answer)[0], answer.z)
 
 
@@ -67,6 +74,7 @@ def over_others(table: Floats, bidder: int) -> Floats:
 
 
 def virtual_values(answer: Answer) -> tuple[Floats, ...]:
+    """Each bidder's virtual values, from λ:  φ_k = v_k − (v_{k+1} − v_k)(λ↓_{k+1} − λ↑_k) / f_k."""
     result = []
     for i, prior in enumerate(answer.program.rule.priors):
         down, up = (over_others(family[i], i) for family in (answer.lambda_down, answer.lambda_up))
@@ -76,6 +84,11 @@ def virtual_values(answer: Answer) -> tuple[Floats, ...]:
 
 
 def effective_values(answer: Answer) -> tuple[Floats, ...]:
+    """For each bidder, the weights w for which the allocation is optimal on the domain alone.
+
+    They come from the solver's duals, as in the module's formula. They are by value under plain BIC
+    with independent priors, and otherwise by profile.
+    """
     program, priors = answer.program, answer.program.rule.priors
     mass = net_tables(answer)[0] + np.outer(program.probability, program.rule.cost.per_unit)
     mass = mass.reshape(answer.allocation.shape)
@@ -86,6 +99,7 @@ def effective_values(answer: Answer) -> tuple[Floats, ...]:
 
 
 def canonical_tau(answer: Answer) -> tuple[Floats, ...]:
+    """Each bidder's τ that irons its virtual values, by non-negative least squares."""
     pairs = zip(answer.program.rule.priors, virtual_values(answer), strict=True)
     return tuple(_minimum_norm_tau(prior.probabilities, phi) for prior, phi in pairs)
 

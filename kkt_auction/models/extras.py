@@ -31,12 +31,14 @@ from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.quiet import quietly
 
-#: For the other cones cvxpy would solve a program of its own. Their compiled rows are checked.
+#: The constraints whose violation cvxpy computes directly. For the others it would solve a
+#: projection problem, so only their compiled rows are checked.
 _DIRECT = tuple(
     getattr(cp.constraints, name)
     for name in ("Inequality", "Equality", "NonNeg", "Zero", "SOC", "PSD")
 )
-_NUDGE = 1e-7  # of a size: takes a solver's −1e-10 back to where roots and logarithms are defined
+#: A relative step that takes a solver's −1e-10 back to where roots and logarithms are defined.
+_NUDGE = 1e-7
 _VALUES_IN_USE = threading.Lock()
 NO_SUBSIDIES = "no subsidies"
 
@@ -59,18 +61,22 @@ class CvxpyExtras:
         return [name for name in self.named if name != self.objective_name]
 
     def constrains_payments(self, apart_from: Container[str] = ()) -> bool:
-        """Does a constraint mention them? The objective is none."""
+        """Does a constraint, other than those named and the objective, mention the payments?"""
         rows = (self.named[name] for name in self.constraint_names if name not in apart_from)
         return any(variable is self.leading[1] for variable in variables_of(rows))
 
 
 def named_extras(extra: Any) -> dict[str, Any]:
+    """The user's extra constraints as a dict by name, which is empty if there are none."""
     nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
     return {} if nothing else named_constraints(extra, "extra")
 
 
 def checked_extras(extra: Any, leading: Sequence[Any], objective: Any = None) -> CvxpyExtras | None:
-    """None if there is neither a constraint nor an objective."""
+    """Name and check the user's constraints and objective, on the model's `leading` variables.
+
+    The result is None if there is neither a constraint nor an objective.
+    """
     named, objective_name = named_extras(extra), None
     if objective is not None:
         objective_name = unused_name("objective", named, ())
@@ -90,7 +96,11 @@ def checked_extras(extra: Any, leading: Sequence[Any], objective: Any = None) ->
 
 
 def compile_extras(exprs: CvxpyExtras) -> tuple[ConeForm, Floats | None, float]:
-    """The rows, and any objective's gains and constant. The model's variables come first."""
+    """Compile the extras to a cone form, whose first columns are the model's variables.
+
+    Returns the form, the objective's coefficients (None if there is no objective), and its
+    constant.
+    """
     form = Compilation(exprs.leading, exprs.leading[0].size, exprs.named, exprs.own).form()
     if form.integer.any():
         raise InputError("Extra constraints must be convex; drop their integer variables.")
@@ -101,6 +111,7 @@ def compile_extras(exprs: CvxpyExtras) -> tuple[ConeForm, Floats | None, float]:
 
 
 def with_evaluation(answer: Answer, exprs: CvxpyExtras) -> Answer:
+    """Add to an answer cvxpy's own evaluation of the extra constraints and objective at it."""
     extra, program = answer.extra, answer.program
     assert extra is not None
     allocation = answer.allocation.reshape(program.values.shape)
@@ -156,6 +167,7 @@ def evaluated(
 
 
 def _sides(constraint: Any) -> tuple[Floats, list[Floats]]:
+    """A cvxpy constraint's violation, and the values of its arguments, as dense arrays."""
     values = [constraint.residual, *(argument.value for argument in constraint.args)]
     violation, *sides = (np.asarray(v.toarray() if sp.issparse(v) else v) for v in values)
     return violation, sides

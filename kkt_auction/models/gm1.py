@@ -48,6 +48,7 @@ class StackedProgram:
 
     @cached_property
     def gains(self) -> Floats:
+        """The objective's coefficients on the columns of `form`."""
         goal = None if self.extra is None else self.extra.gains
         gradient = self.program.gradient.ravel()
         if goal is not None:
@@ -57,7 +58,11 @@ class StackedProgram:
 
     @cached_property
     def stakes(self) -> Floats:
-        """By column, the scale of its gain: about the value traded at its profile, times f(v)."""
+        """For each column, the scale against which an error in its gain is measured.
+
+        It is about the value that is traded at the column's profile, times that profile's
+        probability.
+        """
         program, size = self.program, self.program.values.size
         units = self._units[: 2 * size].reshape(2, *program.values.shape)
         values = profile_values([value_scales(prior.values) for prior in program.rule.priors])
@@ -89,6 +94,7 @@ class StackedProgram:
         )
 
     def answer(self, x: Floats, z: Floats) -> Answer:
+        """Convert a point x and multipliers z of `form` to an `Answer` in the user's units."""
         program, extra, size = self.program, self.extra, self.program.values.size
         profiles, n = program.values.shape
         stacked, *rest = (z[places] for places in self._stacked[1])
@@ -111,10 +117,11 @@ class StackedProgram:
 
     @property
     def _by_own_value(self) -> bool:
-        """Under BIC, does nothing but the interim means of the payments matter?
+        """Can each bidder have one payment variable for each of its values, not for each profile?
 
-        The freedom that is left would then make the program singular. And the payment formula
-        is as good as any, so that participation holds ex post by itself.
+        That is so under BIC with independent values, if nothing depends on single payments. A
+        variable for each profile would then make the program singular. The payment formula is
+        optimal there, so participation holds ex post without rows of its own.
         """
         matrices, free = self.program.matrices, self.extra is None or not self.extra.on_payments
         return matrices.interim and matrices.joint is None and free
@@ -131,14 +138,17 @@ class StackedProgram:
 
     @cached_property
     def _units(self) -> Floats:
-        """The units of all variables but the domain's own."""
+        """The units in which the solver sees the entries of `Answer.point`."""
         if self.extra is not None:
             return self._scalings[1].units
         return np.append(self._scalings[0].units, self.program.cost_unit)
 
     @cached_property
     def _spread(self) -> Sparse:
-        """The map from the form's columns to those variables, with a payment at every profile."""
+        """The 0/1 matrix that maps the form's leading columns to the entries of `Answer.point`.
+
+        It is the identity, unless one payment variable stands for many profiles (`_by_own_value`).
+        """
         size, shape = self.program.values.size, self.program.matrices.probability.shape
         payments = np.arange(size)
         if self._by_own_value:
@@ -150,7 +160,7 @@ class StackedProgram:
 
     @cached_property
     def _own_cost(self) -> Floats:
-        """The expected cost, per unit of each of the domain's own variables."""
+        """The coefficients of the expected cost on the domain's own variables, at all profiles."""
         program = self.program
         each = program.own_costs * program.scaling.units[program.domain.n :]
         return np.outer(program.probability, each).ravel()
@@ -159,7 +169,7 @@ class StackedProgram:
 def solve_gm1(
     stacked: StackedProgram, solver: str, options: dict[str, Any]
 ) -> tuple[str, Answer | None]:
-    """The solver's status, and its unchecked answer if it has one."""
+    """Solve GM1 once through cvxpy. Returns the status, and any answer, which is unchecked."""
     scale = np.abs(stacked.gains).sum() / (2 * stacked.form.n) or 1.0
     status, found = maximise_form(stacked.form, stacked.gains / scale, solver, options)
     return status, None if found is None else stacked.answer(found[0], found[1] * scale)

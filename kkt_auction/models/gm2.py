@@ -27,11 +27,14 @@ from kkt_auction.support.arrays import Floats, Ints
 def solve_gm2(
     program: FullProgram, solver: str, options: dict[str, Any]
 ) -> tuple[str, Answer | None]:
-    """Solve all profiles as one program: the solver's status, and its answer if it has one."""
+    """Solve GM2 as one program, with a copy of the domain for each distinct vector of weights.
+
+    Returns the solver's status, and its unchecked answer if it has one.
+    """
     bidders, weights, cell = _distinct_weights(program)
     scaling, count = program.scaling, len(weights)
     gains = np.hstack([weights, np.tile(-program.own_costs, (count, 1))]) * scaling.units
-    # A rare low value has a vast negative weight, which says nothing of what is at stake.
+    # Scale each copy by its largest positive gain, since a rare low value has a huge negative one.
     sizes = np.where(gains.max(axis=1) > 0, gains.max(axis=1), np.abs(gains).max(axis=1))[:, None]
     scaled = gains / np.where(sizes > 0, sizes, 1)
     form, (places,) = stack([copies_of(scaling.form, count, weights.size)])
@@ -56,9 +59,10 @@ def solve_by_profile(program: FullProgram) -> Answer:
 
 
 def _distinct_weights(program: FullProgram) -> tuple[tuple[Levels, ...], Floats, Ints]:
-    """The bidders, the weight vectors, and by profile which it has.
+    """The bidders' levels, the distinct vectors of ironed weights, and each profile's vector.
 
-    Each is solved once, so that the allocation is a function of the weights, which is truthful.
+    Each vector is solved only once. The allocation then depends on the weights alone, which makes
+    it monotone and so truthful.
     """
     rule = program.rule
     bidders = bidder_levels(rule.priors, rule.alpha, rule.cost.per_unit, False)
@@ -66,13 +70,18 @@ def _distinct_weights(program: FullProgram) -> tuple[tuple[Levels, ...], Floats,
 
 
 def _answer(program: FullProgram, bidders: tuple[Levels, ...], x: Floats, z: Floats) -> Answer:
+    """Complete the solutions x and z of each profile to a primal and dual solution of GM1.
+
+    Payments follow the payment formula, λ↓ is α times P(value ≥ v), λ↑ is 0, and τ is the
+    ironing's.
+    """
     priors, incentives, alpha = program.rule.priors, program.incentives, program.rule.alpha
     shares, own = np.hsplit(x, [len(priors)])
     allocation = shares.reshape(*map(len, priors), -1)
     down = [alpha * np.append(1, survival(prior.probabilities)[:-1]) for prior in priors]
     further = np.zeros(incentives.further_rows)
     if not program.matrices.interim and not incentives.ex_post:
-        further += alpha  # the interim rows do the work of the lowest downward ones
+        further += alpha  # the rows of interim participation replace the lowest downward rows
         down = [np.append(0, own_values[1:]) for own_values in down]
 
     def family(by_value: list[Floats]) -> Family:

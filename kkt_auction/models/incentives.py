@@ -25,7 +25,7 @@ from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 Family = tuple[Floats, ...]  # an array for each bidder
 Location = tuple[str, tuple[int, ...]]  # a row's name, and its profile if it has one
-_FEWER_ROWS = {"λ↓": 0, "λ↑": 1, "τ": 1}  # than the K values along a bidder's axis
+_FEWER_ROWS = {"λ↓": 0, "λ↑": 1, "τ": 1}  # a bidder with K values has K less this many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,11 @@ class Incentives:
 
     @cached_property
     def form(self) -> ConeForm:
-        """The paper's rows that apply, then those of participation, then the far misreports."""
+        """All rows as inequalities on the allocations and payments.
+
+        The paper's rows that apply come first. Then come the further rows of participation, and
+        last those of the misreports that skip a value.
+        """
         m = self.matrices
         rows = sp.block_array([[m.A_down, m.B_down], [m.A_up, m.B_up], [m.M, None]], format="csr")
         rows = sp.vstack([rows[np.flatnonzero(self._applies)], *self._further()])
@@ -48,7 +52,7 @@ class Incentives:
         return sum(map(len, self._ir_rows)) + sum(len(true) for true, _ in self._far_pairs)
 
     def split(self, z: Floats) -> tuple[Family, Family, Family, Floats]:
-        """λ↓, λ↑, τ and the further multipliers, from the duals of `form`."""
+        """Split the multipliers z of `form` into λ↓, λ↑, τ and those of the further rows."""
         paper, count = np.zeros(len(self._applies)), self._applies.sum()
         paper[self._applies] = z[:count]
         m = self.matrices
@@ -56,7 +60,7 @@ class Incentives:
         return m.by_bidder(down, 0), m.by_bidder(up, 1), m.by_bidder(tau, 1), z[count:]
 
     def joined(self, down: Family, up: Family, tau: Family, further: Floats) -> Floats:
-        """The inverse of `split`."""
+        """Assemble the multipliers z of `form` from their families. This undoes `split`."""
         paper = np.concatenate([array.ravel() for array in (*down, *up, *tau)])
         return np.append(paper[self._applies], further)
 
@@ -78,7 +82,7 @@ class Incentives:
         return tuple(result)
 
     def misreports(self, down: Family, up: Family, further: Floats) -> Family:
-        """Under BIC, each bidder's multipliers by true value and by bid."""
+        """Under BIC, each bidder's multipliers of truthfulness, by true value and by bid."""
         result = [np.diag(d[1:], -1) + np.diag(u, 1) for d, u in zip(down, up, strict=True)]
         parts = self._parts(further)[len(result) :]
         for found, pairs, part in zip(result, self._far_pairs, parts, strict=True):
@@ -86,6 +90,7 @@ class Incentives:
         return tuple(result)
 
     def locate(self, row: int, names: Sequence[str]) -> Location:
+        """Name a row of `form` for a message, and give its profile if it belongs to one."""
         m, count = self.matrices, int(self._applies.sum())
         if row < count:
             row = int(np.flatnonzero(self._applies)[row])
@@ -120,7 +125,7 @@ class Incentives:
 
     @cached_property
     def _applies(self) -> Bools:
-        """By row of the paper: is it in the form?"""
+        """Mark the paper's downward, upward and monotonicity rows that `form` includes."""
         m = self.matrices
         down = [np.ones(shape, bool) for shape in m.row_shapes(0)]
         if not m.interim and not self.ex_post:
@@ -131,7 +136,10 @@ class Incentives:
 
     @cached_property
     def _ir_rows(self) -> list[Ints]:
-        """By bidder, the profiles or else the values that have a further row of participation."""
+        """For each bidder, the indices at which participation needs a further row.
+
+        They are profiles if participation is ex post, and the bidder's values otherwise.
+        """
         m = self.matrices
         if self.ex_post:
             return [np.arange(m.probability.size * m.interim)] * len(m.priors)
@@ -139,7 +147,10 @@ class Incentives:
 
     @cached_property
     def _far_pairs(self) -> list[tuple[Ints, ...]]:
-        """By bidder, the true values and the bids of the misreports that skip a value."""
+        """For each bidder, the indices (true value, bid) of the misreports that skip a value.
+
+        They are empty unless values are correlated and truthfulness is Bayesian.
+        """
         ranks = (np.arange(len(p) * self._every_misreport) for p in self.matrices.priors)
         return [np.nonzero(np.abs(k[:, None] - k) > 1) for k in ranks]
 
@@ -148,6 +159,7 @@ class Incentives:
         return np.split(further, np.cumsum(sizes)[:-1])
 
     def _further(self) -> Iterator[Sparse]:
+        """The further rows in blocks: participation for each bidder, then its far misreports."""
         m, n = self.matrices, len(self.matrices.priors)
         for i, entries in enumerate(self._ir_rows):
             if len(entries) and self.ex_post:
@@ -165,5 +177,8 @@ class Incentives:
 
 
 def _utility(values: Floats, rows: Sparse) -> Sparse:
-    """v·a − p, where `rows` reads a off the allocations and p off the payments."""
+    """The rows that compute the utility v·a − p from the allocations and payments.
+
+    `rows` selects or averages one bidder's entries, and is applied to both.
+    """
     return sp.hstack([sp.diags_array(values) @ rows, -rows])

@@ -28,7 +28,7 @@ from kkt_auction.support.errors import TooLargeError
 
 
 def steps(values: Floats) -> Sparse:
-    """x ↦ x_k − x_{k−1}, with 0 before the first."""
+    """The matrix that maps x to the differences x_k − x_{k−1}, where x_0 is 0."""
     return sp.csr_array(sp.eye_array(len(values)) - sp.eye_array(len(values), k=-1))
 
 
@@ -47,7 +47,7 @@ class Matrices:
 
     @cached_property
     def probability(self) -> Floats:
-        """f(v), as a table.
+        """The probability f(v) of each profile, with an axis for each bidder.
 
         :meta private:
         """
@@ -63,7 +63,7 @@ class Matrices:
 
     @cached_property
     def B_down(self) -> Sparse:
-        """B↓, in the shape of `A_down`."""
+        """B↓, the coefficients on the payments in the rows of `A_down`."""
         return self.lift(steps)
 
     @cached_property
@@ -76,7 +76,7 @@ class Matrices:
 
     @cached_property
     def B_up(self) -> Sparse:
-        """B↑, in the shape of `A_up`. It equals `M`."""
+        """B↑, the coefficients on the payments in the rows of `A_up`. It equals `M`."""
         return self.M
 
     @cached_property
@@ -105,7 +105,9 @@ class Matrices:
         return by_bidder[np.arange(by_bidder.shape[0]).reshape(len(shape), -1).T.ravel()]
 
     def lift(self, own: Callable[[Floats], Sparse]) -> Sparse:
-        """Apply `own(values)` along each bidder's axis.
+        """Extend the matrix `own(values)`, which acts on one bidder's values, to all profiles.
+
+        It is repeated (DSIC) or averaged (BIC) over the others' values, for each bidder in turn.
 
         :meta private:
         """
@@ -123,7 +125,9 @@ class Matrices:
         return sp.csr_array(sp.vstack(blocks))
 
     def believed(self, i: int, own: Sparse, true: Ints) -> Sparse:
-        """Rows on bidder i's values, each averaged over the others as its `true` value expects.
+        """Extend rows on bidder i's values to all profiles, by averaging over the others' values.
+
+        Row r uses the conditional distribution given that bidder i has the value `true[r]`.
 
         :meta private:
         """

@@ -22,7 +22,7 @@ _NO_IRONING = (
 
 
 def _prefers_formula(program: FullProgram, extra: Extra | None) -> bool:
-    """Is the payment formula optimal for whatever allocation is, if it keeps within the caps?"""
+    """Is the payment formula optimal for any optimal allocation, as long as it meets the caps?"""
     if extra is not None and extra.writes_payments:
         return False
     dominant = not program.matrices.interim and program.incentives.ex_post
@@ -32,7 +32,11 @@ def _prefers_formula(program: FullProgram, extra: Extra | None) -> bool:
 def canonical_payments(
     program: FullProgram, extra: Extra | None, allocation: Floats, found: Floats
 ) -> Floats:
-    """Payments as good as those that a solver `found`, but less dependent on the solver."""
+    """Replace the payments that a solver `found` by equally good ones that do not depend on it.
+
+    The payment formula is used where it is optimal and meets the caps. Otherwise the solver's
+    payments stay, with small changes that remove freedom which the program leaves.
+    """
     priors, matrices = program.rule.priors, program.matrices
     budgets = np.inf if extra is None else extra.budgets
     if _prefers_formula(program, extra):  # α = 0 leaves them free, and BIC fixes only their means
@@ -48,8 +52,10 @@ def canonical_payments(
 def _within_caps(
     program: FullProgram, extra: Extra, allocation: Floats, formula: Floats, found: Floats
 ) -> Floats:
-    """Bidder by bidder, the formula if it breaks no cap. Else under BIC a price for each unit won
-    if that breaks none, and only then the interim payment, win or lose.
+    """Choose each bidder's payments so that they respect its budget and any ban on subsidies.
+
+    The first choice is the payment formula. Under BIC the second is a price per unit won. If
+    neither fits, the solver's payments stay, or under BIC their interim mean where that is allowed.
     """
     if not extra.on_payments:
         return formula
@@ -79,7 +85,7 @@ def _within_caps(
 
 
 def no_ironing(answer: Answer) -> str | None:
-    """Why the theory of ironing does not apply, if it does not."""
+    """A sentence on why the theory of ironing does not apply to this answer, or None if it does."""
     if answer.program.matrices.joint is not None:
         return _NO_IRONING.format("correlated values")
     if answer.extra is None:
@@ -89,6 +95,7 @@ def no_ironing(answer: Answer) -> str | None:
 
 
 def lost_guarantees(answer: Answer) -> list[str]:
+    """Sentences on the usual guarantees that extra constraints or correlated values take away."""
     if (first := no_ironing(answer)) is None:
         return []
     notes = [
@@ -105,7 +112,7 @@ def lost_guarantees(answer: Answer) -> list[str]:
 
 
 def payment_warnings(answer: Answer) -> list[str]:
-    """The most that a buyer is paid, and the most that anyone loses by taking part."""
+    """Warnings, with the largest amount, if a buyer can be paid or a bidder can lose by bidding."""
     program, rule = answer.program, answer.program.rule
     a, p = (table.reshape(program.values.shape) for table in (answer.allocation, answer.payments))
     tops = largest_value_scales(rule.priors)

@@ -1,8 +1,8 @@
 """The data that GM1 and GM2 share, in units that suit a solver, and the limits on their size.
 
-*Coupling* constraints, unlike the domain's, may join several profiles. Their unknown is the
-allocations and then the payments. That of the extra constraints goes on with the expected cost of
-the domain's own variables, and then with any variables of theirs.
+*Coupling* constraints, unlike the domain's, may join several profiles. Their columns are the
+allocations and then the payments. The extra constraints have further columns: the expected cost of
+the domain's own variables, and then any variables that they introduce.
 
 A solver sees allocations in the domain's unit, and each bidder's payments in that unit times its
 highest value.
@@ -34,7 +34,7 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, count_text, product_of_lengths
 from kkt_auction.support.errors import TooLargeError, advice
 
-#: For each coefficient that a solver, or the certificate, sees.
+#: The bytes of memory that a solver, and the certificate, need for each coefficient.
 _BYTES_SOLVED, _BYTES_CHECKED = 450, 150
 
 
@@ -45,7 +45,10 @@ def require_model_size(profiles: int, per_profile: int, correlated: bool = False
 
 
 def coefficients(priors: Sequence[Prior], every_misreport: bool) -> int:
-    """The incentive rows' nonzeros per profile. A misreport's row has a and p, at two values."""
+    """Estimate the number of nonzeros of the incentive rows, per profile.
+
+    If `every_misreport` has a row, each such row has an allocation and a payment at two values.
+    """
     return 10 * len(priors) + 4 * sum(map(len, priors)) * every_misreport
 
 
@@ -86,7 +89,7 @@ def _too_large(profiles: int, limit: str, correlated: bool) -> TooLargeError:
 
 
 def conic_form(maximiser: Maximiser) -> Epigraphs:
-    """All of a domain's constraints, with any cost as a linear objective."""
+    """All of a domain's constraints as a cone form, with epigraph variables for a convex cost."""
     units = maximiser.scaling.units
     typical = units if maximiser.typical is None else maximiser.typical
     costs = maximiser.costs or CostTerms.of_linear(0 * units)
@@ -121,6 +124,7 @@ class FullProgram:
 
     @cached_property
     def implied(self) -> ImpliedEqualities:
+        """The domain's inequalities that hold with equality at every feasible point."""
         return implied_equalities(self.domain, self.scaling.units)
 
     @cached_property
@@ -129,12 +133,15 @@ class FullProgram:
 
     @cached_property
     def impossible(self) -> Bools:
-        """By profile: does a joint prior give it probability 0?"""
+        """A mask of the profiles to which a joint prior gives probability 0."""
         return np.asarray((self.probability == 0) & (self.matrices.joint is not None))
 
     @cached_property
     def weights(self) -> Floats:
-        """The scale of each profile's multipliers: its probability, or else its marginals'."""
+        """The scale of each profile's multipliers, which is its probability.
+
+        For an impossible profile it is the product of the marginal probabilities.
+        """
         independent = profile_probabilities(self.rule.priors).ravel()
         return np.where(self.impossible, independent, self.probability)
 
@@ -143,13 +150,16 @@ class FullProgram:
         return profile_values([prior.values for prior in self.rule.priors])
 
     def with_money(self, allocation: Floats) -> Floats:
-        """(2, profiles, n): these sizes of allocations, and those of their payments."""
+        """The sizes of all allocations and payments, with shape (2, profiles, n).
+
+        `allocation` has each bidder's size. That of its payments is this times its largest value.
+        """
         sizes = np.stack([allocation, allocation * largest_value_scales(self.rule.priors)])
         return np.repeat(sizes[:, None], len(self.probability), axis=1)
 
     @cached_property
     def gradient(self) -> Floats:
-        """(2, profiles, n): the objective's coefficients on allocations and on payments."""
+        """The objective's coefficients on allocations and payments, of shape (2, profiles, n)."""
         alpha = self.rule.alpha
         on_allocation = (1 - alpha) * self.values - self.rule.cost.per_unit
         per_unit = np.stack([on_allocation, np.full(self.values.shape, alpha)])
@@ -167,7 +177,7 @@ class FullProgram:
         return float(power_of_two(np.asarray(terms or 1.0)))
 
     def coupling_scaling(self, form: ConeForm) -> Scaling:
-        """Coupling constraints in the units that a solver sees."""
+        """Rescale a form of coupling constraints to the units that a solver sees."""
         units = np.append(self.with_money(self.scaling.unit), self.cost_unit)[: form.width]
         known = np.pad(units, (0, form.width - len(units)), constant_values=np.nan)
         return scaled(

@@ -1,8 +1,9 @@
 """The ranges of GM1's multipliers over all its optimal duals, and its optimum under other bounds.
 
-A linear GM1 has its optimal duals found as those of one profile are: from the normal cone at its
-answer. A row of the domain is loosened at every profile at once, so what is ranged is the sum of
-its multipliers, Σψ. So is a budget's.
+For a linear GM1, the optimal duals are the combinations of the active rows that give the
+objective's gradient. A linear program over that set finds each end of a range. A row of the domain
+is loosened at every profile at once, so the range is that of the sum of its multipliers, Σψ. The
+same goes for a budget.
 """
 
 from __future__ import annotations
@@ -34,27 +35,34 @@ from kkt_auction.support.tolerances import SCALE_FLOOR
 
 @dataclass(frozen=True, eq=False)
 class OptimalDuals:
-    """`budgets` are by bidder. They count even if the program left them out as slack."""
+    """The set of optimal duals of a linear GM1, over which multipliers are ranged.
+
+    `budgets` are by bidder. They count as constraints even if the program left them out as slack.
+    """
 
     answer: Answer
     budgets: Floats
 
     def of_domain(self, seconds: float, profile: int | None = None) -> Floats:
-        """(2, entries): the lowest and the highest Σψ, or ψ at one profile. NaN past the time."""
+        """The lowest and highest Σψ of each entry of the domain's constraints, as (2, entries).
+
+        With a `profile`, it is the range of ψ there. Ends that were not found in time are NaN.
+        """
         count = len(self.answer.z)
         profiles = np.ones((1, count)) if profile is None else np.eye(1, count, profile)
         return self._ends(0, sp.kron(profiles, self.answer.program.domain.price_map), seconds)
 
     def of_extra(self, entries: Sparse, seconds: float) -> Floats:
-        """The same for these maps of the extra constraints' multipliers."""
+        """The lowest and highest value of each row of `entries` times the extras' multipliers."""
         return self._ends(3, entries, seconds)
 
     def of_idle_budgets(self, seconds: float) -> Floats:
-        """The same for each finite budget, if the program has no rows for them."""
+        """The lowest and highest multiplier of each finite budget that has no rows in GM1."""
         capped, rows = int(np.isfinite(self.budgets).sum()), len(self._parts[-1][1])
         return self._ends(-1, by_cap(sp.eye_array(rows), capped), seconds)
 
     def _ends(self, part: int, prices: Sparse, seconds: float) -> Floats:
+        """The range of each row of `prices` times the multipliers of one of the `_parts`."""
         rows, generators, places = self._system
         own = sp.eye_array(rows.shape[0], format="csr")[places[part]]
         entries = (abs(generators.basis).sum(axis=0) > 0) @ np.diff(rows.indptr)
@@ -66,7 +74,11 @@ class OptimalDuals:
 
     @cached_property
     def _parts(self) -> list[tuple[Block, Floats]]:
-        """The domain, the cost's definition, the incentives, any extras, and the slack budgets."""
+        """The blocks of GM1's rows, each with its multipliers in the answer.
+
+        They are the domain, the equation of the expected cost, the incentives, any extra
+        constraints, and the budgets that the program left out.
+        """
         answer, program = self.answer, self.answer.program
         (count, n), size, shared = program.values.shape, program.values.size, len(answer.point)
         costs = np.outer(program.probability, program.own_costs)
@@ -103,7 +115,7 @@ class OptimalDuals:
 
 
 def by_cap(rows: Sparse, count: int) -> Sparse:
-    """A budget has a row at each profile, and its multiplier is the sum of theirs."""
+    """Sum rows that run profile by profile into one row for each of `count` budgets."""
     return sp.csr_array(sp.kron(np.ones((1, rows.shape[0] // count)), sp.eye_array(count)) @ rows)
 
 
@@ -112,7 +124,7 @@ def has_cones(answer: Answer) -> bool:
 
 
 def extra_sizes(answer: Answer) -> Floats:
-    """By row of the extra constraints, the size of its terms."""
+    """The size of the terms of each row of the extra constraints, at the answer."""
     assert answer.extra
     form = answer.extra.form
     floor = SCALE_FLOOR * answer.program.coupling_scaling(form).units
@@ -120,6 +132,7 @@ def extra_sizes(answer: Answer) -> Floats:
 
 
 def may_be_tight(answer: Answer, entries: Sparse) -> Bools:
+    """For each row of `entries`, does it involve an extra row that is not clearly slack?"""
     assert answer.extra
     form = answer.extra.form
     slack = (form.b - form.A @ answer.point > SCALE_FLOOR * extra_sizes(answer)) & (
@@ -129,13 +142,17 @@ def may_be_tight(answer: Answer, entries: Sparse) -> Bools:
 
 
 def solve_seconds(answer: Answer) -> float:
-    """The rough cost of `optimum_with`."""
+    """A rough estimate of the seconds that one call of `optimum_with` takes."""
     entries = answer.program.values.size
     return 0.05 + 2e-4 * entries + 1e-7 * entries**2
 
 
 def optimum_with(answer: Answer, rule: Rule, change: Floats | None) -> float:
-    """On that rule's domain, with this added to the extra bounds. NaN if it is not certified."""
+    """Solve GM1 again on the domain of `rule`, with `change` added to the extras' bounds.
+
+    Returns the optimal objective, or NaN if no answer passes its certificate. Raises
+    `InfeasibleError` if the changed constraints are shown to be infeasible.
+    """
     program, extra = replace(answer.program, rule=rule), answer.extra
     if extra is not None:
         form = extra.form if change is None else replace(extra.form, b=extra.form.b + change)

@@ -20,15 +20,19 @@ from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.tolerances import SOLVER_ERROR, SUM_ERROR
 
-_ACCURACY = 1e-8  # of what is at stake in a column; well inside the certificate's tolerance
-_NEGLIGIBLE = 1e-3  # of the accuracy: smaller errors are left out of the gains
-#: Multiples of the largest error. Rounding at the first stays below the solver's tolerance.
+_ACCURACY = 1e-8  # the dual residual to reach, relative to each column's `stakes`
+_NEGLIGIBLE = 1e-3  # residuals below this share of the accuracy are set to 0
+#: Multipliers are clipped at `_CLIP` times the largest residual. When a round makes that residual
+#: worse, the limit grows by the factor `_FIRMER`, up to `_FIRMEST`.
 _CLIP, _FIRMER, _FIRMEST = 1e4, 30.0, 1e7
-_EXACT = 1e-10  # of a unit: slack that any multiplier may have
+_EXACT = 1e-10  # a row with less slack than this counts as tight, however large its multiplier
 
 
 def refined(stacked: StackedProgram) -> tuple[Floats, Floats] | None:
-    """The refined x and z, unchecked. None if the simplex method finds no optimum."""
+    """Solve a stacked GM1 by iterative refinement, and return its unchecked x and z.
+
+    The result is None if the simplex method finds no optimum.
+    """
     relaxation = Relaxation(stacked.form)
     y: Floats = np.zeros(len(relaxation.lower))
     residuals, noise = _dual_residuals(stacked.gains, relaxation, y)
@@ -36,7 +40,7 @@ def refined(stacked: StackedProgram) -> tuple[Floats, Floats] | None:
     for _ in range(limits.REFINEMENTS):
         residuals[np.abs(residuals) <= _NEGLIGIBLE * _ACCURACY * stacked.stakes + noise] = 0
         scale, before = np.abs(residuals).max() or 1.0, scale
-        if scale > before:  # the clipped multipliers did not hold something in its place
+        if scale > before:  # the clipped multipliers were too small to keep their rows tight
             clip = min(clip * _FIRMER, _FIRMEST)
         clipped = np.clip(y, -clip * scale, clip * scale) * (relaxation.lower < relaxation.upper)
         if relaxation.maximise((residuals + relaxation.variables.T @ clipped) / scale) != OPTIMAL:
@@ -62,7 +66,7 @@ def refined(stacked: StackedProgram) -> tuple[Floats, Floats] | None:
 
 
 def _dual_residuals(gains: Floats, relaxation: Relaxation, y: Floats) -> tuple[Floats, Floats]:
-    """By column: r = c − Aᵀy, and how much of it may be rounding."""
+    """The dual residual r = c − Aᵀy of each column, and a bound on its rounding error."""
     columns = relaxation.variables.T
     return gains - columns @ y, SUM_ERROR * (np.abs(gains) + abs(columns) @ np.abs(y))
 
@@ -78,12 +82,16 @@ def _complementary(stacked: StackedProgram, relaxation: Relaxation, y: Floats) -
 
 
 def _relative_sizes(stacked: StackedProgram, relaxation: Relaxation, y: Floats) -> Floats:
-    """Each multiplier's size, next to the stakes of the columns that it bears on."""
+    """The size of each multiplier, relative to the objective's scale in the columns of its row."""
     return np.asarray(np.abs(y) * (abs(relaxation.variables[: len(y)]) @ (1 / stacked.stakes)))
 
 
 def _preferred(stacked: StackedProgram, relaxation: Relaxation, y: Floats, x: Floats) -> Floats:
-    """Of the points that these multipliers prove optimal, the best by the preferences."""
+    """Among the optimal points, find the best by `stacked.preferences`.
+
+    Every constraint with a significant multiplier is held tight, and the program is solved again.
+    If that fails, x is returned.
+    """
     relaxation.hold(np.where(_relative_sizes(stacked, relaxation, y) > _ACCURACY, y, 0))
     gains = stacked.preferences / np.abs(stacked.preferences).max()
     return relaxation.x if relaxation.maximise(gains) == OPTIMAL else x

@@ -26,7 +26,7 @@ from kkt_auction.support.errors import InfeasibleError, SolverError, UnboundedEr
 REFINED, BY_PROFILE = "iterative refinement", "ironing, profile by profile"
 _CLEAN = TOLERANCE / 100  # an answer this good is not worth another setting of the solver
 _SOUND = TOLERANCE / 10  # and one this good is not worth a repair
-_HOPELESS = 1e-2  # an answer this bad has lost a profile, which no setting brings back
+_HOPELESS = 1e-2  # above this the solver has ignored a rare profile, and no setting helps
 
 
 class CertifiedAnswer(NamedTuple):
@@ -44,7 +44,12 @@ class CertifiedAnswer(NamedTuple):
 def solve_program(
     program: FullProgram, gm2: bool, extras: GM1Extras, solver: str, options: Mapping[str, Any]
 ) -> CertifiedAnswer:
-    """The solver's own answer if it is good, and else the best that a repair gives."""
+    """Solve GM1 or GM2, and return the answer with the smallest residuals in its certificate.
+
+    The solver is tried with each of its settings until an answer is accurate. If none is, GM1 is
+    repaired by iterative refinement. A program with no extra constraints and independent values can
+    also be solved profile by profile.
+    """
     require_solvable(program, gm2, solver == "HIGHS" and extras.extra is None)
     stacked, tried = StackedProgram(program, extras.extra), []
     plain = extras.extra is None and program.matrices.joint is None
@@ -105,7 +110,10 @@ def _best(tried: list[CertifiedAnswer], solver: str, status: str) -> CertifiedAn
 
 
 def _require_bounded(extras: GM1Extras) -> None:
-    """Raise if the user gave the objective. The problem's own is always bounded."""
+    """After a solver has reported unboundedness, raise that error if the objective is the user's.
+
+    The problem's own objective is always bounded, so there the solver is mistaken.
+    """
     if extras.extra is None or extras.extra.gains is None:
         return
     fix = "Bound the variables that it is written on."
@@ -117,6 +125,7 @@ def _require_bounded(extras: GM1Extras) -> None:
 
 
 def warn_if_failed(solved: CertifiedAnswer, solver: str) -> None:
+    """Warn if the certificate fails, and name the worst condition and a remedy."""
     certificate, answer = solved.certificate, solved.answer
     if certificate.ok:
         return

@@ -29,12 +29,20 @@ _BLOCK = 2**20  # misreports at a time
 
 
 def certify_interim(answer: ReducedAnswer) -> Certificate:
-    """The quick part, which takes each rule's own interim allocation on trust."""
+    """Check the constraints, the gap and truthfulness on the interim rules alone.
+
+    This is quick, since it trusts that the lottery really has those interim rules.
+    """
     residuals = _interim_checked(answer).residuals()
     return Certificate(residuals, answer.tolerance, "the interim rules", sampled=True)
 
 
 def certify_lottery(answer: ReducedAnswer) -> Certificate:
+    """Check the interim rules, and that the lottery and the bound are what they claim to be.
+
+    The lottery's mean and the bound are computed again. The Lagrangian rule and the likeliest rules
+    of the lottery are then run and certified at all profiles, or at a sample of them.
+    """
     found, program = _interim_checked(answer), answer.program
     _check_mean(found, answer)
     fresh = best_column(program, coefficients_at(program, answer.z))
@@ -52,7 +60,7 @@ def certify_lottery(answer: ReducedAnswer) -> Certificate:
         if rule is not fresh.rule:
             _check_budgets(found, answer, bids, awards)
         sampled |= checked.sampled
-        # Each is held to its own maximiser's tolerance.
+        # Rescale the residuals, so that each rule is judged by its own solver's tolerance.
         for condition, worst in checked.residuals.items():
             found.note(
                 condition, worst.value * min(answer.tolerance / checked.tolerance, 1), worst.where
@@ -65,6 +73,7 @@ def certify_lottery(answer: ReducedAnswer) -> Certificate:
 
 
 def _some_bids(rule: Rule, rules: int) -> Floats:
+    """The profiles at which rules are checked: all of them if they are few, and else a sample."""
     bids = sample_bids(rule)
     if product_of_lengths(rule.priors) <= len(bids) and len(rule.priors) <= limits.TABLE_AXES:
         return profile_values([stated(prior) for prior in rule.priors])
@@ -94,6 +103,7 @@ def _check_gap(found: Collector, answer: ReducedAnswer, bound: float) -> None:
 
 
 def _check_rows(found: Collector, answer: ReducedAnswer) -> None:
+    """Record the constraints' KKT residuals, and check that no ray improves the Lagrangian."""
     program, point, z, scale = answer.program, answer.point, answer.z, _scale(answer)
     form, size = program.form, program.size
     gains = coefficients_at(program, z) @ program.rays
@@ -123,7 +133,10 @@ def _check_mean(found: Collector, answer: ReducedAnswer) -> None:
 
 
 def _check_budgets(found: Collector, answer: ReducedAnswer, bids: Floats, awards: Awards) -> None:
-    """The rows bound interim payments, and a budget must hold for each payment that is made."""
+    """Record by how much any payment at these bids exceeds its bidder's budget.
+
+    The program's rows bound only interim payments, but a budget must hold for each payment made.
+    """
     groups, due = answer.program.groups, payments_due(answer, bids, awards)
     money = groups.split(groups.units)[1][groups.starts[groups.of_bidder]]
     excess = (due - answer.program.budgets) / (np.abs(due) + SCALE_FLOOR * money)
@@ -132,6 +145,10 @@ def _check_budgets(found: Collector, answer: ReducedAnswer, bids: Floats, awards
 
 
 def _check_misreports(found: Collector, answer: ReducedAnswer) -> None:
+    """Record the largest expected gain from a lie or from staying away, and any banned subsidy.
+
+    All pairs of values are tried, or only neighbours if the pairs are too many.
+    """
     program, groups = answer.program, answer.program.groups
     (x, p, _), units = groups.split(answer.point), groups.split(groups.units)[0]
     all_pairs = sum(len(prior) ** 2 for prior in groups.priors) <= limits.INTERIM_MISREPORTS

@@ -25,18 +25,22 @@ from kkt_auction.support.errors import InfeasibleError, SolverError
 from kkt_auction.support.tolerances import CANCELLED, SCALE_FLOOR, SOLVER_ERROR, SOLVER_ZERO
 from kkt_auction.support.work import progress
 
-_SLACK = 1e-10  # what phase one may leave, in the master's units
+_SLACK = 1e-10  # the infeasibility that phase one may leave, in the master's units
 _FIRST_SMOOTHING, _MOST_SMOOTHING, _ADAPT = 0.7, 0.999, 0.1
 _PATIENCE = 60  # rounds, and one more for each row, within which the gap must narrow
 _NARROWER = 0.99
 _SPARE_RULES = 50  # kept in the master, beyond three for each row with a price
 _UNLIKELY = 1e-18  # a rule with less probability is left out of the lottery
-_TINY = 1e-9  # of the usual objective: the smallest unit for it
+_TINY = 1e-9  # the master's unit for the objective is at least this share of its usual size
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A lottery, with its point (u, y), and the multipliers that bound the objective."""
+    """The result of column generation: a lottery over rules, and multipliers that bound it.
+
+    `columns` are the rules and `chances` their probabilities. `point` is the lottery's (u, y), and
+    z holds the multipliers of the form's rows.
+    """
 
     columns: tuple[Column, ...]
     chances: Floats
@@ -60,11 +64,16 @@ def coefficients_at(program: ReducedProgram, z: Floats, phase_one: bool = False)
 
 
 def bound_at(program: ReducedProgram, z: Floats, column: Column, phase_one: bool = False) -> float:
+    """The Lagrangian upper bound at the multipliers z, given the best `column` for them."""
     return column.value + float(z @ program.form.b) + (0 if phase_one else program.constant)
 
 
 def objective_scale(program: ReducedProgram, u: Floats, value: float, z: Floats) -> float:
-    """What a gap is relative to."""
+    """The size of the objective by which a duality gap is divided.
+
+    It is the objective's magnitude, or a small share of the Lagrangian's terms at u if that is
+    more.
+    """
     terms = np.abs(program.u_gains) + np.abs(z @ program.loads)
     return max(abs(value), SCALE_FLOOR * max(dot(terms, np.abs(u)), program.typical)) or 1.0
 
@@ -86,7 +95,10 @@ class SearchSettings:
 
 
 def optimise(program: ReducedProgram, gap: float, settings: SearchSettings) -> Optimum:
-    """The best lottery, to a relative `gap`, unless a limit or rounding ends the search first."""
+    """Find the best lottery by column generation: first a feasible one, and then the optimum.
+
+    The search ends at the relative `gap`, or earlier if a limit or rounding stops it.
+    """
     with progress(hold=True) as show:
         search = _ColumnGeneration(program, settings, show)
         search.find_feasible()
@@ -94,7 +106,7 @@ def optimise(program: ReducedProgram, gap: float, settings: SearchSettings) -> O
 
 
 def unconstrained(program: ReducedProgram) -> Optimum:
-    """The problem's own rule with its own ties, for a program whose constraints it meets."""
+    """The problem's usual optimum as a lottery over one rule, if it meets all the constraints."""
     groups, rule = program.groups, program.groups.rule
     virtual = groups.flat([b.virtual for b in rule.bidders]) - groups.spread(rule.cost.per_unit)
     weights = Weights(groups, rule.maximiser, virtual, groups.flat([b.net for b in rule.bidders]))
@@ -105,6 +117,8 @@ def unconstrained(program: ReducedProgram) -> Optimum:
 
 
 class _ColumnGeneration:
+    """The state of the search: the master program, and the rules that are its columns."""
+
     def __init__(
         self,
         program: ReducedProgram,
@@ -113,7 +127,7 @@ class _ColumnGeneration:
     ) -> None:
         groups = program.groups
         self._program, self._settings, self._show, self._rounds = program, settings, show, 0
-        # The usual optimum, and the auction that sells least.
+        # The first two columns are the usual optimum, and the auction that sells least.
         amount, money, _ = groups.split(groups.units)
         loss = np.concatenate([groups.mass * money / amount, 0 * money, [1]])
         starts = [groups.gains(groups.rule.alpha), -loss]
@@ -127,6 +141,7 @@ class _ColumnGeneration:
             self._add(self._candidate(start.copy, column))
 
     def find_feasible(self) -> None:
+        """Phase one: add rules until a lottery meets the constraints, or prove that none can."""
         deepest = self._master.deepest
 
         def is_decided(rmp: MasterSolution, bound: float) -> bool:
@@ -145,6 +160,7 @@ class _ColumnGeneration:
         self._master.start_phase_two()
 
     def optimum(self, gap: float) -> Optimum:
+        """Phase two: add rules until the relative gap is closed, and read off the lottery."""
         program = self._program
 
         def is_close(rmp: MasterSolution, bound: float) -> bool:
@@ -156,7 +172,7 @@ class _ColumnGeneration:
         on_y, on_rays = program.gains[program.size :], program.u_gains @ program.rays
         bounded = not on_y.any() and (on_rays <= 0).all()
         rmp, z, bound = self._generate(is_close, np.zeros(len(program.form.b)) if bounded else None)
-        # Where the master's own multipliers prove as much, they are the exact ones.
+        # Prefer the master's own multipliers to the smoothed ones, if their bound is as good.
         if self._priced(rmp.z)[1] <= bound + CANCELLED * abs(bound):
             z = rmp.z
         rmp = self._master.basic_solution(rmp)
@@ -175,7 +191,11 @@ class _ColumnGeneration:
     def _generate(
         self, is_done: Callable[[MasterSolution, float], bool], centre: Floats | None
     ) -> tuple[MasterSolution, Floats, float]:
-        """The last master solution, and the best z with its bound. `centre` is a first z."""
+        """Alternate between solving the master and pricing a new rule, until `is_done` or a stall.
+
+        Returns the master's last solution, the multipliers with the best bound, and that bound.
+        `centre` is the first point towards which the master's multipliers are smoothed.
+        """
         program, phase_one = self._program, self._master.phase_one
         bound = np.inf if centre is None else self._priced(centre)[1]
         smoothing, mispricings, narrowest, deadline = _FIRST_SMOOTHING, 0, np.inf, np.inf
@@ -216,6 +236,7 @@ class _ColumnGeneration:
         return float(max(*ends, program.typical, _TINY * self._scale))
 
     def _priced(self, z: Floats) -> tuple[_Candidate, float]:
+        """The best rule at the multipliers z, as a column of the master, and the bound it gives."""
         program, phase_one = self._program, self._master.phase_one
         coefficients = partial(coefficients_at, program, z, phase_one)
         column = best_column(program, coefficients())
@@ -231,6 +252,7 @@ class _ColumnGeneration:
         self._master.add(candidate.gain, candidate.image)
 
     def _drop_columns(self, rmp: MasterSolution) -> None:
+        """If the master has many columns, drop unused ones with the worst reduced costs."""
         most = _SPARE_RULES + 3 * np.count_nonzero(rmp.z)
         if len(self._candidates) > most and not self._master.phase_one:
             reduced_costs = np.array([c.gain - rmp.z @ c.image for c in self._candidates])

@@ -27,11 +27,11 @@ class BidderGroups:
 
     rule: Rule
     of_bidder: Ints
-    draws_ties: bool = False  # does it share ties only to merge twins, and so settle them by lot?
+    draws_ties: bool = False  # true if ties are shared only so that equal bidders can be merged
 
     @cached_property
     def first(self) -> Ints:
-        """By group, one of its bidders."""
+        """The index of the first bidder of each group."""
         return np.unique(self.of_bidder, return_index=True)[1]
 
     @cached_property
@@ -44,7 +44,7 @@ class BidderGroups:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """By group, its place in x and in p."""
+        """For each group, the slice of x, and of p, that holds its values."""
         return [slice(*ends) for ends in pairwise([0, *accumulate(map(len, self.priors))])]
 
     @cached_property
@@ -57,7 +57,7 @@ class BidderGroups:
 
     @cached_property
     def mass(self) -> Floats:
-        """By group and value, how many bidders have it on average."""
+        """The expected number of bidders with each value, for all groups end to end."""
         return self.probabilities * self.spread(self.copies)
 
     @cached_property
@@ -88,10 +88,11 @@ class BidderGroups:
         return [self.starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
 
     def totals(self, terms: Floats) -> Floats:
-        """By group, the sum over its values."""
+        """Sum an array over the values of each group."""
         return np.add.reduceat(terms, self.starts)
 
     def spread(self, by_group: Floats | Ints | Bools) -> Floats:
+        """Repeat each group's entry once for each of its values."""
         return np.repeat(by_group, np.diff(self.starts, append=len(self.values))).astype(float)
 
     @cached_property
@@ -107,14 +108,17 @@ class BidderGroups:
         return np.concatenate([self.mass * on_x, self.mass * alpha, [-1]])
 
     def split(self, u: Floats) -> tuple[Floats, Floats, float]:
+        """Split u into the interim allocations x, the interim payments p and the expected cost."""
         size = len(self.values)
         return u[:size], u[size : 2 * size], float(u[2 * size])
 
     def by_bidder(self, flat: Floats) -> tuple[Floats, ...]:
+        """Split an array over the groups' values into one array for each bidder."""
         parts = [flat[span] for span in self.spans]
         return tuple(parts[group] for group in self.of_bidder)
 
     def flat(self, by_bidder: Sequence[Floats]) -> Floats:
+        """Join the arrays of each group's first bidder. It is the inverse of `by_bidder`."""
         return np.concatenate([by_bidder[i] for i in self.first])
 
 

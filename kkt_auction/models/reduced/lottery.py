@@ -27,21 +27,25 @@ from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.errors import SolverError
 from kkt_auction.support.tolerances import SOLVER_ERROR, SOLVER_ZERO
 
-_GAPS = {False: 1e-9, True: 1e-7}  # to aim for, by whether anything is nonlinear
-_TOLERANCE = 1e-7  # of the certificate, at the least
+_GAPS = {False: 1e-9, True: 1e-7}  # the gap to aim for, by whether anything is nonlinear
+_TOLERANCE = 1e-7  # the certificate's tolerance is never smaller
 FORMULA, PER_UNIT, ALL_PAY = range(3)
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedAnswer(Optimum):
-    """The optimal lottery. `lagrangian` is the best rule at the duals z, and gives `bound`."""
+    """The optimal lottery, with how each bidder pays and all that its certificate needs.
+
+    `lagrangian` is the best rule at the multipliers z, and gives the upper `bound` on the
+    objective.
+    """
 
     program: ReducedProgram
     rules: tuple[Rule, ...]
     lagrangian: Column
     bound: float
     objective: float
-    terms: Ints  # by bidder: how it pays
+    terms: Ints  # how each bidder pays: FORMULA, PER_UNIT or ALL_PAY
     tolerance: float
     evaluated: Residual  # the worst violation of the extra constraints, by cvxpy
 
@@ -53,6 +57,11 @@ class ReducedAnswer(Optimum):
 def reduced_answer(
     optimum: Optimum, program: ReducedProgram, exprs: CvxpyExtras | None, gap: float
 ) -> ReducedAnswer:
+    """Turn the result of column generation into an answer.
+
+    Interim payments are replaced by the payment formula's where that does no harm. Then the user's
+    expressions are evaluated, the bound is computed, and each bidder's way of paying is chosen.
+    """
     groups, point = program.groups, optimum.point.copy()
     x, p, _ = groups.split(point)
     point[program.size - 1] = optimum.chances @ [column.u[-1] for column in optimum.columns]
@@ -83,7 +92,11 @@ def reduced_answer(
 
 
 def _takes_formula(program: ReducedProgram, p: Floats, formula: Floats, budgets: Floats) -> Bools:
-    """By group: can the formula, which is the highest truthful payment, take the place of p?"""
+    """For each group, can the payment formula replace its interim payments p?
+
+    The formula gives the highest truthful payments. It must meet the budget, and either equal p or
+    leave the constraints and the objective no worse.
+    """
     groups = program.groups
     disliked = groups.totals(np.minimum(groups.split(program.gains)[1], 0)) < 0
     harmless = ~program.mentioned & ~disliked
@@ -120,7 +133,7 @@ def _terms(
             break
         bounds = award_bounds(rule)
         if not drawn and (free & ~binds & (bounds.payments > room) & (formula | per_unit)).any():
-            with suppress(SolverError):  # bids that abstain may be beyond it, and the bound holds
+            with suppress(SolverError):  # the looser bounds then stand
                 bounds = exact_award_bounds(rule)
         formula &= bounds.payments <= room
         per_unit &= worth(price, bounds.shares) <= room
@@ -128,7 +141,10 @@ def _terms(
 
 
 def with_typical_size(program: ReducedProgram, exprs: CvxpyExtras | None) -> ReducedProgram:
-    """Give a curved objective a scale for the gap, since its optimum may be 0."""
+    """Give a program with cones a typical size of its objective, by which gaps are divided.
+
+    Its optimum may be 0, so the size is taken at the unconstrained auction and at no trade.
+    """
     if exprs is None or not program.form.cones:
         return program
     groups = program.groups
@@ -148,7 +164,7 @@ def default_gap(program: ReducedProgram) -> float:
 def run_lottery(
     answer: ReducedAnswer, bids: Floats, random: np.random.Generator
 ) -> tuple[Awards, Ints]:
-    """Draw a rule for each profile. Also says which."""
+    """Draw a rule for each profile of bids and run it. Returns the awards and the draws."""
     batch = np.atleast_2d(bids)
     picked = random.choice(len(answer.rules), len(batch), p=answer.chances)
     weights, allocation, payments = arrays = np.zeros((3, *batch.shape))
@@ -162,7 +178,10 @@ def run_lottery(
 
 
 def fixed_in_a_draw(answer: ReducedAnswer, allocation: Floats, payments: Floats) -> Bools:
-    """The payments that must not grow with the award, since that could break a budget."""
+    """Mark the payments that stay fixed when a share is turned into a whole award by lot.
+
+    The others grow in proportion to the award. These could then exceed a budget, or are all-pay.
+    """
     budgets, rule = answer.program.budgets, answer.program.groups.rule
     prices = np.divide(payments, allocation, np.zeros(payments.shape), where=allocation > 0)
     risky = worth(prices, largest_shares(rule)) > budgets * (1 + SOLVER_ZERO)
@@ -170,7 +189,7 @@ def fixed_in_a_draw(answer: ReducedAnswer, allocation: Floats, payments: Floats)
 
 
 def payments_due(answer: ReducedAnswer, bids: Floats, awards: Awards) -> Floats:
-    """By each bidder's terms, from a rule's awards at a batch of bids."""
+    """What each bidder pays at a batch of bids, given a rule's awards and its way of paying."""
     groups, terms = answer.program.groups, answer.terms
     (x, p, _), indices = groups.split(answer.point), value_indices(groups.rule.bidders, bids)
     at = groups.starts[groups.of_bidder] + indices

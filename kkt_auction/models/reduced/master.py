@@ -25,12 +25,17 @@ from kkt_auction.support.arrays import Floats, Ints, Sparse
 from kkt_auction.support.errors import AuctionError, SolverError, UnboundedError, advice
 from kkt_auction.support.tolerances import SOLVER_ZERO, SUM_ERROR
 
-_MAX_LOAD = 1e3  # of a column on a row: a rule that breaks a cap by far is seldom drawn
+#: A column is scaled down until no entry is larger. A rule that far over a cap is seldom drawn.
+_MAX_LOAD = 1e3
 _DEPTH = 1e-4  # phase one goes on this far into the cones, since an objective may be a logarithm
 
 
 class MasterSolution(NamedTuple):
-    """The master's answer, in the user's units. In phase one, `value` is minus the slack."""
+    """A solution of the master program, in the user's units.
+
+    It has the objective, the rows' multipliers z, the rules' probabilities, the amounts of the
+    rays, and the variables y. In phase one, `value` is minus the total slack.
+    """
 
     value: float
     z: Floats
@@ -43,7 +48,10 @@ class Master(ABC):
     """The scaled columns and the two phases. A subclass supplies the solver."""
 
     def __init__(self, program: ReducedProgram, scale: float, options: Mapping[str, Any]) -> None:
-        """`scale` is about the size of the objective's terms in u."""
+        """Scale the rows, and set up all columns but those of the rules.
+
+        `scale` is about the size of the objective's terms in u.
+        """
         form, size = program.form, program.size
         known = np.pad(program.groups.units, (0, form.width - size), constant_values=np.nan)
         scaling = scaled(form, fitted_units(form, known) if form.width > size else known, False)
@@ -81,12 +89,16 @@ class Master(ABC):
         self._units.append(unit)
 
     def keep(self, kept: Ints) -> None:
+        """Drop all rules' columns but those with these indices."""
         self._columns = [self._columns[k] for k in kept]
         self._gains = [self._gains[k] for k in kept]
         self._units = [self._units[k] for k in kept]
 
     def rescale(self, size: float) -> bool:
-        """Whether the objective, now known to be about this size, needed a smaller unit."""
+        """Measure the objective in units of `size`, if that is far below its present unit.
+
+        Returns whether the unit has changed, in which case the master must be solved again.
+        """
         if self.phase_one or not 0 < size < self._scale / _MAX_LOAD:
             return False
         factor, self._scale = self._scale / size, size
@@ -112,15 +124,16 @@ class Master(ABC):
         )
 
     def used(self, rmp: MasterSolution) -> Ints:
+        """The indices of the rules that have a positive probability in this solution."""
         return np.flatnonzero(rmp.chances)
 
     def basic_solution(self, rmp: MasterSolution) -> MasterSolution:
-        """The same point as a lottery over few rules."""
+        """An equally good solution that uses few rules. The simplex method's already does."""
         return rmp
 
     @abstractmethod
     def _solve(self) -> tuple[Floats, Floats]:
-        """The columns' values, and the duals of the form's rows."""
+        """Solve the scaled master, and return its columns' values and its rows' multipliers."""
 
     def _costs(self) -> Floats:
         if not self.phase_one:
@@ -142,7 +155,10 @@ class Master(ABC):
 
 
 def _slack_columns(form: ConeForm) -> Sparse:
-    """Two for each equality, one that loosens all inequalities, and last one for all cones."""
+    """The columns of the slack variables of phase one.
+
+    There are two for each equality, one that loosens all inequalities, and last one for all cones.
+    """
     height, equal = len(form.b), sp.eye_array(len(form.b), form.equalities)
     loosen = np.zeros((height, 2))
     loosen[form.equalities : form.linear_rows, 0] = -1
@@ -153,7 +169,7 @@ def _slack_columns(form: ConeForm) -> Sparse:
 
 
 class LinearMaster(Master):
-    """One HiGHS model, which keeps its basis from round to round."""
+    """A master without cones, in one HiGHS model that keeps its basis from round to round."""
 
     def __init__(self, program: ReducedProgram, scale: float, options: Mapping[str, Any]) -> None:
         super().__init__(program, scale, options)
@@ -203,7 +219,7 @@ class ConicMaster(Master):
         form, own = self._form, len(self._own_units)
         A = sp.hstack([self._fixed, sp.csc_array(np.transpose(self._columns))], format="csc")
         total = np.append(np.zeros(self._slacks.stop), self._units)
-        signed = np.arange(own, A.shape[1])  # a form has these first
+        signed = np.arange(own, A.shape[1])  # a cone form has its non-negative columns first
         b, shift = form.b, np.zeros(A.shape[1])
         if not self.phase_one:
             signed = np.setdiff1d(signed, np.arange(self._slacks.start, self._slacks.stop))
@@ -230,7 +246,11 @@ class ConicMaster(Master):
         return np.flatnonzero(amounts > SOLVER_ZERO * rmp.chances.max())
 
     def basic_solution(self, rmp: MasterSolution) -> MasterSolution:
-        """A vertex of the lotteries that load no row more, and equalities and cones no less."""
+        """Reduce an interior-point solution to a lottery over few rules, by the simplex method.
+
+        The linear program keeps the inequalities satisfied, and holds the rows of the equalities
+        and cones at their present values.
+        """
         likely = self.used(rmp)
         units, form = np.array(self._units)[likely], self._form
         chances = rmp.chances[likely] / rmp.chances[likely].sum() / units

@@ -28,8 +28,8 @@ from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support.arrays import Floats, dot
 from kkt_auction.support.tolerances import LAST_BITS
 
-_MOST_NOISE = 1e-10  # of a virtual value's terms, however a small probability magnifies rounding
-_LEAST_COST_WEIGHT = 1e-6  # the least say that the cost has in a rule, next to the usual
+_MOST_NOISE = 1e-10  # at most this share of a virtual value's terms is taken for rounding error
+_LEAST_COST_WEIGHT = 1e-6  # the smallest weight of the cost in a rule, relative to the usual one
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Weights:
 
     @cached_property
     def rule(self) -> Rule:
+        """The auction that maximises these ironed values over the domain."""
         groups, levels = self.groups, []
         costs = groups.rule.cost.per_unit[groups.first]
         for prior, span, cost in zip(groups.priors, groups.spans, costs, strict=True):
@@ -53,7 +54,10 @@ class Weights:
         return replace(groups.rule, bidders=bidders, maximiser=self.maximiser)
 
     def point(self, charges: Floats) -> Floats:
-        """u, if each step of x is paid for at its entry of `charges`."""
+        """The rule's interim point u, if each step of x is paid for at its entry of `charges`.
+
+        On a ranking with ordered ties it comes from order statistics, without building the rule.
+        """
         groups, ranks = self.groups, self.maximiser.ranks
         if not ranks or ranks.shared:
             return point_of(groups, self.rule, charges)
@@ -81,6 +85,11 @@ class Column(NamedTuple):
 
 
 def best_column(program: ReducedProgram, coefficients: Floats) -> Column:
+    """Solve the pricing problem: find the truthful rule that maximises coefficients·u.
+
+    If the coefficients all but ignore a convex cost, the rule still gives the cost a small weight,
+    and `value` comes from the domain without its cost, so that it remains an upper bound.
+    """
     groups = program.groups
     rule, (d, c, gamma) = groups.rule, groups.split(coefficients)
     phi, noise, charges = _virtual_values(program, d, c)
@@ -99,13 +108,17 @@ def best_column(program: ReducedProgram, coefficients: Floats) -> Column:
 
 
 def point_of(groups: BidderGroups, rule: Rule, charges: Floats) -> Floats:
+    """A rule's point u: its interim allocations, its payments at `charges`, and its mean cost."""
     interim = quickest_way(rule).interim()
     x = np.concatenate([interim.shares[i][rule.bidders[i].of_value] for i in groups.first])
     return np.concatenate([x, groups.payments(charges, x), [interim.cost]])
 
 
 def _virtual_values(program: ReducedProgram, d: Floats, c: Floats) -> tuple[Floats, Floats, Floats]:
-    """φ, its rounding error, and the charges u."""
+    """The Lagrangian virtual values φ, a bound on their rounding error, and the charges u_k.
+
+    d and c are the coefficients on x and on p, as in the module's formula.
+    """
     groups = program.groups
     T, error = groups.running_sums(np.stack([c, LAST_BITS * np.abs(c)]), from_top=True)
     u = np.where(-error <= T, groups.values, program.lower_values)
@@ -120,6 +133,7 @@ def _virtual_values(program: ReducedProgram, d: Floats, c: Floats) -> tuple[Floa
 
 
 def _ironed(groups: BidderGroups, phi: Floats, noise: Floats) -> Floats:
+    """Iron each group's virtual values, and merge those that differ only by rounding."""
     f = groups.probabilities
     ironed, noises = zip(*(pooled_means(phi[s], noise[s], f[s]) for s in groups.spans), strict=True)
     return merge_near_ties(np.concatenate(ironed), np.concatenate(noises))

@@ -72,7 +72,7 @@ class ReducedProgram:
 
     @cached_property
     def budgets(self) -> Floats:
-        """By bidder."""
+        """Each bidder's budget, or infinity if it has none."""
         return self.caps.get("budgets", np.full(len(self.groups.of_bidder), np.inf))
 
     @cached_property
@@ -82,9 +82,9 @@ class ReducedProgram:
 
     @cached_property
     def lower_values(self) -> Floats:
-        """By value, the least that a step of x there may be charged."""
+        """For each value v_k, the lowest truthful price of a step of x there, which is v_{k−1}."""
         groups, lower = self.groups, np.roll(self.groups.values, 1)
-        # With subsidies there is no least for the lowest value, which the rays see to.
+        # With subsidies the lowest value has no lowest price. The `rays` account for that.
         lower[groups.starts] = (
             groups.values[groups.starts] if self.subsidies else least_rates(groups.priors)
         )
@@ -92,7 +92,10 @@ class ReducedProgram:
 
     @cached_property
     def rays(self) -> Sparse:
-        """By column, the extreme rays of u: flat subsidies, and needless cost."""
+        """The directions in which u is unbounded, as the columns of a matrix.
+
+        They are a flat subsidy to a group, and a cost that is higher than it need be.
+        """
         groups, size = self.groups, len(self.groups.values)
         group = groups.spread(np.arange(len(groups.first))).astype(int)
         amounts = -groups.units[size : 2 * size]
@@ -105,7 +108,11 @@ class ReducedProgram:
 
     @cached_property
     def needed_rows(self) -> Ints:
-        """All but those caps on a rising rule that a cap at a higher value implies."""
+        """The indices of the rows that the master program needs.
+
+        Interim rules rise with the value, so a cap at one value is left out if a cap at a higher
+        value implies it.
+        """
         form, groups, size = self.form, self.groups, len(self.groups.values)
         rows = np.arange(form.equalities, form.linear_rows)
         rows = rows[np.diff(form.A.indptr)[rows] == 1]
@@ -141,7 +148,11 @@ def build_program(
     extras: Extras | None,
     without: Container[str] = (),
 ) -> ReducedProgram:
-    """The caps named in `without` get no rows, and so have multipliers of 0."""
+    """Assemble the reduced form from a rule, its budgets and quotas, and any extra constraints.
+
+    Without extra constraints, identical bidders may be merged into groups. The caps named in
+    `without` get no rows, and so have multipliers of 0.
+    """
     caps = {name: given for name, given in caps.items() if np.isfinite(given).any()}
     rows = {name: given + np.inf if name in without else given for name, given in caps.items()}
     alone = extras or all(name in without for name in caps)
@@ -172,13 +183,19 @@ def unmet_caps(rule: Rule, caps: Mapping[str, Floats]) -> list[str]:
 def caps_used(
     priors: Sequence[Prior], allocation: Sequence[Floats], payments: Sequence[Floats]
 ) -> dict[str, Floats]:
-    """By bidder, what these interim rules take of a budget and of a quota."""
+    """Each bidder's interim payment at its top value, and its expected allocation.
+
+    These are the amounts that a budget and a quota limit, and are returned under those names.
+    """
     won = [prior.probabilities @ x for prior, x in zip(priors, allocation, strict=True)]
     return {"budgets": np.array([paid[-1] for paid in payments]), "quotas": np.array(won)}
 
 
 def _cap_rows(groups: BidderGroups, caps: Mapping[str, Floats]) -> ConeForm:
-    """Once a payment is positive it rises with the value, so a budget needs one row."""
+    """The rows of the budgets and quotas, one of each for each group with a finite cap.
+
+    A budget needs a row at the top value only, since a positive payment rises with the value.
+    """
     size, count, width = len(groups.values), len(groups.first), len(groups.units)
     ends = np.array([span.stop for span in groups.spans])
     rows = {

@@ -30,13 +30,18 @@ _FEWEST_ROUNDS = 30  # to expect of a solve
 
 
 def row_sizes(answer: ReducedAnswer) -> Floats:
+    """The size of the terms of each row of the reduced form's constraints, at the answer."""
     form, point = answer.program.form, np.abs(answer.point)
     point[: answer.program.size] += SCALE_FLOOR * answer.program.groups.units
     return np.asarray(np.abs(form.b) + abs(form.A) @ point + np.finfo(float).tiny)
 
 
 def doubtful(answer: ReducedAnswer) -> dict[str, Bools]:
-    """By name, in the shape of the multipliers: might this one differ between optimal duals?"""
+    """Mark the multipliers that may differ between optimal duals, with a mask for each constraint.
+
+    A multiplier is unique if the equations of the master program's active columns determine it.
+    With cones or a curved domain, every multiplier of a nearly active row is marked.
+    """
     program, form = answer.program, answer.program.form
     size = row_sizes(answer)
     worth = np.abs(answer.z) * size
@@ -45,7 +50,7 @@ def doubtful(answer: ReducedAnswer) -> dict[str, Bools]:
     basis = normal_cones(form, optima, SOLVER_ERROR).generators(0).basis
     rows = sp.hstack([sp.csr_array(answer.spans), form.A[:, program.size :]], format="csr")
     varying = may_vary(basis @ rows, form.price_map @ basis.T, SOLVER_ERROR)
-    if form.cones or program.groups.rule.maximiser.curved:  # its rules differ by their errors alone
+    if form.cones or program.groups.rule.maximiser.curved:  # the equations then hold only noise
         near = normal_cones(form, optima, SCALE_FLOOR).generators(0).basis
         varying = abs(form.price_map) @ abs(near).sum(axis=0) > 0
     found = {name: np.asarray(part > 0) for name, part in form.by_name(1.0 * varying).items()}
@@ -63,7 +68,7 @@ def doubtful(answer: ReducedAnswer) -> dict[str, Bools]:
 
 
 def solve_seconds(answer: ReducedAnswer, rule: Rule) -> float:
-    """The rough cost of `optimum_with`."""
+    """A rough estimate of the seconds that one call of `optimum_with` takes."""
     return max(answer.rounds, _FEWEST_ROUNDS) * (exact_seconds(rule) + 1e-3 + 1e-5 * len(answer.z))
 
 
@@ -74,7 +79,11 @@ def optimum_with(
     caps: Mapping[str, Floats],
     amounts: Floats | None = None,
 ) -> float:
-    """On that rule's domain, with those caps, and with the extra constraints loosened so far."""
+    """Solve the reduced form again with other data, and return its optimal objective.
+
+    The domain is that of `rule`, the budgets and quotas are `caps`, and each entry of the extra
+    constraints is loosened by its entry of `amounts`.
+    """
     extras = program.extras
     if extras is not None and amounts is not None:
         extras = extras._replace(

@@ -1,4 +1,4 @@
-"""A linear form inside HiGHS. Nothing that comes out of it has been checked."""
+"""Build every HiGHS model, and hold a linear form in one. Nothing that HiGHS returns is checked."""
 
 from __future__ import annotations
 
@@ -61,11 +61,14 @@ class BoundedForm:
     lower: Floats
     upper: Floats
     sources: Ints  # (2, variables): the form's rows that the bounds come from, or −1
-    factors: Floats  # by row of the form: what multiple of its variable it is
+    factors: Floats  # each row of the form is this multiple of one bounded variable
     equalities: int
 
     def multipliers(self, duals: Floats) -> Floats:
-        """The form's z, from the dual of each variable. Those are on the last axis."""
+        """Convert the duals of the bounded variables (last axis) to the form's multipliers z.
+
+        Each dual goes to the row of the form that supplied the bound at which its variable lies.
+        """
         z = np.zeros((*duals.shape[:-1], len(self.factors)))
         for rows, part in zip(self.sources, (np.minimum, np.maximum), strict=True):
             z[..., rows[rows >= 0]] += part(duals[..., rows >= 0], 0)
@@ -75,6 +78,7 @@ class BoundedForm:
 
 
 def bounded_form(form: ConeForm) -> BoundedForm:
+    """Restate a linear form as bounds on its columns and on the activities of its distinct rows."""
     A, counts = form.A, np.diff(form.A.indptr)
     factors = np.ones(len(counts))
     factors[counts > 0] = A.data[A.indptr[:-1][counts > 0]]
@@ -143,7 +147,7 @@ class LinearProgram:
         self._cost: Floats = np.zeros(form.width)
 
     def maximise(self, cost: Floats) -> str:
-        """Returns HiGHS's status, such as "kOptimal"."""
+        """Maximise cost·x from the last basis, and return HiGHS's status, such as "kOptimal"."""
         highs = self.highs
         changed = np.flatnonzero(cost != self._cost)
         highs.changeColsCost(len(changed), changed.astype(np.int32), cost[changed])
@@ -160,19 +164,22 @@ class LinearProgram:
         return str(highs.getModelStatus().name)
 
     def solution(self) -> tuple[Floats, Floats]:
-        """x, and the dual of each variable."""
+        """The point x of the last solve, and the duals of the columns and then of the rows."""
         found = self.highs.getSolution()
         return _array(found.col_value), _array(found.col_dual + found.row_dual)
 
     def basis(self) -> Ints:
-        """The basic variables. A form with no rows but bounds has none."""
+        """The indices of the last solve's basic variables, with rows numbered after columns."""
         if not self.bounded.A.nnz:
             return self.form.width + np.arange(self.bounded.A.shape[0])
         basic = self.highs.getBasicVariables()[1].astype(np.int64)
         return np.asarray(np.where(basic < 0, self.form.width - basic - 1, basic))
 
     def set_bounds(self, variables: Ints, lower: Floats, upper: Floats) -> None:
-        """For rising `variables`. The program's own `lower` and `upper` stay as they are."""
+        """Change the bounds of these variables, given in ascending order, inside HiGHS.
+
+        The attributes `lower` and `upper` keep their values, so that a caller can restore them.
+        """
         first = int(np.searchsorted(variables, self.form.width))
         if first:
             self.highs.changeColsBounds(
