@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from kkt_auction.api.problem import Problem as Problem
     from kkt_auction.api.reduced_form import ReducedForm as ReducedForm
     from kkt_auction.api.reduced_solution import ReducedSolution as ReducedSolution
+    from kkt_auction.api.rules import Rules as Rules
     from kkt_auction.api.solution import Solution as Solution
     from kkt_auction.backtests.logs import backtest as backtest
     from kkt_auction.backtests.result import Backtest as Backtest
     from kkt_auction.bidders.joint import JointPrior as JointPrior
     from kkt_auction.bidders.priors import Costs as Costs
     from kkt_auction.bidders.priors import Prior as Prior
+    from kkt_auction.bidders.scores import Scores as Scores
     from kkt_auction.checks.certificate import Certificate as Certificate
     from kkt_auction.checks.incentives import Audit as Audit
     from kkt_auction.checks.incentives import audit as audit
@@ -60,11 +62,13 @@ _NAMES = {
     "api.problem": "Problem",
     "api.reduced_form": "ReducedForm",
     "api.reduced_solution": "ReducedSolution",
+    "api.rules": "Rules",
     "api.solution": "Solution",
     "backtests.logs": "backtest",
     "backtests.result": "Backtest",
     "bidders.joint": "JointPrior",
     "bidders.priors": "Costs Prior",
+    "bidders.scores": "Scores",
     "checks.certificate": "Certificate",
     "checks.incentives": "Audit audit",
     "domains": "Domain",

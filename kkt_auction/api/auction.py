@@ -129,6 +129,9 @@ class Auction(Result):
 
     # Single profiles
 
+    def _one_rule(self) -> Rule:
+        return self._rule
+
     def _run(self, bids: Floats, seed: int | None) -> Outcome:
         awards = running.run(self._rule, bids)
         return outcome_of(self._market, bids, awards, self._rule, problem=self.problem)

@@ -25,6 +25,7 @@ from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.secants import Job, Secants
 from kkt_auction.support.arrays import Floats, generator
+from kkt_auction.support.errors import InputError
 from kkt_auction.support.money import fact, worded_columns
 from kkt_auction.support.rendering import Summary, Table
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
@@ -117,6 +118,15 @@ class Lottery(Result):
     def _workings(self) -> Workings:
         lagrangian, mean = rule_of(self._dual), self._mean_awards
         return Workings(self._efficient, lagrangian, own_objective=True, mean_awards=mean)
+
+    def _one_rule(self) -> Rule:
+        if len(self.auctions) > 1:
+            raise InputError(
+                "Rules have one score for each bid, and this lottery draws between two auctions. "
+                "Store the rules of each of its `auctions`, and before each sale draw one by its "
+                "`probabilities`. That is truthful too."
+            )
+        return rule_of(self.auctions[0])
 
     def _run(self, bids: Floats, seed: int | None) -> Outcome:
         first, last = (running.run(rule_of(self.auctions[k]), bids) for k in (0, -1))

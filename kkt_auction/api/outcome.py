@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from kkt_auction.api.frames import entry_columns, labelled_frame
 from kkt_auction.api.market import Market
 from kkt_auction.api.summaries import TimeLimit, solve_seconds
+from kkt_auction.bidders.score_tables import each
 from kkt_auction.cones.form import unused_name
 from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.price_ranges import PriceRange
 from kkt_auction.mechanism.prices import by_gain, gain_columns
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.mechanism.whole_awards import drawn
 from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
+from kkt_auction.studies.caveats import rounding_notes
 from kkt_auction.studies.explanation import (
     COST,
     NONNEGATIVE,
@@ -49,11 +51,12 @@ class Basis(Immutable):
     """
 
     market: Market
-    rule: Rule  # which made the awards; in a batch from a lottery, one of its rules
+    rule: ScoreRule  # which made the awards; in a batch from a lottery, one of its rules
     net: Floats  # the weights that made the awards
     priced: Floats  # the weights that make the prices: for a lottery, the Lagrangian ones
     drawn: Floats | None = None  # after a draw, all the domain's variables at each profile
     all_pay: Bools | bool = False  # marks the payments that are owed whatever is drawn
+    rounds: bool = False  # is it the optimal auction, which rounds bids to its priors' values?
     budgets: Floats | float = np.inf  # no payment may exceed these after a draw, even by rounding
 
 
@@ -95,7 +98,7 @@ class Outcome(Immutable, Summarised):
         NoMultipliersError
             If the domain has whole variables, or no interior.
         """
-        require_multipliers(self._basis.market.region.maximiser)
+        require_multipliers(self._basis.rule.maximiser)
         return self._prices()
 
     def _prices(self) -> Named[Floats]:
@@ -117,7 +120,7 @@ class Outcome(Immutable, Summarised):
             name: route(readout.network, self.allocation)
             if isinstance(readout, Routed)
             else self._solved(name)
-            for name, readout in self._basis.market.region.maximiser.form.variables.items()
+            for name, readout in self._basis.rule.maximiser.form.variables.items()
         }
         return Named(values, "variable")
 
@@ -135,7 +138,7 @@ class Outcome(Immutable, Summarised):
         SolverError
             If no cost that fits the allocation is found.
         """
-        cost = self._basis.market.region.cost
+        cost = self._basis.rule.cost
         own = 0 if cost.form is None else self._readings and self._readings.cost
         if own is None:
             raise SolverError(f"We found no cost for this allocation. {OUR_LIMIT}")
@@ -183,7 +186,7 @@ class Outcome(Immutable, Summarised):
         if (basis := self._basis).drawn is not None:
             return self
         mean = Awards(basis.net, self.allocation, self.payments)
-        awards, x = drawn(basis.rule.maximiser, basis.market.region.cost, mean, seed)
+        awards, x = drawn(basis.rule.maximiser, basis.rule.cost, mean, seed)
         paid = np.where(basis.all_pay, self.payments, awards.payments).clip(max=basis.budgets)
         return replace(
             self, allocation=awards.allocation, payments=paid, _basis=replace(basis, drawn=x)
@@ -217,14 +220,17 @@ class Outcome(Immutable, Summarised):
         _require_one(self)
         market, (terms, shortfalls) = self._basis.market, self._terms()
         index = pd.Index(market.names, name="bidder")
-        reasons = []
+        reasons, last = [], each(self._basis.rule.bidders, "values")
         for i, (values, steps) in enumerate(self._steps()):
             amounts = self.weights[i], self.allocation[i], self.payments[i]
-            award = Award(market.names[i], bool(market.selling[i]), *amounts, values, steps)
+            award = Award(
+                market.names[i], bool(market.selling[i]), *amounts, values, steps, last[i]
+            )
             own = {} if shortfalls is None else {name: column[i] for name, column in terms.items()}
-            reasons.append(reason(award, own, None if shortfalls is None else shortfalls[i]))
-        last = np.zeros(len(index)) if shortfalls is None else 0 - shortfalls
-        terms[unused_name(NONNEGATIVE, terms, ())] = np.where(np.isinf(self.weights), -np.inf, last)
+            said = reason(award, own, None if shortfalls is None else shortfalls[i])
+            reasons.append(f"{award.name} did not bid." if np.isnan(self.bids[i]) else said)
+        rest = np.zeros(len(index)) if shortfalls is None else 0 - shortfalls
+        terms[unused_name(NONNEGATIVE, terms, ())] = np.where(np.isinf(self.weights), -np.inf, rest)
         arrays = {
             "bid": self.bids,
             "weight": self.weights,
@@ -242,9 +248,9 @@ class Outcome(Immutable, Summarised):
 
         Also return the multipliers κ of a ≥ 0, or None if the domain has no multipliers.
         """
-        region = self._basis.market.region
-        names, per_unit = region.readouts, region.cost.per_unit
-        if region.maximiser.no_multipliers:
+        rule = self._basis.rule
+        names, per_unit = self._basis.market.region.readouts, rule.cost.per_unit
+        if rule.maximiser.no_multipliers:
             rest = np.where(np.isinf(self.weights), 0, self.weights - per_unit)
             found = np.vstack([np.full((len(names), len(rest)), np.nan), 0 * rest, rest])
             kappa = None
@@ -262,26 +268,44 @@ class Outcome(Immutable, Summarised):
     def _steps(self) -> list[tuple[Floats, Floats]]:
         return running.share_steps(self._basis.rule, self.bids)
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row per profile of bids.
+    def to_frame(self, by: Literal["profile", "bidder"] = "profile") -> pd.DataFrame:
+        """The awards, with a row for each profile of bids, or for each bidder.
+
+        Parameters
+        ----------
+        by : {"profile", "bidder"}, default "profile"
+            What a row stands for.
 
         Returns
         -------
         pandas.DataFrame
-            Columns in two levels, as in `frame["payment"]["mill"]`: `bid`, `allocation`, `payment`,
-            and any `cost`, `price` and `variable`.
+            By profile, it has columns in two levels, as in `frame["payment"]["mill"]`: `bid`,
+            `allocation`, `payment`, and any `cost`, `price` and `variable`. By bidder, it has the
+            columns `bid`, `allocation` and `payment`, and a batch is indexed by profile and bidder.
+
+        Raises
+        ------
+        InputError
+            If `by` is neither of those.
         """
         import pandas as pd
 
         market, count = self._basis.market, len(np.atleast_2d(self.bids))
         arrays = {"bid": self.bids, "allocation": self.allocation, "payment": self.payments}
+        if by == "bidder":
+            index = pd.Index(market.names, name="bidder")
+            if self.bids.ndim == 2:
+                index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="profile"), index])
+            return pd.DataFrame({name: array.ravel() for name, array in arrays.items()}, index)
+        if by != "profile":
+            raise InputError(f'by must be "profile" or "bidder"; got {by!r}.')
         groups = {
             group: dict(zip(market.names, np.atleast_2d(array).T, strict=True))
             for group, array in arrays.items()
         }
         if market.region.cost:
             groups["cost"] = {"": np.atleast_1d(self.cost)}
-        if not market.region.maximiser.no_multipliers:
+        if not self._basis.rule.maximiser.no_multipliers:
             groups["price"] = entry_columns(self.prices, count, self.bids.ndim - 1)
         groups["variable"] = entry_columns(self.variables, count, self.bids.ndim - 1)
         return labelled_frame(groups, pd.RangeIndex(count, name="profile"))
@@ -299,7 +323,7 @@ def outcome_of(
     market: Market,
     bids: Floats,
     awards: Awards,
-    rule: Rule,
+    rule: ScoreRule,
     lagrangian: Rule | None = None,
     problem: Any = None,
 ) -> Outcome:
@@ -309,8 +333,10 @@ def outcome_of(
     """
     shown = priced = awards.weights if lagrangian is None else running.weights_of(lagrangian, bids)
     if market.region.cost:
-        shown = running.weights_of(lagrangian or rule, bids, "ironed")
-    basis = Basis(market, rule, awards.weights, priced)
+        shown = running.gross_weights(lagrangian or rule, bids)
+    basis = Basis(
+        market, rule, awards.weights, priced, rounds=isinstance(rule, Rule) and not lagrangian
+    )
     return Outcome(problem, bids, shown, awards.allocation, awards.payments, basis)
 
 
@@ -347,9 +373,14 @@ def outcome_summary(outcome: Outcome, weight: str = "ironed virtual") -> Summary
     solves = 0 if cost.form is None or "cost" in vars(outcome) else len(np.atleast_2d(outcome.bids))
     if cost and limit.covers(solves and solves * solve_seconds(basis.rule.maximiser), "the cost"):
         facts.append(fact("cost", float(np.sum(outcome.cost))))
+    notes, rule = [], basis.rule
+    if basis.rounds and basis.drawn is None:
+        seconds = solve_seconds(rule.maximiser)
+        notes = rounding_notes(rule, outcome.bids, outcome.allocation, limit.covers, seconds)
+    notes += limit.notes
     if outcome.bids.ndim == 1:
-        tables = [_awards_table(outcome, side, weight) for side in groups]
-        return Summary("Outcome", facts, tables, limit.notes)
+        weight = weight if isinstance(rule, Rule) else "scored"
+        return Summary("Outcome", facts, [_awards_table(outcome, s, weight) for s in groups], notes)
     winners = np.count_nonzero(outcome.allocation, axis=1)
     rows = list(
         zip(range(limits.LISTED_ROWS), winners, outcome.allocation.sum(axis=1), *paid, strict=False)
@@ -357,7 +388,7 @@ def outcome_summary(outcome: Outcome, weight: str = "ironed virtual") -> Summary
     totals = ["total payment"] if labels == ["payments"] else labels
     header = ("profile", "winners", "total allocation", *totals)
     table = Table(header, rows, omitted=len(winners) - len(rows))
-    return Summary(f"Outcomes of {counted(len(winners), 'profile')}", facts, [table], limit.notes)
+    return Summary(f"Outcomes of {counted(len(winners), 'profile')}", facts, [table], notes)
 
 
 def _awards_table(outcome: Outcome, side: Ints, weight: str) -> Table:
@@ -366,7 +397,7 @@ def _awards_table(outcome: Outcome, side: Ints, weight: str) -> Table:
     rows = [
         (
             market.names[i],
-            outcome.bids[i],
+            "none" if np.isnan(outcome.bids[i]) else outcome.bids[i],
             "abstains" if np.isinf(outcome.weights[i]) else sign * outcome.weights[i],
             outcome.allocation[i],
             sign * outcome.payments[i],

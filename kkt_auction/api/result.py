@@ -14,8 +14,13 @@ from kkt_auction.api.comparison import comparison
 from kkt_auction.api.market import Market
 from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.outcome import Outcome
-from kkt_auction.api.setting import market_of
+from kkt_auction.api.rules import Rules, rules_from
+from kkt_auction.api.setting import (
+    market_of,
+)
 from kkt_auction.bidders.bids import checked_bids
+from kkt_auction.bidders.levels import probe_weights
+from kkt_auction.bidders.scores import scores_of
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import MULTISETS, Expectations, quickest_way
@@ -134,12 +139,13 @@ class Result(OfProblem, Summarised):
         rule = rule_of(self)
         return MULTISETS if quickest_way(rule).name == MULTISETS else rule.maximiser.method
 
-    def run(self, bids: Any, seed: int | None = None) -> Outcome:
+    def run(self, bids: Any, seed: int | None = None, missing: str | None = None) -> Outcome:
         """The outcome at one profile of bids, or at each row of a batch.
 
         A bid counts as the next lower value of its prior, and one below the lowest abstains. A
         seller's ask is a cost. It counts as the next higher, and above all it abstains. A bid and a
-        value are compared in the narrower of their float types.
+        value are compared in the narrower of their float types. For an auction in which a higher
+        bid beyond the prior still counts, use `rules`.
 
         Parameters
         ----------
@@ -149,6 +155,8 @@ class Result(OfProblem, Summarised):
         seed : int, optional
             Fixes the draws of a `Lottery` or a `ReducedSolution`, which draw a rule for each
             profile. Other results draw nothing.
+        missing : {"abstain"}, optional
+            Lets a bidder be left out, or have an empty or NaN bid. It then gets and pays nothing.
 
         Returns
         -------
@@ -176,7 +184,48 @@ class Result(OfProblem, Summarised):
                [0., 0.]])
         """
         seed = None if seed is None else as_count(seed, "seed", least=0)
-        return self._run(checked_bids(bids, self.problem.priors, self.problem.names), seed)
+        bidders = self._workings.rule.bidders
+        return self._run(checked_bids(bids, bidders, self.problem.names, missing), seed)
+
+    def rules(self, order: Any = None) -> Rules:
+        """The auction apart from its priors, to be stored, published and run on any real bids.
+
+        At the priors' values it is this very auction. Beyond a bidder's highest value, or a
+        seller's least cost, the score goes on improving with slope 1, so the better bid still wins.
+
+        Parameters
+        ----------
+        order : list of bidders, or int, optional
+            All the bidders, by name or index, in the order in which ties favour them. An integer
+            is a seed that draws the order by lot. By default the tie rule is the problem's.
+
+        Returns
+        -------
+        Rules
+
+        Raises
+        ------
+        InputError
+            If this result is a lottery or a table, and so not one set of scores. Also if an
+            `order` is given for a curved domain or cost, where tied bidders share.
+
+        Examples
+        --------
+        >>> import kkt_auction as ka
+        >>> prior = ka.Prior([1, 2, 3, 4], [0.25] * 4)
+        >>> auction = ka.Problem([prior] * 2, ka.domains.single_item(2)).solve()
+        >>> auction.run([50, 900]).payments, auction.rules().run([50, 900]).payments
+        (array([4., 0.]), array([ 0., 50.]))
+        """
+        problem, rule = self.problem, self._one_rule()
+        pairs = list(zip(rule.bidders, rule.cost.per_unit.tolist(), strict=True))
+        scores = {pair: scores_of(*pair, slope=1) for pair in set(pairs)}
+        listed, probes = tuple(map(scores.__getitem__, pairs)), None
+        if rule.cost.form is not None:
+            probes = probe_weights(problem.priors, rule.cost.per_unit)
+        method = None if rule.method == MULTISETS else rule.method
+        ties = problem.ties if order is None else order
+        return rules_from(problem.domain, problem.names, listed, ties, method, probes)
 
     @abstractmethod
     def verify(self) -> Certificate:
@@ -352,6 +401,17 @@ class Result(OfProblem, Summarised):
 
     def _comparison(self) -> pd.DataFrame:
         return comparison(self._workings.rule, (self.revenue, self.welfare, self.cost))
+
+    def _one_rule(self) -> Rule:
+        """The one table of scores for each bidder that makes this result, if there is one."""
+        raise InputError(
+            "Rules have one score for each bid, and charge by the payment formula. A solved model "
+            "may need a lottery over scores, or other payments, so it has no such rules. "
+            + advice(
+                python="Use its own run(), or export its tables.",
+                command_line="Use `kkt-auction run` on the problem file.",
+            )
+        )
 
     def _kept(self, find: Callable[[float], T], seconds: float) -> T:
         """Return `find(seconds)`, which is computed only once for each method and time limit."""

@@ -6,7 +6,9 @@ the class that calls them.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,11 +18,11 @@ from kkt_auction.bidders.caps import checked_caps
 from kkt_auction.bidders.joint import JointPrior
 from kkt_auction.bidders.levels import probe_weights
 from kkt_auction.bidders.priors import Prior, signs
-from kkt_auction.domains.domain import Domain, region_of
+from kkt_auction.domains.domain import Domain, Region, region_of
 from kkt_auction.mechanism.expectations import MULTISETS, quickest_way
 from kkt_auction.mechanism.rule import Rule, optimal_rule
 from kkt_auction.models.budgets import checked_budgets
-from kkt_auction.solvers.base import Maximiser
+from kkt_auction.solvers.base import WHOLE_VARIABLES, Maximiser
 from kkt_auction.solvers.choose import by_method, with_fair_ties
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InputError, UnboundedError, advice, expect, warn
@@ -105,20 +107,12 @@ def rule_for(setting: Setting, method: str | None = None) -> Rule:
 def marginal_rule(setting: Setting, method: str | None = None) -> Rule:
     """The optimal auction for independent bidders with these priors, or with the marginals."""
     region = region_of(setting.domain)
-    try:
-        maximiser = region.maximiser
-    except UnboundedError as error:
-        raise UnboundedError.of(error.bidder, setting.names[error.bidder]) from None
-    if maximiser.no_multipliers and not setting.domain.is_indivisible:
-        warn(maximiser.no_multipliers)
-    if region.cost.form is not None:
-        maximiser = region.suited_maximiser(*probe_weights(setting.priors, region.cost.per_unit))
-    multisets = None if method is None else str(method).lower() == MULTISETS
-    maximiser = by_method(maximiser, method) if multisets is False else maximiser
+    probes = partial(probe_weights, setting.priors, region.cost.per_unit)
+    maximiser = maximiser_for(region, setting.names, probes, method)
     maximiser = with_fair_ties(maximiser) if setting.ties == "fair" else maximiser
     rule = optimal_rule(setting.priors, setting.names, float(setting.alpha), maximiser, region.cost)
-    rule = replace(rule, multisets=multisets)
-    if multisets and quickest_way(rule).name != MULTISETS:
+    rule = replace(rule, method=None if method is None else str(method).lower())
+    if rule.method == MULTISETS and quickest_way(rule).name != MULTISETS:
         raise InputError(
             f"The method {MULTISETS!r} does not fit: it needs bidders with the same prior whom "
             f"the domain treats alike, and no closed form. Use {maximiser.method!r}, or leave "
@@ -130,3 +124,22 @@ def marginal_rule(setting: Setting, method: str | None = None) -> Rule:
 def costless_maximiser(setting: Setting, rule: Rule) -> Maximiser:
     """A maximiser that leaves out the auctioneer's cost: the rule's own, if that already does."""
     return region_of(setting.domain).costless_maximiser if rule.cost.form else rule.maximiser
+
+
+def maximiser_for(
+    region: Region,
+    names: Sequence[str],
+    probes: Callable[[], tuple[Floats, Floats]],
+    method: str | None,
+) -> Maximiser:
+    """Return the domain's maximiser by this method, with its cost scaled for the `probes`."""
+    try:
+        maximiser = region.maximiser
+    except UnboundedError as error:
+        raise UnboundedError.of(error.bidder, names[error.bidder]) from None
+    if maximiser.no_multipliers not in (None, WHOLE_VARIABLES):
+        warn(str(maximiser.no_multipliers))
+    if region.cost.form is not None:
+        maximiser = region.suited_maximiser(*probes())
+    plain = method is None or str(method).lower() == MULTISETS
+    return maximiser if plain else by_method(maximiser, method)

@@ -388,8 +388,9 @@ class Solution(Constrained):
             prior, bid = rule.priors[i], np.atleast_2d(bids)[row, i]
             words = ("asks", "above its highest cost", "higher")
             verb, end, side = words if sells(prior) else ("bids", "below its lowest value", "lower")
+            cause = f"{verb} {bid:g}, {end} of {stated(prior)[0]:g}"
             raise InputError(
-                f"{rule.names[i]!r} {verb} {bid:g}, {end} of {stated(prior)[0]:g}. A model has no "
+                f"{rule.names[i]!r} {'did not bid' if np.isnan(bid) else cause}. A model has no "
                 f"outcome where a bidder abstains. Add a {side} one to the prior, and solve again."
             )
         rows = np.ravel_multi_index(tuple(indices.T), self.allocation.shape[:-1])
@@ -486,7 +487,7 @@ class TableOutcome(Outcome):
 
     def _steps(self) -> list[tuple[Floats, Floats]]:
         at, found = value_indices(self._basis.rule.bidders, self.bids)[0].tolist(), []
-        for i, prior in enumerate(self._basis.rule.priors):
+        for i, prior in enumerate(self._basis.rule.bidders):
             shares = self._table[(*at[:i], slice(at[i] + 1), *at[i + 1 :], i)]
             found.append((prior.values[: len(shares)], np.diff(shares, prepend=0)))
         return found

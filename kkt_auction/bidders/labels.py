@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from kkt_auction.support.arrays import Floats
-from kkt_auction.support.labels import Labels, are_unnamed, labels_of, warn_if_transposed
+from kkt_auction.support.arrays import Floats, T
+from kkt_auction.support.errors import InputError
+from kkt_auction.support.labels import (
+    Labels,
+    are_unnamed,
+    has_labels,
+    labels_of,
+    name_of,
+    warn_if_transposed,
+)
 
 
 def by_bidder(given: Any, names: Sequence[str], what: str) -> dict[int, Any] | None:
@@ -42,3 +50,29 @@ def in_profile_order(table: Any, names: Sequence[str], values: Sequence[Floats],
     if order != sorted(order):
         levels.warn_of_position("the index names the bidders, but does not hold their values")
     return table
+
+
+def named(given: Any, kind: type[T], what: str, how: str) -> tuple[tuple[str, ...], tuple[T, ...]]:
+    """Return the bidders' names and each one's item of this `kind`, from a dict by name or a list.
+
+    `what` is the argument's name, and `how` says how such an item is built.
+    """
+    if has_labels(given):
+        pairs = list(given.items())
+        names, listed = tuple(name_of(key) for key, _ in pairs), tuple(item for _, item in pairs)
+    else:
+        listed = tuple(given) if isinstance(given, Iterable) else ()
+        names = tuple(f"bidder {i}" for i in range(len(listed)))
+    if not listed:
+        raise InputError(
+            f"{what} must be a list with one {kind.__name__} per bidder, or a dict by name."
+        )
+    if len(set(names)) < len(names):
+        raise InputError("Two bidders have names that read the same. Rename one.")
+    for name, item in zip(names, listed, strict=True):
+        if not isinstance(item, kind):
+            raise InputError(
+                f"The {kind.__name__.lower()} of {name!r} is a {type(item).__name__}. "
+                f"Build it with {how}."
+            )
+    return names, listed

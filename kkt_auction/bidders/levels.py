@@ -13,38 +13,26 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kkt_auction.bidders.ironing import iron, merge_near_ties
-from kkt_auction.bidders.priors import Prior, require_few_values
-from kkt_auction.support.arrays import Floats, Immutable, Ints
+from kkt_auction.bidders.priors import Prior, provenance_of, require_few_values, sells
+from kkt_auction.bidders.score_tables import ScoreTable, level_fields
+from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.tolerances import LAST_BITS
 
 
-@dataclass(frozen=True, eq=False)
-class Levels(Immutable):
-    """One bidder's virtual values and weights, with its values grouped into levels of equal weight.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Levels(ScoreTable):
+    """A bidder's table in the optimal auction, with the prior and the ironing that it came from.
 
-    Values and levels are both in rising order. Bidders with the same `Prior` object and the same
-    cost per unit share one instance, and are called *twins*.
+    Its thresholds are the prior's values. Bidders with the same `Prior` object and the same cost
+    per unit share one instance, and are called *twins*.
     """
 
     prior: Prior
     virtual: Floats  # by value: φ
-    ironed: Floats  # by value: φ̃
-    net: Floats  # by value: the weight φ̃ − c
     tau: Floats
-    of_value: Ints  # by value: the index of its level
-    weights: Floats  # by level
     probabilities: Floats  # by level
-    entry_values: Floats  # by level: its lowest value
-
-    @property
-    def values(self) -> Floats:
-        return self.prior.values
-
-    def __len__(self) -> int:
-        return len(self.weights)
 
 
 def bidder_levels(
@@ -85,23 +73,18 @@ def bidder_levels(
 def levels_of(
     prior: Prior, virtual: Floats, ironed: Floats, net: Floats, tau: Floats, merge_negative: bool
 ) -> Levels:
-    """Group a bidder's values into levels, starting a new one wherever the weight `net` rises.
-
-    With `merge_negative`, the negative weights form one level, which takes the highest of them.
-    """
-    rises = net[1:] > net[:-1]
-    rises &= (net[1:] >= 0) | (not merge_negative)
-    starts, stops = np.concatenate(([True], rises)), np.concatenate((rises, [True]))
+    """Group a bidder's values into levels of equal weight `net`, as `level_fields` does."""
+    fields = level_fields(prior.values, net, merge_negative)
+    starts = np.flatnonzero(np.diff(fields["of_value"], prepend=-1))
     return Levels(
+        **fields,
+        seller=sells(prior),
+        float_size=provenance_of(prior).float_size,
+        ironed=ironed,
         prior=prior,
         virtual=virtual,
-        ironed=ironed,
-        net=net,
         tau=tau,
-        of_value=starts.cumsum() - 1,
-        weights=net[stops],
-        probabilities=np.add.reduceat(prior.probabilities, np.flatnonzero(starts)),
-        entry_values=prior.values[starts],
+        probabilities=np.add.reduceat(prior.probabilities, starts),
     )
 
 
@@ -115,31 +98,6 @@ def probe_weights(priors: Sequence[Prior], unit_costs: Floats) -> tuple[Floats, 
     pairs = zip(priors, gains, strict=True)
     typical = [p.probabilities @ (np.maximum(g, 0) if g[-1] > 0 else g) for p, g in pairs]
     return np.array([gain[-1] for gain in gains]), np.array(typical)
-
-
-def concatenated(bidders: Sequence[Levels], field: str) -> tuple[NDArray[Any], Ints]:
-    """Concatenate one field of all bidders' `Levels`, and return it with each bidder's offset.
-
-    Bidders who share one `Levels` object share one part of the array, and so one offset.
-    """
-    parts = {bidder: getattr(bidder, field) for bidder in bidders}
-    starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
-    return np.concatenate(list(parts.values())), np.array([starts[bidder] for bidder in bidders])
-
-
-def weights_at(bidders: Sequence[Levels], indices: Ints, field: str = "net") -> Floats:
-    """Look up the weights, or another `field`, at value indices of shape (profiles, n).
-
-    The index −1 stands for a bidder who abstains, and gives −∞.
-    """
-    weights, starts = concatenated(bidders, field)
-    return np.where(indices < 0, -np.inf, weights[starts + indices])
-
-
-def levels_at(bidders: Sequence[Levels], indices: Ints) -> Ints:
-    """Convert value indices of shape (profiles, n) to level indices. An abstainer's stays −1."""
-    of_value, starts = concatenated(bidders, "of_value")
-    return np.where(indices < 0, -1, of_value[starts + indices])
 
 
 def level_rows(bidders: Sequence[Levels]) -> Ints:

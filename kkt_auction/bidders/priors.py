@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,13 +21,15 @@ from kkt_auction.bidders.discretisation import (
     rounded_down,
     rounded_up,
 )
+from kkt_auction.bidders.labels import named
+from kkt_auction.bidders.score_tables import ScoreTable
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, as_count, as_floats, frozen
 from kkt_auction.support.errors import InputError, TooLargeError
-from kkt_auction.support.labels import has_labels, name_of
 from kkt_auction.support.precision import DOUBLE, narrowest, sum_error
 from kkt_auction.support.rationals import as_stated, rational, with_fractions
 
+_HOW_TO_BUILD = "Prior(values, probabilities), or for a seller with Costs(costs, probabilities)"
 _TYPED_ERROR = 1e-8  # probabilities typed with eight decimals still sum to 1
 
 
@@ -392,16 +394,16 @@ class Costs(Prior):
         return f"<Costs: {len(self):,} costs from {costs[0]:g} to {costs[-1]:g}>"
 
 
-def sells(prior: Prior) -> bool:
-    return isinstance(prior, Costs)
+def sells(prior: Prior | ScoreTable) -> bool:
+    return prior.seller if isinstance(prior, ScoreTable) else isinstance(prior, Costs)
 
 
-def signs(priors: Sequence[Prior]) -> Floats:
+def signs(priors: Sequence[Prior | ScoreTable]) -> Floats:
     """What turns values into bids, and back: −1 for a seller, whose ask is a cost."""
     return np.where([sells(prior) for prior in priors], -1.0, 1.0)
 
 
-def stated(prior: Prior) -> Floats:
+def stated(prior: Prior | ScoreTable) -> Floats:
     """Its values as people state them, in the same order."""
     return 0.0 - prior.values if sells(prior) else prior.values
 
@@ -448,23 +450,7 @@ def named_priors(
     priors: Iterable[Prior] | Mapping[str, Prior],
 ) -> tuple[tuple[str, ...], tuple[Prior, ...]]:
     """Names and priors in bidder order, from a dict by name or a list."""
-    if has_labels(priors):
-        pairs = list(cast(Mapping[Any, Prior], priors).items())
-        names, listed = tuple(name_of(key) for key, _ in pairs), tuple(p for _, p in pairs)
-    else:
-        listed = tuple(cast(Iterable[Prior], priors)) if isinstance(priors, Iterable) else ()
-        names = tuple(f"bidder {i}" for i in range(len(listed)))
-    if not listed:
-        raise InputError("priors must be a list with one Prior per bidder, or a dict by name.")
-    if len(set(names)) < len(names):
-        raise InputError("Two bidders have names that read the same. Rename one.")
-    for name, prior in zip(names, listed, strict=True):
-        if not isinstance(prior, Prior):
-            raise InputError(
-                f"The prior of {name!r} is a {type(prior).__name__}. Build it with "
-                "Prior(values, probabilities), or for a seller with Costs(costs, probabilities)."
-            )
-    return names, listed
+    return named(priors, Prior, "priors", _HOW_TO_BUILD)
 
 
 def draw_bids(priors: Sequence[Prior], count: int, seed: int, evenly: bool = False) -> Floats:

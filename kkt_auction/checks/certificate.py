@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kkt_auction.bidders.priors import Prior, sells, stated
+from kkt_auction.bidders.score_tables import ScoreTable
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARITY
 from kkt_auction.support.arrays import Floats, Ints, Named
@@ -97,7 +99,8 @@ class Certificate(Summarised):
 
 
 class Collector:
-    def __init__(self, priors: Sequence[Prior], names: Sequence[str]) -> None:
+    def __init__(self, priors: Sequence[Any], names: Sequence[str]) -> None:
+        """Score tables may stand in for the `priors`, where only their values are shown."""
         self.priors, self.names = priors, names
         self.worst: dict[str, Residual] = {}
 
@@ -139,7 +142,7 @@ class Collector:
         return form.item_name(item, self.names)
 
 
-def _shown(prior: Prior, index: int) -> str:
+def _shown(prior: Prior | ScoreTable, index: int) -> str:
     if index < 0:
         return "out"
     return f"{'cost ' if sells(prior) else ''}{stated(prior)[index]:g}"

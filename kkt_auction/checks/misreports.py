@@ -11,15 +11,16 @@ import math
 
 import numpy as np
 
-from kkt_auction.bidders.bids import value_indices
-from kkt_auction.bidders.levels import concatenated, levels_at
-from kkt_auction.bidders.priors import signs, value_scales
+from kkt_auction.bidders.bids import value_indices, values_of
+from kkt_auction.bidders.priors import value_scales
+from kkt_auction.bidders.score_tables import concatenated, each, levels_at
 from kkt_auction.checks.certificate import TRUTHFULNESS, Collector
 from kkt_auction.cones.residuals import SLACKNESS
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.mechanism.payments import paid_beyond
+from kkt_auction.mechanism.rule import ScoreRule
 from kkt_auction.mechanism.running import Awards, profiles_at_a_time
 from kkt_auction.mechanism.steps import find_steps, joined, spans_above, spans_below
-from kkt_auction.solvers.shares import penalised, share_curves, shares_at
+from kkt_auction.solvers.shares import displaced, penalised, share_curves, shares_at
 from kkt_auction.support.arrays import Floats, Ints
 from kkt_auction.support.work import track
 
@@ -31,7 +32,7 @@ _TRACED = (
 
 
 def check_misreports(
-    found: Collector, rule: Rule, bids: Floats, awards: Awards, seconds: float
+    found: Collector, rule: ScoreRule, bids: Floats, awards: Awards, seconds: float
 ) -> tuple[int, list[str]]:
     """How many of the bids were checked, and any notes. `seconds` is what counts as cheap."""
     maximiser, bidders = rule.maximiser, rule.bidders
@@ -67,12 +68,37 @@ def check_misreports(
         spots = np.sort(random.permutation(near)[: max(1, int(_SPOT_CHECKS * winners), cheap)])
         shares[spots] = shares_at(maximiser, weights, rows[bid[spots]], who[bid[spots]], own[spots])
         notes.append(_TRACED.format(f"{len(spots):,}"))
-    _note_gains(found, rule, bids, awards, rows, who, shares, starts)
+    beyond = _owed_beyond(rule, weights, allocation, rows, who, max(cheap, _SPOT_CHECKS * winners))
+    _note_gains(found, rule, bids, awards, rows, who, shares, starts, beyond)
     return tried, notes
 
 
+def _owed_beyond(
+    rule: ScoreRule, weights: Floats, allocation: Floats, rows: Ints, who: Ints, solves: float
+) -> Floats:
+    """Compute what each of these bids owes for the share that it gains beyond its last threshold.
+
+    That is b·a(b) − t·a(t) − (V(b) − V(t)) / m, for the optimal value V. A ranking domain has a
+    formula for it, which `run` uses, and of which only so many `solves` check a part.
+    """
+    tops, owed = each(rule.bidders, "weights"), np.zeros(len(rows))
+    asked = np.flatnonzero((weights[rows, who] > tops[who]) & (allocation[rows, who] > 0))
+    if not len(asked):
+        return owed
+    maximiser, bids = rule.maximiser, (rows[asked], who[asked])
+    found, solved = np.empty((2, len(asked))), np.arange(len(asked))
+    if maximiser.ranks:
+        found[:] = maximiser.ranks.displace(weights, allocation, *bids, tops[bids[1]])
+        solved = np.random.default_rng(0).permutation(solved)[: max(1, int(solves))]
+    row, i = bids[0][solved], bids[1][solved]
+    found[:, solved] = displaced(maximiser, weights, allocation, row, i, tops[i])
+    intercepts, slopes = (each(rule.bidders, name)[bids[1]] for name in ("intercept", "slope"))
+    owed[asked] = (found[1] - intercepts * (allocation[bids] - found[0])) / slopes
+    return owed
+
+
 def _traced(
-    rule: Rule, weights: Floats, levels: Ints, rows: Ints, who: Ints, starts: Ints, size: int
+    rule: ScoreRule, weights: Floats, levels: Ints, rows: Ints, who: Ints, starts: Ints, size: int
 ) -> tuple[Floats, Ints]:
     """For each bid in turn, from its `starts`: its share at each level. And where those step up."""
     maximiser, shares = rule.maximiser, np.zeros(size)
@@ -85,6 +111,7 @@ def _traced(
         part = slice(first, first + firsts.step)
         chosen = (rows >= part.start) & (rows < part.stop)
         curves = share_curves(maximiser, weights[part], penalised(maximiser, weights[part]))
+        curves = paid_beyond(rule, curves, weights[part])[0]
         bids = rows[chosen] - first, who[chosen]
         won = (curves.here.share[bids] > 0) & (levels[part][bids] >= 0)
         below = spans_below(rule, curves, levels[part], bids[0][won], bids[1][won])
@@ -101,13 +128,14 @@ def _traced(
 
 def _note_gains(
     found: Collector,
-    rule: Rule,
+    rule: ScoreRule,
     bids: Floats,
     awards: Awards,
     rows: Ints,
     who: Ints,
     shares: Floats,
     starts: Ints,
+    beyond: Floats,
 ) -> None:
     _, allocation, payments = map(np.atleast_2d, awards)
     indices, most = value_indices(rule.bidders, bids), np.abs(allocation).max(axis=0)
@@ -116,8 +144,8 @@ def _note_gains(
     (values, offsets), (of_value, _) = (
         concatenated(rule.bidders, name) for name in ("values", "of_value")
     )
-    lengths = np.array([len(prior) for prior in rule.priors])[who]
-    true_values = np.atleast_2d(bids) * signs(rule.priors)
+    lengths = np.array([len(bidder.values) for bidder in rule.bidders])[who]
+    true_values = np.nan_to_num(values_of(rule.bidders, bids))
     for length in np.unique(lengths):  # a row for each bid, and a column for each value
         chosen = np.flatnonzero(lengths == length)
         place = row, i = rows[chosen], who[chosen]
@@ -130,8 +158,13 @@ def _note_gains(
             scales, np.abs(value) * units[i, None]
         )
         truth = np.arange(len(own)), np.maximum(own, 0)
+        # Beyond the last threshold, the bid sets the scale. One who did not bid told no lie.
+        rising = each(rule.bidders, "slope")[i] > 0
+        scales[truth] = np.maximum(scales[truth], rising * np.abs(value[:, 0]) * units[i])
+        gains[np.isnan(np.atleast_2d(bids)[place])] = 0
         lies = np.maximum(gains.max(axis=1), -utility / scales[truth])
-        excess = np.abs(payments[place] - np.where(own < 0, 0, owed[truth])) / scales[truth]
+        excess = np.abs(payments[place] - np.where(own < 0, 0, owed[truth] + beyond[chosen]))
+        excess /= scales[truth]
         for condition, what, residuals in (
             (TRUTHFULNESS, "a lie by", lies),
             (SLACKNESS, "payment of", excess),

@@ -8,15 +8,16 @@ the means of the tables, however they were summed. Where ties are shared, twins 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
-from kkt_auction.bidders.levels import weights_at
-from kkt_auction.bidders.priors import draw_bids, value_scales
+from kkt_auction.bidders.priors import draw_bids, signs, value_scales
 from kkt_auction.bidders.profiles import digits, fits, profile_values
+from kkt_auction.bidders.score_tables import weights_at
 from kkt_auction.checks.certificate import Certificate, Collector
 from kkt_auction.checks.consistency import note_interim_rules, note_unequal_twins
 from kkt_auction.checks.feasibility import note_whole_rows
@@ -26,7 +27,7 @@ from kkt_auction.cones.residuals import DUAL, GAP, PRIMAL, SLACKNESS, STATIONARI
 from kkt_auction.mechanism import running, tables
 from kkt_auction.mechanism.expectations import Expectations, expectations
 from kkt_auction.mechanism.payments import payment_table
-from kkt_auction.mechanism.rule import Rule, parts_of, priced
+from kkt_auction.mechanism.rule import AnyRule, Rule, ScoreRule, parts_of, priced
 from kkt_auction.mechanism.running import Awards
 from kkt_auction.solvers.base import Maximiser, batches
 from kkt_auction.solvers.shares import penalised
@@ -103,27 +104,32 @@ def certify_tables(
     return _certificate(found, rule, scope, False, [])
 
 
-def certify_awards(rule: Rule, bids: Floats, awards: Awards, drawn: bool) -> Certificate:
+def certify_awards(rule: ScoreRule, bids: Floats, awards: Awards, drawn: bool) -> Certificate:
     """At given bids, or at those `drawn` by `sample_bids`."""
-    found, count = Collector(rule.priors, rule.names), len(np.atleast_2d(bids))
+    found, count = Collector(rule.bidders, rule.names), len(np.atleast_2d(bids))
     if not count:
         raise InputError("There are no bids to verify. Give at least one profile.")
     _check_awards(found, rule, bids, awards)
     seconds = limits.VERIFY_SAMPLE_SECONDS if drawn else limits.VERIFY_LEVELS_SECONDS
     tried, notes = check_misreports(found, rule, bids, awards, seconds)
     scope = counted(count, "given profile")
-    if drawn:
-        scope = (
-            f"a sample of {count:,} of the {counted(product_of_lengths(rule.priors), 'profile')}"
-        )
+    if drawn and isinstance(rule, Rule):
+        profiles = counted(product_of_lengths(rule.priors), "profile")
+        scope = f"a sample of {count:,} of the {profiles}"
+    elif drawn:
+        scope = f"a sample of {counted(count, 'profile')} at and beyond the thresholds"
     scope += f", and every misreport for {tried:,} of the {bids.size:,} bids there"
     return _certificate(found, rule, scope, drawn or tried < bids.size, notes)
 
 
 def _certificate(
-    found: Collector, rule: Rule, scope: str, sampled: bool, notes: list[str]
+    found: Collector, rule: ScoreRule, scope: str, sampled: bool, notes: list[str]
 ) -> Certificate:
-    _check_ironing(found, rule)
+    if isinstance(rule, Rule):
+        _check_ironing(found, rule)
+    else:  # rules claim no optimality under a prior
+        for condition in (PRIMAL, DUAL, STATIONARITY, SLACKNESS):
+            found.note(condition, 0, "")
     if rule.maximiser.no_multipliers:
         notes.append(
             "This domain has no multipliers, so the gap is not a proof: each allocation was only "
@@ -132,11 +138,11 @@ def _certificate(
     return Certificate(found.residuals(), _tolerance(rule), scope, sampled, tuple(notes))
 
 
-def _tolerance(rule: Rule) -> float:
+def _tolerance(rule: ScoreRule) -> float:
     return 10 * max(rule.maximiser.tolerance, _checked(rule).maximiser.tolerance)
 
 
-def _checked(rule: Rule) -> Rule:
+def _checked(rule: AnyRule) -> AnyRule:
     """With the method whose answers a certificate solves for."""
     return rule if rule.maximiser.no_multipliers else priced(rule)
 
@@ -223,16 +229,43 @@ def _check_tables(
 
 def sample_bids(rule: Rule, among: int = 1) -> Floats:
     """Half from the prior, and half uniform over the values so that rare ones are met."""
-    priors = rule.priors
-    searches = len(priors) * 4 * rule.maximiser.effort.seconds
-    seconds = _checked(rule).maximiser.effort.seconds + searches + 2e-7 * rule.maximiser.form.A.nnz
-    half = (
-        int(np.clip(limits.VERIFY_SAMPLE_SECONDS / among / seconds, 2, limits.VERIFY_PROFILES)) // 2
-    )
+    priors, half = rule.priors, _half_sample(rule, among)
     return np.vstack([draw_bids(priors, half, 0), draw_bids(priors, half, 1, evenly=True)])
 
 
-def _check_awards(found: Collector, rule: Rule, bids: Floats, awards: Awards) -> None:
+def _half_sample(rule: ScoreRule, among: int) -> int:
+    """Return half the number of profiles that fit in the time, which `among` rules share."""
+    searches = len(rule.bidders) * 4 * rule.maximiser.effort.seconds
+    seconds = _checked(rule).maximiser.effort.seconds + searches + 2e-7 * rule.maximiser.form.A.nnz
+    most = limits.VERIFY_SAMPLE_SECONDS / among / seconds
+    return int(np.clip(most, 2, limits.VERIFY_PROFILES)) // 2
+
+
+def certify_scores(rule: ScoreRule) -> Certificate:
+    """Certify a rule without priors on a sample: half at its thresholds, and half beyond them."""
+    random, half = np.random.default_rng(0), _half_sample(rule, 1)
+    values = np.column_stack([random.choice(b.values, 2 * half) for b in rule.bidders])
+    values[half:] += random.exponential(np.abs(values).max() or 1, values[half:].shape)
+    bids = values * signs(rule.bidders)
+    return certify_awards(rule, bids, running.run(rule, bids), drawn=True)
+
+
+def joined(parts: Sequence[Certificate]) -> Certificate:
+    """Combine the certificates of single profiles that each have a domain of their own."""
+    if len(parts) == 1:
+        return parts[0]
+    worst = {
+        condition: max((part.residuals[condition] for part in parts), key=lambda r: r.value)
+        for condition in parts[0].residuals
+    }
+    sampled = any(part.sampled for part in parts)
+    scope = f"{len(parts):,} given profiles, each with its own parameters, and every misreport"
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    tolerance = max(part.tolerance for part in parts)
+    return Certificate(Named(worst), tolerance, scope + " of the winners" * sampled, sampled, notes)
+
+
+def _check_awards(found: Collector, rule: ScoreRule, bids: Floats, awards: Awards) -> None:
     maximiser = rule.maximiser
     weights, allocation = np.atleast_2d(awards.weights), np.atleast_2d(awards.allocation)
     indices, finite = value_indices(rule.bidders, bids), penalised(maximiser, weights)

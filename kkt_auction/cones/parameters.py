@@ -70,7 +70,7 @@ class Parametrised:
             for name, cost in self.written.costs.items():
                 check_numbers(f"The cost {name!r}", cost, finite=True)
             # cvxpy can refill its arrays only from dense and finite values.
-            refill = self._is_affine and all(
+            refill = self.is_affine and all(
                 not sp.issparse(value) and np.isfinite(value).all()
                 for value in map(value_of, self.parameters.values())
             )
@@ -81,7 +81,7 @@ class Parametrised:
 
         For a linear program, that means that it stays linear. The test is by cvxpy's DCP rules.
         """
-        if self._has_callbacks or not self._is_affine:
+        if self.callbacks or not self.is_affine:
             return False
         parameter, written = self.parameters[key], self.written
         swap = {id(parameter): cp.Variable(parameter.shape)}
@@ -96,11 +96,12 @@ class Parametrised:
         return nodes_of([*self.written.named.values(), *self.written.costs.values()])
 
     @property
-    def _has_callbacks(self) -> bool:
-        return any(isinstance(item, cp.CallbackParam) for item in self.parameters.values())
+    def callbacks(self) -> list[int]:
+        """The ids of the CallbackParams, whose values cannot be set."""
+        return [k for k, item in self.parameters.items() if isinstance(item, cp.CallbackParam)]
 
     @property
-    def _is_affine(self) -> bool:
+    def is_affine(self) -> bool:
         """Whether the domain avoids the non-affine uses of Parameters that cvxpy's DPP test misses.
 
         There are three. We factorise the matrix of a quadratic form numerically, exponents are not
@@ -140,7 +141,7 @@ class Parametrised:
 
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = vars(self) | {"_kept": {}}
-        if self._has_callbacks:  # a copied callback would go on reading the original Parameters
+        if self.callbacks:  # a copied callback would go on reading the original Parameters
             plain = {k: cp.Parameter(p.shape, p.name(), id=k) for k, p in self.parameters.items()}
             written = Written(self.written.a, {}, {})
             state |= {"written": written, "parameters": plain, "_lost_callbacks": True}

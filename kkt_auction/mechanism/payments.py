@@ -6,18 +6,23 @@ With the other bids fixed, a bidder who gets a_k at its k-th value v_k pays
 
 where Δ_l = v_{l+1} − v_l. The second form says that each step of the allocation is paid for at the
 value where it occurs. A bidder's *share* is its own entry of the allocation.
+
+Above the last threshold t, a value v has the weight m·v + h. The share then rises by Δa from t to
+the bid, and the others lose L of their w·a less the cost. The optimal value is the integral of the
+share over the weight, so those steps cost (L − h·Δa) / m together, and take one more solve.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from kkt_auction.bidders.levels import concatenated
 from kkt_auction.bidders.priors import Prior
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.bidders.score_tables import concatenated, each
+from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.mechanism.steps import Spans, find_steps, spans_below
 from kkt_auction.solvers.shares import ShareCurves, penalty_rounds, shares_at, sorter
 from kkt_auction.support.arrays import Floats, Ints
@@ -41,20 +46,51 @@ def payments_along(values: Floats, allocation: Floats, axis: int = 0) -> Floats:
     return paid.reshape(allocation.shape)
 
 
-def payments_by_search(rule: Rule, curves: ShareCurves, levels: Ints) -> Floats:
-    """Compute the payments at a batch of profiles, by searching for the steps
-    of each winner's share.
+def payments_by_search(
+    rule: ScoreRule, curves: ShareCurves, levels: Ints, weights: Floats
+) -> Floats:
+    """Compute the payments at a batch of profiles, by finding the steps of each winner's share.
 
-    `levels` holds the level of each bid, or −1 for an abstainer. It and the result have shape
-    (profiles, n).
+    `levels` holds the level of each bid, or −1 for an abstainer. It, the bids' `weights` and the
+    result have shape (profiles, n). A payment is NaN if it has no limit.
     """
-    (steps, values), payments = paid_steps(rule, curves, levels), np.zeros(levels.shape)
+    curves, payments = paid_beyond(rule, curves, weights)
+    steps, values = paid_steps(rule, curves, levels)
     paid = values * (steps.high_share - steps.low_share)
     np.add.at(payments, (steps.profile, steps.bidder), paid)
     return payments
 
 
-def paid_steps(rule: Rule, curves: ShareCurves, levels: Ints) -> tuple[Spans, Floats]:
+def paid_beyond(
+    rule: ScoreRule, curves: ShareCurves, weights: Floats
+) -> tuple[ShareCurves, Floats]:
+    """Compute what each bid pays for the share that it gains beyond its last threshold.
+
+    Also return the curves with each such share replaced by the one at that threshold.
+    """
+    payments, (share, floor, _) = np.zeros(weights.shape), curves.here
+    if not (slopes := each(rule.bidders, "slope")).any():
+        return curves, payments
+    tops = each(rule.bidders, "weights")
+    beyond = (weights > tops) & (share > 0)
+    if floor is not None:  # cost ranging may show that the share is the same at the threshold
+        beyond &= floor >= tops
+    bids = profiles, i = np.nonzero(beyond)
+    if not len(i):
+        return curves, payments
+    assert curves.displace
+    lower, losses = curves.displace(profiles, i, tops[i])
+    rises, intercepts = np.maximum(share[bids] - lower, 0), each(rule.bidders, "intercept")[i]
+    # Every step lies between the threshold and the bid, which limits the effect of rounding.
+    least = np.multiply(each(rule.bidders, "values")[i], rises, 0 * rises, where=rises > 0)
+    most = (weights[bids] - intercepts) / slopes[i] * rises
+    payments[bids] = np.clip((losses - intercepts * rises) / slopes[i], least, most)
+    share = share.copy()
+    share[bids] = lower
+    return replace(curves, here=curves.here._replace(share=share)), payments
+
+
+def paid_steps(rule: ScoreRule, curves: ShareCurves, levels: Ints) -> tuple[Spans, Floats]:
     """Find the steps of each winner's share up to its own level, and the value at each step.
 
     A winner's payment is the sum, over its steps, of that value times the height of the step.

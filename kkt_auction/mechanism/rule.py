@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from kkt_auction.bidders.levels import Levels, bidder_levels, levels_of
 from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.score_tables import ScoreTable, Tables
 from kkt_auction.cones.cost import Cost
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.structure.blocks import Blocks
@@ -22,16 +23,30 @@ _COUNTLESS = 10**100  # a larger count would overflow a float
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
-    """An allocation rule: each bidder's weights by level, and a solver of max w·a − C(a)."""
+class ScoreRule:
+    """A truthful auction: score each bid by its bidder's table, and maximise over the domain.
+
+    That is all that running an auction takes. The maximiser holds the domain and the tie rule.
+    """
+
+    bidders: tuple[ScoreTable, ...]
+    names: tuple[str, ...]
+    maximiser: Maximiser
+    cost: Cost  # its part per unit is already in the weights, and the maximiser subtracts the rest
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bidders, Tables):
+            vars(self)["bidders"] = Tables(self.bidders)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(ScoreRule):
+    """A rule whose scores were ironed from priors, so that it has expectations too."""
 
     bidders: tuple[Levels, ...]
-    names: tuple[str, ...]
     alpha: float
-    maximiser: Maximiser
-    cost: Cost  # the part per unit is already in the weights, and the maximiser handles the rest
-    #: Whether to sum over multisets of symmetric bidders' levels. None means: if that is quicker.
-    multisets: bool | None = None
+    #: The method that the user asked for. It decides whether alike bidders are summed by multisets.
+    method: str | None = None
 
     @property
     def priors(self) -> tuple[Prior, ...]:
@@ -40,7 +55,7 @@ class Rule:
     def at(self, alpha: float) -> Rule:
         """Return the optimal rule for another α, with the same priors, maximiser and cost."""
         other = optimal_rule(self.priors, self.names, alpha, self.maximiser, self.cost)
-        return replace(other, multisets=self.multisets)
+        return replace(other, method=self.method)
 
     @property
     def weight_vectors(self) -> int:
@@ -53,15 +68,18 @@ class Rule:
         return min(self.weight_vectors, _COUNTLESS) * self.maximiser.effort.warm_seconds
 
 
+AnyRule = TypeVar("AnyRule", bound=ScoreRule)
+
+
 def optimal_rule(
     priors: Sequence[Prior], names: tuple[str, ...], alpha: float, maximiser: Maximiser, cost: Cost
 ) -> Rule:
     """Build the rule that maximises α·profit + (1 − α)·welfare, by ironing the priors."""
     bidders = bidder_levels(priors, alpha, cost.per_unit, maximiser.downward_closed)
-    return Rule(bidders, names, alpha, maximiser, cost)
+    return Rule(bidders, names, maximiser, cost, alpha)
 
 
-def priced(rule: Rule) -> Rule:
+def priced(rule: AnyRule) -> AnyRule:
     """Return the same rule with the domain's general maximiser, which also gives multipliers."""
     return replace(rule, maximiser=rule.maximiser.general)
 
@@ -110,7 +128,7 @@ def parts_of(rule: Rule) -> list[Part]:
         for bidders, same in copies.items():
             first, maximiser = kind.bidders[same[0]], kind.maximiser
             cost = Cost(rule.cost.per_unit[first], 0, maximiser.form if maximiser.costs else None)
-            own = Rule(bidders, tuple(rule.names[i] for i in first), rule.alpha, maximiser, cost)
+            own = Rule(bidders, tuple(rule.names[i] for i in first), maximiser, cost, rule.alpha)
             places = (kind.bidders, kind.columns, kind.rows, kind.entries)
             parts.append(Part(own, *(array[same] for array in places)))
     return parts

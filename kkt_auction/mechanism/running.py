@@ -6,17 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from kkt_auction.bidders.bids import value_indices
-from kkt_auction.bidders.levels import levels_at, weights_at
+from kkt_auction.bidders.bids import scored
 from kkt_auction.bidders.priors import sells, stated
-from kkt_auction.cones.bounds import extent
-from kkt_auction.mechanism.payments import paid_steps, payments_by_search
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.bidders.score_tables import levels_at, weights_at
+from kkt_auction.mechanism.payments import paid_beyond, paid_steps, payments_by_search
+from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.solvers.base import Maximiser, batches
-from kkt_auction.solvers.shares import penalised, share_curves
-from kkt_auction.support.arrays import Floats, Named, frozen
+from kkt_auction.solvers.shares import penalised, share_curves, without_abstainers
+from kkt_auction.solvers.tie_order import restated_curves, times
+from kkt_auction.support.arrays import Floats, Named, distinct_rows, frozen
 from kkt_auction.support.errors import InputError
 from kkt_auction.support.tolerances import SOLVER_ERROR
 from kkt_auction.support.work import run_chunks
@@ -42,26 +41,32 @@ def profiles_at_a_time(maximiser: Maximiser) -> int:
     return max(1, maximiser.effort.batch // _SOLVES_PER_PROFILE)
 
 
-def run(rule: Rule, bids: Floats, charge: bool = True) -> Awards:
+def run(rule: ScoreRule, bids: Floats, charge: bool = True, scales: Floats | None = None) -> Awards:
     """Compute the allocation and the truthful payments for bids of shape (n,) or (profiles, n).
 
-    Each distinct profile of levels is solved once. Without `charge`, the payments are left at 0.
+    Each distinct profile of weights is solved once. Without `charge`, the payments are left at 0.
+    With `scales` of shape (profiles, n), each bidder's allocation is that positive multiple of its
+    share of the rule's domain.
     """
     maximiser, bidders = rule.maximiser, rule.bidders
-    indices = value_indices(bidders, bids)
-    weights, levels = weights_at(bidders, indices), levels_at(bidders, indices)
-    as_bytes = np.ascontiguousarray(levels).view(f"V{8 * len(bidders)}").ravel()
-    _, distinct, place = np.unique(as_bytes, return_index=True, return_inverse=True)
+    indices, weights = scored(bidders, bids)
+    levels = levels_at(bidders, indices)
+    # All negative weights of one level give the same allocation.
+    keys = np.maximum(weights, weights_at(bidders, levels, "weights"))
+    distinct, place = distinct_rows(keys if scales is None else np.hstack([keys, scales]))
     step = profiles_at_a_time(maximiser)
 
     def work(start: int) -> Floats:
         rows = distinct[start : start + step]
-        finite, present = _finite_weights(rule, weights[rows]), levels[rows] >= 0
+        asked = weights[rows] if scales is None else times(weights[rows], scales[rows])
+        finite, present = _finite_weights(rule, asked), levels[rows] >= 0
         if not charge:
             return np.stack([maximiser.allocate(finite) * present, np.zeros(finite.shape)])
-        curves = share_curves(maximiser, weights[rows], finite)
+        curves = share_curves(maximiser, asked, finite)
+        if scales is not None:
+            curves = restated_curves(curves, np.arange(len(bidders)), scales[rows])
         shares = np.where(present, curves.here.share, 0)
-        return np.stack([shares, payments_by_search(rule, curves, levels[rows])])
+        return np.stack([shares, payments_by_search(rule, curves, levels[rows], weights[rows])])
 
     threaded = maximiser.effort.threaded and maximiser.effort.seconds < _THREADED_SECONDS
     parts = run_chunks(work, range(0, len(distinct), step), "Running", threaded)
@@ -69,28 +74,42 @@ def run(rule: Rule, bids: Floats, charge: bool = True) -> Awards:
     return Awards(weights.reshape(bids.shape), *frozen(results[:, place].reshape(2, *bids.shape)))
 
 
-def weights_of(rule: Rule, bids: Floats, field: str = "net") -> Floats:
-    """Look up each bid's weight, or another `field` of `Levels`, in the shape of the bids.
-
-    A bidder who abstains gets −∞.
-    """
-    return weights_at(rule.bidders, value_indices(rule.bidders, bids), field).reshape(bids.shape)
+def weights_of(rule: ScoreRule, bids: Floats) -> Floats:
+    """Return each bid's weight, in the shape of the bids. A bidder who abstains gets −∞."""
+    return scored(rule.bidders, bids)[1].reshape(bids.shape)
 
 
-def share_steps(rule: Rule, bids: Floats) -> list[tuple[Floats, Floats]]:
+def gross_weights(rule: ScoreRule, bids: Floats) -> Floats:
+    """Return each bid's score, which is its weight before the cost per unit is taken off."""
+    indices, weights = scored(rule.bidders, bids)
+    beyond = weights > weights_at(rule.bidders, indices)
+    scores = np.where(
+        beyond, weights + rule.cost.per_unit, weights_at(rule.bidders, indices, "ironed")
+    )
+    return scores.reshape(bids.shape)
+
+
+def share_steps(rule: ScoreRule, bids: Floats) -> list[tuple[Floats, Floats]]:
     """Find the steps of each bidder's share as its value rises to its bid, at one profile.
 
     Returns a pair of arrays for each bidder: the rising values at which the share steps up, and the
-    heights of those steps. Their dot product is the bidder's payment.
+    heights of those steps. Their dot product is the bidder's payment. All that a share gains beyond
+    the last threshold is one step, at its mean price. That step may stand for several.
     """
-    indices = value_indices(rule.bidders, bids)
-    weights = weights_at(rule.bidders, indices)
-    curves = share_curves(rule.maximiser, weights, _finite_weights(rule, weights))
+    indices, weights = scored(rule.bidders, bids)
+    actual = share_curves(rule.maximiser, weights, _finite_weights(rule, weights))
+    curves, beyond = paid_beyond(rule, actual, weights)
     steps, values = paid_steps(rule, curves, levels_at(rule.bidders, indices))
-    order = np.lexsort((values, steps.bidder))
-    ends = np.bincount(steps.bidder, minlength=len(bids)).cumsum()[:-1]
-    columns = (np.split(a[order], ends) for a in (values, steps.high_share - steps.low_share))
-    return list(zip(*columns, strict=True))
+    rises = (actual.here.share - curves.here.share)[0]
+    raised = np.flatnonzero(rises > 0)
+    owners, values = (
+        np.append(steps.bidder, raised),
+        np.append(values, beyond[0, raised] / rises[raised]),
+    )
+    heights = np.append(steps.high_share - steps.low_share, rises[raised])
+    order = np.lexsort((values, owners))
+    ends = np.bincount(owners, minlength=len(bids)).cumsum()[:-1]
+    return list(zip(*(np.split(a[order], ends) for a in (values, heights)), strict=True))
 
 
 def prices_at(maximiser: Maximiser, weights: Floats) -> Named[Floats]:
@@ -125,7 +144,7 @@ def readings(
     batch, variables, costs = np.atleast_2d(weights), [], []
     for part in batches(maximiser, max(len(batch), 1), with_rows=True):
         if drawn is None:
-            x = _left_out(
+            x = without_abstainers(
                 maximiser, batch[part], maximiser.optimum(penalised(maximiser, batch[part]))
             )
         else:
@@ -147,26 +166,7 @@ def _by_name(parts: Sequence[Mapping[str, Floats]], weights: Floats) -> dict[str
     return {name: _joined([part[name] for part in parts], weights) for name in parts[0]}
 
 
-def _left_out(maximiser: Maximiser, weights: Floats, x: Floats) -> Floats:
-    """Clip the solutions x, in place, to the bounds implied by giving the abstainers exactly 0.
-
-    On a curved domain a solver leaves an abstainer's allocation just above 0, where a steep term of
-    the cost, such as √a, is still far from 0.
-    """
-    form = maximiser.form
-    if not maximiser.costs or not maximiser.curved:
-        return x
-    patterns, place = np.unique(np.isneginf(weights), axis=0, return_inverse=True)
-    for number, absent in enumerate(patterns):
-        if absent.any():
-            held = sp.eye_array(form.n, form.width, format="csr")[absent]
-            above, below = extent(form.with_rows(held, np.zeros(absent.sum())))
-            rows = place.ravel() == number
-            x[rows] = np.clip(x[rows], -below, above)
-    return x
-
-
-def _finite_weights(rule: Rule, weights: Floats) -> Floats:
+def _finite_weights(rule: ScoreRule, weights: Floats) -> Floats:
     """Replace each abstainer's weight −∞ by an exact penalty, under which it gets nothing.
 
     Raises `InputError`, naming the abstainers, if the domain cannot leave them out.
@@ -177,9 +177,9 @@ def _finite_weights(rule: Rule, weights: Floats) -> Floats:
     return finite
 
 
-def _needed(rule: Rule, absent: list[int]) -> str:
+def _needed(rule: ScoreRule, absent: list[int]) -> str:
     """Write the error message for a profile at which the domain cannot leave out those `absent`."""
-    priors = rule.priors
+    priors = rule.bidders
     sellers = [i for i in absent if sells(priors[i])]
     ends = {True: "highest cost", False: "lowest value"}
     who = ", ".join(
@@ -188,16 +188,18 @@ def _needed(rule: Rule, absent: list[int]) -> str:
     ) + (", …" if len(absent) > _NAMED else "")
     if rule.cost.form is not None and rule.maximiser.curved:
         who += ", or its cost is infinitely steep there"
+    table = "the prior" if isinstance(rule, Rule) else "its scores"
     if not sellers:
         return (
-            f"A bid below the lowest value abstains, but the domain cannot leave out {who}. "
-            "Bid at least that value, or add a lower one to the prior."
+            f"A bid below the lowest value abstains, as does one that is missing, but the domain "
+            f"cannot leave out {who}. Bid at least that value, or add a lower one to {table}."
         )
     if len(sellers) == sum(map(sells, priors)):
         cause = "A purchase is required, but every ask is too high"
     else:
         cause = "A purchase is required, but too many asks are too high"
     return (
-        f"{cause}. An ask above the seller's highest cost abstains, and the domain cannot leave "
-        f"out {who}. Add a higher cost to the prior, or make the purchase optional."
+        f"{cause}. An ask above the seller's highest cost abstains, as does one that is missing, "
+        f"and the domain cannot leave out {who}. Add a higher cost to {table}, or make the "
+        "purchase optional."
     )

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt_auction.bidders.levels import concatenated
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.bidders.score_tables import concatenated
+from kkt_auction.mechanism.rule import ScoreRule
 from kkt_auction.solvers.shares import ShareCurves, Walk
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Ints
@@ -44,7 +44,7 @@ class Spans(NamedTuple):
 
 
 def spans_below(
-    rule: Rule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
+    rule: ScoreRule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
     """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
     steps up to its level.
@@ -62,7 +62,7 @@ def spans_below(
 
 
 def spans_above(
-    rule: Rule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
+    rule: ScoreRule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
     """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
     steps above its level.
@@ -80,7 +80,7 @@ def spans_above(
     return spans.take(np.flatnonzero(low < top))
 
 
-def find_steps(rule: Rule, curves: ShareCurves, spans: Spans, label: str) -> Spans:
+def find_steps(rule: ScoreRule, curves: ShareCurves, spans: Spans, label: str) -> Spans:
     """Split the spans into pairs of adjacent levels that contain every step of the shares.
 
     A parametric method is used where `curves` has one, and bisection elsewhere. A `high_share` of
@@ -95,7 +95,7 @@ def find_steps(rule: Rule, curves: ShareCurves, spans: Spans, label: str) -> Spa
         group = spans.take(slice(start, start + size))
         if curves.walk is None:
             return _search(curves, weights, group)
-        walked, rest = _walked(curves.walk, weights, group)
+        walked, rest = _walked(curves.walk, curves.walk_levels, weights, group)
         return joined([walked, _search(curves, weights, rest)])
 
     return joined(
@@ -103,14 +103,14 @@ def find_steps(rule: Rule, curves: ShareCurves, spans: Spans, label: str) -> Spa
     )
 
 
-def _walked(walk: Walk, weights: Floats, spans: Spans) -> tuple[Spans, Spans]:
+def _walked(walk: Walk, fewest: int, weights: Floats, spans: Spans) -> tuple[Spans, Spans]:
     """Find the steps within each span by a parametric method, which visits its levels in order.
 
     Returns the steps found, and the spans that remain: those where the method gave up, and those
-    that needed no search.
+    that have fewer than `fewest` levels to solve.
     """
     upward = np.isnan(spans.high_share)
-    open_ = np.flatnonzero(upward | (spans.high - spans.low > 1))
+    open_ = np.flatnonzero(spans.high - spans.low + upward > fewest)
     ends = zip(spans.low[open_].tolist(), spans.high[open_].tolist(), upward[open_], strict=True)
     targets = [
         weights[low + 1 : high + 1] if up else weights[low + 1 : high][::-1]

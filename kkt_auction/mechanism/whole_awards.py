@@ -12,8 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from kkt_auction.bidders.bids import value_indices
-from kkt_auction.bidders.levels import Levels, weights_at
+from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.priors import draw_bids
+from kkt_auction.bidders.score_tables import weights_at
 from kkt_auction.cones.cost import Cost
 from kkt_auction.mechanism.expectations.all_profiles import Grid
 from kkt_auction.mechanism.rule import Rule, require_enumeration

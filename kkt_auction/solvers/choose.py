@@ -141,6 +141,25 @@ def _rebuilt(old: Maximiser, units: Floats, sizes: Floats | None, method: str | 
     return new
 
 
+def in_units_of(known: Maximiser, form: ConeForm, costs: CostTerms | None) -> Maximiser | None:
+    """Build a maximiser for a few profiles of a form that has the scales of the `known` one.
+
+    It measures no scales, looks for no structure and traces no kernel. The answer is None where a
+    structure must be looked for, because it would decide how ties are shared.
+    """
+    if known.no_multipliers == EMPTY_CONE or (known.curved and isinstance(known, Structured)):
+        return None
+    units, sizes = known.general.scaling.units, known.general.checker.given
+    if form.integer.any():
+        return _built(form, costs, units, method="highs")
+    if known.curved:
+        return _built(form, costs, units, sizes, "clarabel")
+    checker = Checker(form, sizes=sizes)
+    scaling = scaled(checker.denoised, units)
+    feasible_point(checker, scaling)
+    return Highs(checker.with_costs(costs), scaling)
+
+
 def with_fair_ties(maximiser: Maximiser) -> Maximiser:
     """Return a maximiser for the same domain that shares ties, instead of favouring the first.
 

@@ -90,6 +90,30 @@ class Ranks(Immutable):
         others = present.sum(axis=1)[profiles] - present[profiles, bidders]
         return np.where(others + 1 >= np.count_nonzero(self.rates), shares, np.nan)
 
+    def displace(
+        self, weights: Floats, shares: Floats, profiles: Ints, bidders: Ints, own: Floats
+    ) -> tuple[Floats, Floats]:
+        """Lower the weight of `bidders[q]` to `own[q]`; return its share, and the others' gain.
+
+        `shares` is the allocation at `weights`. The others gain each step of the bidder's share
+        times the weight at which it occurs: that of a rival, or one of the two ends.
+        """
+        rates = self.rates
+        lower = np.where(np.isneginf(own), 0, self.shares_at(weights, profiles, bidders, own))
+        actual, falling = weights[profiles, bidders], -np.sort(-weights, axis=1)
+        start = np.maximum(own, self.lowest)
+        # The rivals whom it passes have the places from `first` to before `last`.
+        first = _count_above(falling, profiles, np.nextafter(actual, -np.inf))
+        last = np.maximum(_count_above(falling, profiles, start), first)
+        steps = np.where(np.isfinite(falling), falling, 0) * -np.diff(rates, prepend=rates[0])
+        rest = np.pad(steps, ((0, 0), (0, 1)))[:, ::-1].cumsum(axis=1)[:, ::-1]
+        gains = actual * (shares[profiles, bidders] - rates[first - 1])
+        gains += rest[profiles, first] - rest[profiles, last]
+        step = rates[last - 1] - lower  # where it stays out, only a bidder who is needed has one
+        return lower, gains + step * np.where(
+            step != 0, np.where(np.isinf(start), np.nan, start), 0
+        )
+
     def _mean_rates(self, first: Ints, count: Ints) -> Floats:
         """Return the mean rate of `count` ranks from `first` on, exactly if they are all equal."""
         rest, rates = self._rest, self.rates
@@ -100,6 +124,16 @@ class Ranks(Immutable):
     def _rest(self) -> Floats:
         """The sum of the rates from each rank on. Summed from the end, small rates are not lost."""
         return np.append(self.rates[::-1].cumsum()[::-1], 0)
+
+
+def _count_above(falling: Floats, rows: Ints, limits: Floats) -> Ints:
+    """Count, by bisection, the entries of row `rows[q]` of `falling` that exceed `limits[q]`."""
+    low, high = np.zeros(len(rows), np.int64), np.full(len(rows), falling.shape[1])
+    while (open_ := low < high).any():
+        middle = (low + high) // 2
+        above = open_ & (falling[rows, middle.clip(max=falling.shape[1] - 1)] > limits)
+        low, high = np.where(above, middle + 1, low), np.where(above, high, middle)
+    return low
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,15 +8,17 @@ the search for payments most of its solves. A bidder who abstains has the weight
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import scipy.sparse as sp
 
-from kkt_auction.solvers.base import SOLVES_PER_SEARCH, Maximiser
+from kkt_auction.cones.bounds import extent
+from kkt_auction.solvers.base import SOLVES_PER_SEARCH, Maximiser, batches
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Floats, Ints, distinct_rows
 from kkt_auction.support.tolerances import SOLVER_ZERO
 from kkt_auction.support.work import run_chunks, thread_count
 
@@ -27,6 +29,9 @@ ShareQuery = Callable[[Ints, Ints, Floats], Floats]
 #: from its actual weight. Returns each bid's shares at those weights, or None for a bid whose
 #: shares must be found by a `ShareQuery`.
 Walk = Callable[[Ints, Ints, Sequence[Floats]], list[Floats | None]]
+#: Takes profile indices, bidders, and a lower own weight for each such bid. Returns the share at
+#: that weight, and how much more the others' w·a less the cost is there than at the actual weight.
+Displace = Callable[[Ints, Ints, Floats], tuple[Floats, Floats]]
 
 
 class Ranging(NamedTuple):
@@ -53,6 +58,10 @@ class ShareCurves:
     group: int = 1
     #: A parametric method that finds all of a bid's shares faster than bisection, if there is one.
     walk: Walk | None = None
+    #: The fewest levels of one bid for which `walk` is faster.
+    walk_levels: int = 1
+    #: What a bidder takes from the others by its weight. `share_curves` always sets it.
+    displace: Displace | None = None
 
 
 @runtime_checkable
@@ -89,12 +98,81 @@ def share_curves(maximiser: Maximiser, weights: Floats, finite: Floats) -> Share
 
     `weights` is −∞ for bidders who abstain, and `finite` is the same batch after `penalised`.
     """
-    if isinstance(maximiser, Parametric) and (curves := maximiser.curves(weights, finite)):
+    curves = maximiser.curves(weights, finite) if isinstance(maximiser, Parametric) else None
+    if curves is None:
+        here, query = Ranging(maximiser.allocate(finite)), partial(shares_at, maximiser, weights)
+        # Each round of a search among ranks sorts all the weights, however few bids it asks about.
+        group = weights.size if sorter(maximiser) else maximiser.effort.batch // SOLVES_PER_SEARCH
+        curves = ShareCurves(here, lambda: query, group=group)
+    if curves.displace:
         return curves
-    here, query = Ranging(maximiser.allocate(finite)), partial(shares_at, maximiser, weights)
-    # Each round of a search among ranks sorts all the weights, however few bids it asks about.
-    group = weights.size if sorter(maximiser) else maximiser.effort.batch // SOLVES_PER_SEARCH
-    return ShareCurves(here, lambda: query, group=group)
+    method = maximiser.ranks.displace if maximiser.ranks else partial(displaced, maximiser)
+    return replace(curves, displace=partial(method, weights, curves.here.share))
+
+
+def displaced(
+    maximiser: Maximiser,
+    weights: Floats,
+    shares: Floats,
+    profiles: Ints,
+    bidders: Ints,
+    own: Floats,
+) -> tuple[Floats, Floats]:
+    """Answer a `Displace` by one solve for each bid. `shares` is the allocation at `weights`.
+
+    Both answers are NaN where those who abstain cannot be left out.
+    """
+    found, asked = np.full((2, len(own)), np.nan), np.unique(profiles)
+    costs = np.zeros(len(weights))
+    if maximiser.costs:
+        costs[asked] = awards_at(maximiser, weights[asked])[1]
+    size = max(1, limits.BATCH_ENTRIES // maximiser.form.width)
+    for part in (slice(start, start + size) for start in range(0, len(own), size)):
+        changed, rows = weights[profiles[part]], profiles[part]
+        place = np.arange(len(changed)), bidders[part]
+        changed[place] = own[part]
+        first, copy = distinct_rows(changed)
+        allocation, cost = (part[copy] for part in awards_at(maximiser, changed[first]))
+        changed[place] = 0
+        # Differences come first, so that a huge weight whose share stays adds no rounding error.
+        gains = np.where(np.isfinite(changed), changed, 0) * (allocation - shares[rows])
+        found[:, part] = allocation[place], gains.sum(axis=1) - (cost - costs[rows])
+    return found[0], found[1]
+
+
+def awards_at(maximiser: Maximiser, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the allocation and its cost at weights that are −∞ for those who abstain.
+
+    The cost is without its part per unit. A row is NaN if its abstainers cannot be left out.
+    """
+    finite = penalised(maximiser, weights)
+    possible = np.flatnonzero(~np.isnan(finite[:, 0]))
+    allocation, cost = np.full(weights.shape, np.nan), np.full(len(weights), np.nan)
+    for rows in (possible[part] for part in batches(maximiser, len(possible))):
+        if maximiser.costs:
+            x = without_abstainers(maximiser, weights[rows], maximiser.optimum(finite[rows]))
+            allocation[rows], cost[rows] = x[:, : maximiser.n], maximiser.costs.total(x)
+        else:
+            allocation[rows], cost[rows] = maximiser.allocate(finite[rows]), 0
+    return allocation * np.isfinite(weights), cost
+
+
+def without_abstainers(maximiser: Maximiser, weights: Floats, x: Floats) -> Floats:
+    """Set to exactly 0 the shares of those who abstain, and the variables that this forces to 0.
+
+    A curved solver leaves them just above 0, where a benefit such as √a is still far from 0.
+    """
+    form = maximiser.form
+    if not maximiser.costs or not maximiser.curved:
+        return x
+    patterns, place = np.unique(np.isneginf(weights), axis=0, return_inverse=True)
+    for number, absent in enumerate(patterns):
+        if absent.any():
+            held = sp.eye_array(form.n, form.width, format="csr")[absent]
+            above, below = extent(form.with_rows(held, np.zeros(absent.sum())))
+            rows = place.ravel() == number
+            x[rows] = np.clip(x[rows], -below, above)
+    return x
 
 
 def shares_at(

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from kkt_auction.bidders.levels import concatenated
+from kkt_auction.bidders.bids import scored, values_of
 from kkt_auction.bidders.priors import Prior, sample_counts, sells
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.bidders.score_tables import concatenated, each, weights_at
+from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.solvers.base import Maximiser
-from kkt_auction.support.arrays import Floats
-from kkt_auction.support.tolerances import CLEAR_OF_TIE
+from kkt_auction.solvers.shares import awards_at
+from kkt_auction.support.arrays import Floats, counted
+from kkt_auction.support.errors import SolverError, advice
+from kkt_auction.support.tolerances import CLEAR_OF_TIE, SOLVER_ERROR, SUM_ERROR
 
 _GROUPS, _PROFILES = 4, 16  # how many groups of twins are tried, and at how many profiles
 _FEW_SAMPLES = 10
+_MOVED = 0.01  # of a share; on a curved domain any rounding moves every share a little
 
 
 def twins_of(rule: Rule) -> list[list[int]]:
@@ -95,3 +100,57 @@ def decisive_samples(
             return None
         needed = np.floor(np.interp(total / 2, brought, np.append(0, np.cumsum(counts[order])))) + 1
     return (int(needed), round(counts.sum())) if 0 < needed <= _FEW_SAMPLES else None
+
+
+def rounding_notes(
+    rule: ScoreRule,
+    bids: Floats,
+    allocation: Floats,
+    affordable: Callable[[float, str], bool],
+    seconds: float,
+) -> list[str]:
+    """Say where an award hangs on the rounding of a bid, or on a bid beyond the prior.
+
+    Each kind of bid in turn gets the weight that it would have on a finer or a wider prior: between
+    values the interpolated one, and beyond them one that goes on with slope 1. A note is made if
+    some share then moves by over a hundredth. Each such solve takes `seconds`, and `affordable` is
+    asked whether there is time for them.
+    """
+    values, (indices, weights) = values_of(rule.bidders, bids), scored(rule.bidders, bids)
+    noise = SUM_ERROR * np.abs(values)
+    off = np.abs(values - weights_at(rule.bidders, indices, "values")) > noise
+    better, worse = values - noise > each(rule.bidders, "values"), off & (indices < 0)
+    exact = weights.copy()
+    for i in np.flatnonzero(off.any(axis=0)).tolist():
+        table, own = rule.bidders[i], values[:, i]
+        exact[:, i] = (
+            np.interp(own, table.values, table.net) + own - own.clip(*table.values[[0, -1]])
+        )
+    run = advice(
+        python="auction.rules().run(bids)", command_line="the file that `kkt-auction rules` writes"
+    )
+    causes = {
+        "A bid better than any in its prior was scored as the best one there": (
+            better,
+            f"To let the better bid win, use {run}.",
+        ),
+        "A bid worse than any in its prior was left out": (worse, "To admit it, widen that prior."),
+        "Bids were rounded to the values of their priors": (
+            off & ~better & ~worse,
+            "To tell close bids apart, make the priors with a small tick.",
+        ),
+    }
+    notes, shares = [], np.atleast_2d(allocation)
+    for cause, (moved, remedy) in causes.items():
+        rows = np.flatnonzero(moved.any(axis=1))
+        if not len(rows) or not affordable(len(rows) * seconds, "the effect of rounding"):
+            continue
+        with suppress(SolverError):  # a note is not worth failing to print for
+            other = awards_at(rule.maximiser, np.where(moved, exact, weights)[rows])[0]
+            least = (
+                _MOVED * np.maximum(other, shares[rows]) + SOLVER_ERROR * rule.maximiser.least_units
+            )
+            if count := int((np.abs(other - shares[rows]) > least).any(axis=1).sum()):
+                where = f" in {counted(count, 'profile')}" * (bids.ndim == 2)
+                notes.append(f"{cause}, and that decided an award{where}. {remedy}")
+    return notes

@@ -73,6 +73,7 @@ class Award(NamedTuple):
     payment: float
     values: Floats
     steps: Floats
+    last: float  # its last threshold; a step at a higher value is the mean of all beyond that
 
 
 def reason(award: Award, terms: Mapping[str, float], shortfall: float | None) -> str:
@@ -112,6 +113,9 @@ def _payment(award: Award) -> str:
     real = np.abs(award.steps) > SOLVER_ERROR * award.share
     values, steps = sign * award.values[real], award.steps[real]
     bid = "highest ask" if award.sells else "lowest bid"
+    if award.values[real].max(initial=-np.inf) > award.last:
+        mean = cell(sign * award.payment / award.share)
+        return f"{paid}, or {mean} per unit on average: each part at the {bid} that wins it."
     if len(steps) == 1:
         return f"{paid}, at {cell(values[0])} per unit: the {bid} that wins as much."
     parts = _and(

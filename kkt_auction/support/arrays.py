@@ -147,6 +147,22 @@ def generator(seed: object) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else as_count(seed, "seed", least=0))
 
 
+def distinct_rows(rows: Floats) -> tuple[Ints, Ints]:
+    """Return the indices of rows that stand for the rest, and which of those each row equals.
+
+    Sorting by one hash of each row is many times quicker than np.unique. If two different rows
+    share a hash, a row may be listed twice, which only costs its caller some time.
+    """
+    bits = np.add(rows, 0.0, order="C").view(np.uint64)
+    salts = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64) | 1
+    order = np.argsort((bits ^ (bits >> 32)) @ salts)
+    columns, new = rows.T.take(order, axis=1), np.ones(len(order), bool)
+    new[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
+    place = np.empty_like(order)
+    place[order] = new.cumsum() - 1
+    return order[new], place
+
+
 def pattern_keys(patterns: Bools) -> Ints:
     """A positive hash of each row."""
     salts = np.random.default_rng(0).integers(2**62, size=patterns.shape[1])

@@ -34,6 +34,8 @@ RANKING_CHUNK_SECONDS = 0.25
 STEPS_CHUNK_SECONDS = 1.0
 QUIET_SECONDS = 1.0  # shorter work gets no progress bar
 BATCH_ENTRIES = 2**18  # keeps a batch in the processor's cache
+KEPT_RULES = 64  # of a batch of queries, in case their prices are asked for
+FITTED_PARAMETERS = 64  # entries; with more than this and than queries, each query is compiled
 KEPT_ENTRIES = 2**23  # an exact sum this small keeps its allocations, in case tables follow
 
 LISTED_ROWS = 200  # that a summary prepares; printing shows fewer
@@ -67,6 +69,7 @@ LIBRARY_RANGES_SECONDS = 0.5  # price ranges that take the library less are not 
 TABLEAU_ENTRIES = 30_000_000  # for the price ranges of one profile; past it, HiGHS finds them
 NULL_SPACE_SIDE = 600  # up to it, a dense null space spares HiGHS the prices that are unique
 WALK_SECONDS = 0.003  # of a profile's payments by bisection; past it, a curved domain is walked
+WALK_LEVELS = 256  # of one bid; with more to solve, even a small quadratic program is walked
 WALK_ENTRIES = 60_000_000  # rows times the length of a state, for walks over active sets
 COUPLING_ROWS = 8  # of a domain that is solved in its multipliers alone
 BLOCK_KINDS = 2_000  # of independent blocks with different rows; each takes milliseconds to build

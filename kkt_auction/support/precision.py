@@ -45,13 +45,25 @@ def rounded_to(numbers: Any, sizes: Any) -> NDArray[np.float64]:
 def as_typed(numbers: NDArray[np.float64], sizes: Any) -> NDArray[np.float64]:
     """Where a narrow float stands for a decimal of the digits that its type keeps, that decimal."""
     for size, kind in _among(sizes):
-        with np.errstate(all="ignore"):  # 0 and infinity give NaN, and are kept
-            shift = np.finfo(kind).precision - 1 - np.floor(np.log10(np.abs(numbers)))
-            up, down = 10 ** np.maximum(shift, 0), 10 ** np.maximum(-shift, 0)
-            decimal = np.round(numbers * up / down) * down / up
+        decimal = without_noise(numbers, numbers, np.finfo(kind).precision)
+        with np.errstate(over="ignore"):
             same = (sizes == size) & (decimal.astype(kind) == numbers)
         numbers = np.where(same, decimal, numbers)
     return numbers
+
+
+def without_noise(
+    numbers: NDArray[np.float64], sizes: NDArray[np.float64], digits: int = 14
+) -> NDArray[np.float64]:
+    """Round numbers to so many significant digits of `sizes`, the terms that they came from.
+
+    Results that are equal in decimal arithmetic, as 3 × 0.2 and 2 × 0.3 are, then compare equal.
+    """
+    with np.errstate(all="ignore"):  # 0 and infinity give NaN, and are kept
+        shift = digits - 1 - np.floor(np.log10(np.abs(sizes)))
+        up, down = 10 ** np.maximum(shift, 0), 10 ** np.maximum(-shift, 0)
+        decimal = np.round(numbers * up / down) * down / up
+    return np.where(np.isfinite(decimal), decimal + 0.0, numbers)
 
 
 def narrowest(data: Any) -> int:

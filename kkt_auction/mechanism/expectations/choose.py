@@ -40,10 +40,11 @@ def quickest_way(rule: Rule, question: Question = Question.INTERIM) -> Way:
         ways.append(ByConvolution(rule, maximiser.project))
     best = min(ways, key=lambda way: way.seconds(question))
     seconds = best.seconds(question)
-    wanted = seconds >= limits.SYMMETRY_SECONDS if rule.multisets is None else rule.multisets
+    asked = rule.method == MULTISETS
+    wanted = asked or (rule.method is None and seconds >= limits.SYMMETRY_SECONDS)
     if wanted and question in _ADDITIVE and (classes := classes_of(rule)):
         alike = ByMultisets(rule, classes)
-        return alike if rule.multisets or alike.seconds(question) < seconds else best
+        return alike if asked or alike.seconds(question) < seconds else best
     return best
 
 

@@ -5,9 +5,9 @@ A share that the parametric methods cannot certify, as at a tie, is found by an 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -24,14 +24,17 @@ _PRICE_ERROR = 100 * SOLVER_ERROR
 
 def curved_curves(
     maximiser: Maximiser,
-    method: Separable | QuadraticProgram | None,
+    method: Separable | None,
+    program: Callable[[], QuadraticProgram] | None,
+    walk_levels: int,
     weights: Floats,
     finite: Floats,
 ) -> ShareCurves:
     """Solve a batch of profiles on a curved domain, and return each bidder's share curve.
 
-    Shares at other weights come from Newton's method on a separable dual, from a parametric
-    active-set method for a quadratic program, or from ordinary solves if `method` is None.
+    Shares at other weights come from Newton's method on a separable dual if there is such a
+    `method`, and else from ordinary solves. On a quadratic `program`, a bid with at least
+    `walk_levels` levels to solve is followed by the parametric active-set method instead.
     """
     x, z = maximiser.solve(finite)
     here, solved = _cost_ranging(maximiser, finite, x, z), partial(shares_at, maximiser, weights)
@@ -42,24 +45,20 @@ def curved_curves(
         shares[left] = solved(profiles[left], bidders[left], own[left])
         return shares
 
-    if isinstance(method, Separable):
+    def query(profiles: Ints, bidders: Ints, own: Floats) -> Floats:
+        assert method
+        shares, size = np.empty(len(own)), max(1, limits.BATCH_ENTRIES // (8 * maximiser.n))
+        for part in (slice(start, start + size) for start in range(0, len(own), size)):
+            changed = weights[profiles[part]]
+            changed[np.arange(len(changed)), bidders[part]] = own[part]
+            prices = z[profiles[part, None], method.rows]
+            shares[part] = method.shares(changed, prices, bidders[part])
+        return completed(shares, profiles, bidders, own)
 
-        def query(profiles: Ints, bidders: Ints, own: Floats) -> Floats:
-            shares, size = np.empty(len(own)), max(1, limits.BATCH_ENTRIES // (8 * maximiser.n))
-            for part in (slice(start, start + size) for start in range(0, len(own), size)):
-                changed = weights[profiles[part]]
-                changed[np.arange(len(changed)), bidders[part]] = own[part]
-                prices = z[profiles[part, None], method.rows]
-                shares[part] = method.shares(changed, prices, bidders[part])
-            return completed(shares, profiles, bidders, own)
-
-        return ShareCurves(here, lambda: query, threaded=True)
-    if method is None:
-        return ShareCurves(here, lambda: solved, group=maximiser.effort.batch // 4)
-
-    @cache
+    @lru_cache(1)  # a profile's bids are walked one after another
     def walks_at(profile: int) -> Walks:
-        return Walks(method, finite[profile], x[profile], z[profile])
+        assert program
+        return Walks(program(), finite[profile], x[profile], z[profile])
 
     def walk(profiles: Ints, bidders: Ints, targets: Sequence[Floats]) -> list[Floats | None]:
         found: dict[int, Floats] = {}
@@ -75,8 +74,13 @@ def curved_curves(
         bids = profiles.repeat(lengths), bidders.repeat(lengths), np.concatenate(targets)
         return [*np.split(completed(np.concatenate(shares), *bids), np.cumsum(lengths)[:-1])]
 
-    group = 4 * limits.BATCH_ENTRIES // len(method.b)
-    return ShareCurves(here, lambda: solved, group=group, walk=walk)
+    group = 1 if method else maximiser.effort.batch // 4
+    if program and walk_levels == 1:
+        group = 4 * limits.BATCH_ENTRIES // len(program().b)
+    walks = walk if program else None
+    return ShareCurves(
+        here, lambda: query if method else solved, bool(method), group, walks, walk_levels
+    )
 
 
 def _cost_ranging(maximiser: Maximiser, weights: Floats, x: Floats, z: Floats) -> Ranging:

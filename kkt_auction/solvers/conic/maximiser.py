@@ -27,13 +27,13 @@ from kkt_auction.solvers.conic.curves import curved_curves
 from kkt_auction.solvers.conic.kernel import ConeKernel, cone_kernel, tidied
 from kkt_auction.solvers.conic.parametric import QuadraticProgram
 from kkt_auction.solvers.conic.separable import Separable, separable
-from kkt_auction.solvers.conic.twins import Twins, distinct_rows
+from kkt_auction.solvers.conic.twins import Twins
 from kkt_auction.solvers.implied_equalities import ImpliedEqualities, implied_equalities
 from kkt_auction.solvers.libraries.clarabel import ATTEMPTS, ConeProgram
 from kkt_auction.solvers.shares import ShareCurves
 from kkt_auction.solvers.weight_splitting import solve_wide
 from kkt_auction.support import limits
-from kkt_auction.support.arrays import Bools, Floats, Ints
+from kkt_auction.support.arrays import Bools, Floats, Ints, distinct_rows
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO
 
 NO_INTERIOR = (
@@ -150,18 +150,21 @@ class Conic(ScaledMaximiser):
         if self.library_only or self.no_multipliers:
             return None
         slow = self.n * self.effort.search_seconds > limits.WALK_SECONDS
-        return curved_curves(self, self._parametric if slow else None, weights, finite)
+        method, costs = self._separable if slow else None, self.checker.costs
+        squares = not self.form.cones and costs and costs.groups.keys() == {SQUARE}
+        height = len(self.form.b) + self.n
+        walks = squares and height * (height + self.form.width) <= limits.WALK_ENTRIES
+        program = (lambda: self._quadratic) if walks else None
+        levels = 1 if slow and not method else limits.WALK_LEVELS
+        return curved_curves(self, method, program, levels, weights, finite)
 
     @cached_property
-    def _parametric(self) -> Separable | QuadraticProgram | None:
-        """The parametric method for payments that fits this problem, or None if neither does."""
-        checker, height = self.checker, len(self.form.b) + self.n
-        squares = not self.form.cones and checker.costs and checker.costs.groups.keys() == {SQUARE}
-        if found := separable(checker):
-            return found
-        if squares and height * (height + self.form.width) <= limits.WALK_ENTRIES:
-            return QuadraticProgram.of(checker, self.scaling.units)
-        return None
+    def _separable(self) -> Separable | None:
+        return separable(self.checker)
+
+    @cached_property
+    def _quadratic(self) -> QuadraticProgram:
+        return QuadraticProgram.of(self.checker, self.scaling.units)
 
     def _solve_as_given(self, weights: Floats, supposed: Floats) -> tuple[Floats, Floats]:
         """Solve at the true weights, where supposing that no w ≤ 0 is served failed the check.

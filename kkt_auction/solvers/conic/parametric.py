@@ -106,13 +106,15 @@ class Walks:
         """Return the share of each of `bidders` at each of the weights in its `targets`.
 
         A share is NaN at a tie, if its check fails, or if an `absent` bidder would be served.
+        Between two changes of the active set the optimum is affine in the weight. So only the first
+        and the last target there are solved and checked, and the others are interpolated.
         """
         program, lengths = self._program, np.array(list(map(len, targets)))
         own = np.concatenate(targets)
         firsts, walk = lengths.cumsum() - lengths, np.repeat(np.arange(len(bidders)), lengths)
         moves = (own - self._weights[bidders[walk]]) * program.units[bidders[walk]] / self._money
         margins = _MARGIN * (1 + np.abs(own) * program.units[bidders[walk]] / self._money)
-        stops, states, changed, final = self._walk(bidders, moves, margins, firsts, lengths)
+        stops, states, changed, final, leaps = self._walk(bidders, moves, margins, firsts, lengths)
 
         weights = np.tile(self._weights, (len(stops), 1))
         places = np.arange(len(stops)), bidders[walk[stops]]
@@ -123,18 +125,22 @@ class Walks:
         found[stops] = np.where(
             good & ~x[:, : len(absent)][:, absent].any(axis=1), x[places], np.nan
         )
+        for start, stop in leaps:
+            shares = (own[start + 1 : stop] - own[start]) / (own[stop] - own[start])
+            found[start + 1 : stop] = found[start] + shares * (found[stop] - found[start])
         for stop in stops[final].tolist():  # the share is at its bound for all later targets
             known[stop : firsts[walk[stop]] + lengths[walk[stop]]] = stop
         return np.split(found[known], firsts[1:])
 
     def _walk(
         self, bidders: Ints, moves: Floats, margins: Floats, firsts: Ints, lengths: Ints
-    ) -> tuple[Ints, Floats, Bools, Bools]:
+    ) -> tuple[Ints, Floats, Bools, Bools, list[tuple[int, int]]]:
         """Move each bidder's weight through its targets, changing the active set at breakpoints.
 
         Return the indices of the targets that were reached away from a jump, the state at each, the
-        rows that have entered or left by then, and whether the share has reached its bound. All
-        walks take each step together.
+        rows that have entered or left by then, and whether the share has reached its bound. Last
+        come the pairs of targets between which the others were passed over. All walks take each
+        step together.
         """
         width, count = len(self._program.units), len(bidders)
         ways, distances = np.sign(moves[firsts]), np.abs(moves)
@@ -145,14 +151,31 @@ class Walks:
         states, changed = np.tile(self._start, (count, 1)), np.zeros(ahead.shape, bool)
         goal, gone, changes = firsts.copy(), np.zeros(count), np.zeros(count, np.int64)
         walks, tied, found = np.arange(count), np.zeros(len(moves), bool), []
-        owner = np.repeat(walks, lengths)
+        owner, turned, leaps = np.repeat(walks, lengths), np.zeros(count), []
+        spans = [
+            slice(first, first + length) for first, length in zip(firsts, lengths, strict=True)
+        ]
         while len(walks):
             rates, rows = self._corrected(pushed[walks], changed[walks]), np.arange(len(walks))
-            target, at = goal[walks], gone[walks]
+            at, values, falls = gone[walks], states[walks, width:], -rates[:, width:]
+            # From a target that is clear of the last change, go to the last one before the next.
+            left = (firsts + lengths - goal)[walks] > 1
+            for k in np.flatnonzero(
+                left & (at - turned[walks] > margins[goal[walks] - 1])
+            ).tolist():
+                walk, falling = walks[k], (falls[k] > 0) & ~self._free
+                reach = at[k] + (values[k, falling] / falls[k, falling]).min(initial=np.inf)
+                own = spans[walk]
+                last = own.start + distances[own].searchsorted(reach) - 1
+                while last > goal[walk] and distances[last] + margins[last] >= reach:
+                    last -= 1
+                if last > goal[walk]:
+                    leaps.append((int(goal[walk]) - 1, int(last)))
+                    goal[walk] = last
+            target = goal[walks]
             # A walk looks a little past its last target, for a jump there.
             past = target == (firsts + lengths)[walks]
             end = np.where(past, (distances + margins)[target - 1], distances[target - past])
-            values, falls = states[walks, width:], -rates[:, width:]
             blocks = (falls * (end - at)[:, None] > values + TIE) & ~self._free
             ratios = np.divide(
                 np.maximum(values, 0), falls, np.full(falls.shape, np.inf), where=blocks
@@ -162,12 +185,12 @@ class Walks:
             states[walks] += rates * step[:, None]
             # At a tie the share jumps, so only the proximal terms keep its rate finite.
             drag = _PROXIMAL * np.einsum("wj,wj->w", rates[:, :width], rates[:, :width])
-            jumps = np.full(count, np.inf)
-            jumps[walks] = np.where(
-                drag > _FLAT * np.abs(rates[rows, bidders[walks]]) + TIE, at, np.inf
-            )
             gone[walks] = at + step
-            tied |= (jumps[owner] - margins <= distances) & (distances <= gone[owner] + margins)
+            for j in np.flatnonzero(drag > _FLAT * np.abs(rates[rows, bidders[walks]]) + TIE):
+                own = spans[walks[j]]
+                beside = np.abs(distances[own] - at[j] - step[j] / 2) - step[j] / 2
+                tied[own] |= beside <= margins[own]
+            turned[walks[blocked]] = gone[walks[blocked]]
 
             turning, arrived = (walks[blocked], row[blocked]), walks[~blocked & ~past]
             changed[turning] ^= True
@@ -180,9 +203,9 @@ class Walks:
             going = (blocked | ~past) & (changes[walks] <= _MOST_CHANGES)
             going[~blocked & ~past] &= ~final
             walks = walks[going]
-        stops, *rest = map(np.concatenate, zip(*found, strict=True))
+        stops, states, changed, final = map(np.concatenate, zip(*found, strict=True))
         clear = ~tied[stops] & (changes[owner[stops]] <= _MOST_CHANGES)
-        return stops[clear], *(part[clear] for part in rest)
+        return stops[clear], states[clear], changed[clear], final[clear], leaps
 
     def _response(self, gains: Floats, bounds: Floats) -> Floats:
         """Solve the KKT system for the change of state that changes of gains and bounds cause.

@@ -13,7 +13,7 @@ import numpy as np
 
 from kkt_auction.cones.symmetry import Symmetry, run_means
 from kkt_auction.solvers.weight_splitting import Solve
-from kkt_auction.support.arrays import Floats, Ints
+from kkt_auction.support.arrays import Floats, Ints, distinct_rows
 
 
 class Twins:
@@ -84,17 +84,3 @@ class Twins:
             is_new = np.diff(own, axis=2, prepend=-np.inf) != 0
             tags[:, group] = group[classes, np.maximum.accumulate(is_new * places, axis=2)]
         return order, tags, ordered
-
-
-def distinct_rows(weights: Floats) -> tuple[Ints, Ints]:
-    """Find the distinct rows: return their indices, and for every row which of those it equals.
-
-    Sorting by one linear combination of the columns is many times quicker than np.unique. If two
-    different rows share that key, a row may be listed twice, which only costs a solve.
-    """
-    order = np.argsort((weights * np.sqrt(np.arange(weights.shape[1]) + np.pi)).sum(axis=1))
-    columns, new = weights.T.take(order, axis=1), np.ones(len(order), bool)
-    new[1:] = (columns[:, 1:] != columns[:, :-1]).any(axis=0)
-    place = np.empty_like(order)
-    place[order] = new.cumsum() - 1
-    return order[new], place

@@ -211,7 +211,8 @@ class FairTies(Maximiser):
             return [None if sides is None else settled(*bid, sides) for bid, sides in walked]
 
         here = usual.here._replace(share=self.allocate(finite))
-        return replace(usual, here=here, make_query=make_query, walk=usual.walk and walk)
+        walks = usual.walk and walk
+        return replace(usual, here=here, make_query=make_query, walk=walks, displace=None)
 
     def draw(self, weights: Floats, random: np.random.Generator) -> Floats:
         """Draw a random optimal vertex x for each profile, with the fair allocation as mean."""

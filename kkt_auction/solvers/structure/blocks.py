@@ -154,9 +154,19 @@ class Blocks(Structured):
                     found.update(zip(mine.tolist(), walked, strict=True))
             return [found.get(q) for q in range(len(targets))]
 
+        def displace(profiles: Ints, bidders: Ints, own: Floats) -> tuple[Floats, Floats]:
+            found = np.empty((2, len(own)))
+            for k, mine, *bids in routed(profiles, bidders):
+                within = parts[k].displace
+                assert within
+                found[:, mine] = within(bids[0], bids[1], own[mine])
+            return found[0], found[1]
+
         walks = any(part.walk for part in parts)
         threaded, group = any(p.threaded for p in parts), max(p.group for p in parts)
-        return ShareCurves(Ranging(*here), make_query, threaded, group, walk if walks else None)
+        fewest = min((part.walk_levels for part in parts if part.walk), default=1)
+        methods = walk if walks else None, fewest, displace
+        return ShareCurves(Ranging(*here), make_query, threaded, group, *methods)
 
 
 def kinds_of(form: ConeForm, costs: CostTerms | None, build: Build) -> list[Kind] | None:
