@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kkt_auction.support.arrays import Floats, Immutable, as_floats, as_number
 from kkt_auction.support.errors import InputError, warn
+from kkt_auction.support.tolerances import SUM_ERROR
 
 #: scipy computes the lower end of a support as loc + scale·a, with at most this relative error.
 _LOWER_END_ERROR = 16 * np.finfo(np.float64).eps
@@ -52,19 +54,87 @@ def rounded_up(frozen: Any, points: int) -> tuple[Floats, Floats]:
     return np.maximum(highs, lows), masses
 
 
-def _bins(frozen: Any, points: int) -> _Bins:
-    """Partition the support of a discrete or continuous distribution into at most `points` bins."""
+class Tails(NamedTuple):
+    """The distribution of a bidder's value V, by its two ends and its two tail probabilities."""
+
+    low: float
+    high: float
+    below: Callable[[Any], Any]  # P(V < v)
+    rest: Callable[[Any], Any]  # P(V ≥ v)
+    discrete: bool
+
+
+def tails_of(frozen: Any, selling: bool) -> Tails:
+    """Describe a scipy distribution of a buyer's value, or of a seller's cost, as one of values.
+
+    An unbounded tail ends where at most one draw in a million lies beyond.
+    """
     from scipy import stats
 
+    lowest, family, loc = _lower_end(frozen), getattr(frozen, "dist", frozen), _loc(frozen)
+    discrete = isinstance(family, stats.rv_discrete) or _is_discrete_variable(frozen)
+    with np.errstate(all="ignore"):
+        if discrete:
+            low, high, cdf, sf = _discrete_law(_without_loc(frozen))
+        else:
+            low, high, cdf, sf = lowest, frozen.support()[1], frozen.cdf, _survival(frozen)
+            low = _quantile(frozen)(_LOST_TAIL) if np.isinf(low) else low
+            high = _quantile(frozen)(1 - _LOST_TAIL) if np.isinf(high) else high
+    shift = loc if discrete else 0
+    low, high = (as_floats([low, high], "The distribution's ends") + shift).tolist()
+
+    def at(tail: Callable[[Any], Any], values: Any) -> Any:
+        # Just short of v, so that an atom at v counts as reaching it, also after rounding errors.
+        noise = SUM_ERROR * (np.abs(values) + abs(shift))
+        short = np.nextafter(values - noise, -np.inf) if discrete else values
+        with np.errstate(all="ignore"):
+            return tail((-short if selling else short) - shift)
+
+    if selling:
+        return Tails(-high, -low, partial(at, sf), partial(at, cdf), discrete)
+    return Tails(low, high, partial(at, cdf), partial(at, sf), discrete)
+
+
+def _discrete_law(frozen: Any) -> tuple[float, float, Callable[[Any], Any], Callable[[Any], Any]]:
+    """Return the two ends of a discrete distribution, its cdf and its survival function."""
+    family = getattr(frozen, "dist", frozen)
+    if hasattr(family, "xk"):
+        atoms, masses = family.xk, family.pk
+    elif _cdf_is_a_sum(frozen):
+        atoms, _, masses = _from_integers(frozen, _MOST_LISTED)
+    else:
+        first, last = _integer_ends(frozen)
+        last = _quantile(frozen)(1 - _LOST_TAIL) if np.isinf(last) else last
+        sf = _survival(frozen)  # between integers, scipy's newer variables interpolate
+        return first, last, lambda x: frozen.cdf(np.floor(x)), lambda x: sf(np.floor(x))
+    below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+    endless = np.isinf(frozen.support()[1])
+    return (
+        atoms[0],
+        atoms[np.argmax(above[1:] <= _LOST_TAIL * endless)],
+        lambda x: below[atoms.searchsorted(x, "right")],
+        lambda x: above[atoms.searchsorted(x, "right")],
+    )
+
+
+def _lower_end(frozen: Any) -> float:
+    """Return where a distribution's support starts, and refuse what is no scipy distribution."""
     try:
-        quantile, above = _quantile(frozen), _survival(frozen)
-        lowest = as_floats(frozen.support()[0], "The distribution's lower end", 0, finite=False)
+        _quantile(frozen), _survival(frozen)
+        lowest = frozen.support()[0]
+        return float(as_floats(lowest, "The distribution's lower end", 0, finite=False))
     except (AttributeError, TypeError):
         raise InputError(
             "Expected a frozen scipy distribution, such as scipy.stats.expon(scale=3); "
             f"got {type(frozen).__name__}."
         ) from None
 
+
+def _bins(frozen: Any, points: int) -> _Bins:
+    """Partition the support of a discrete or continuous distribution into at most `points` bins."""
+    from scipy import stats
+
+    lowest, quantile, above = _lower_end(frozen), _quantile(frozen), _survival(frozen)
     family = getattr(frozen, "dist", frozen)
     loc = _loc(frozen)
     with np.errstate(all="ignore"):  # scipy takes logarithms and quotients at the support's ends

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kkt_auction.bidders.priors import Prior, named_priors, note_provenance
+from kkt_auction.bidders.priors import Prior, named_priors, note_provenance, tick_alone
+from kkt_auction.bidders.ticks import rounded_to_ticks
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import (
     Floats,
@@ -23,7 +24,7 @@ from kkt_auction.support.arrays import (
 )
 from kkt_auction.support.errors import InputError, TooLargeError
 from kkt_auction.support.labels import has_labels, without_labels
-from kkt_auction.support.precision import narrowest, sum_error
+from kkt_auction.support.precision import as_typed, float_sizes, narrowest, sum_error
 from kkt_auction.support.rationals import with_fractions
 
 
@@ -102,7 +103,9 @@ class JointPrior(Immutable):
         vars(self).update(names=names, marginals=priors, probabilities=frozen(table))
 
     @classmethod
-    def from_samples(cls, rows: Any, points: int | None = None) -> JointPrior:
+    def from_samples(
+        cls, rows: Any, points: int | None = None, *, tick: float | None = None
+    ) -> JointPrior:
         """The empirical prior, with each bidder's samples rounded down to `points` quantiles.
 
         Parameters
@@ -112,6 +115,9 @@ class JointPrior(Immutable):
             dict of columns, or a list of labelled rows also names the bidders.
         points : int, optional
             The most values to keep for each bidder. By default every distinct one is kept.
+        tick : float, optional
+            In place of `points`: round each sample down to a multiple of this. Only the multiples
+            that occur are kept, since GM1 has a variable for every profile.
 
         Returns
         -------
@@ -142,11 +148,15 @@ class JointPrior(Immutable):
         keys, sources, columns = _columns(rows, "samples")
         if len(set(map(len, columns))) > 1:
             raise InputError("The bidders have different numbers of samples. Give whole rows.")
+        if tick is not None:
+            step = tick_alone(tick, points)
+            typed = map(as_typed, columns, map(float_sizes, sources))
+            sources = columns = [rounded_to_ticks(column, step) for column in typed]
         grids = [Prior.from_samples(column, points).values for column in columns]
         if (profiles := product_of_lengths(grids)) > limits.TABLE_ENTRIES:
             raise TooLargeError(
                 f"These samples make {count_text(profiles)} profiles, and the limit is "
-                f"{limits.TABLE_ENTRIES:,}. Ask for fewer points."
+                f"{limits.TABLE_ENTRIES:,}. Ask for fewer points, or a larger tick."
             )
         counts = np.zeros(tuple(map(len, grids)))
         pairs = zip(grids, columns, strict=True)

@@ -20,13 +20,15 @@ from kkt_auction.bidders.discretisation import (
     histogram_prior,
     rounded_down,
     rounded_up,
+    tails_of,
 )
 from kkt_auction.bidders.labels import named
 from kkt_auction.bidders.score_tables import ScoreTable
+from kkt_auction.bidders.ticks import checked_tick, distribution_on_ticks, histogram_on_ticks
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats, Immutable, as_count, as_floats, frozen
 from kkt_auction.support.errors import InputError, TooLargeError
-from kkt_auction.support.precision import DOUBLE, narrowest, sum_error
+from kkt_auction.support.precision import DOUBLE, as_typed, float_sizes, narrowest, sum_error
 from kkt_auction.support.rationals import as_stated, rational, with_fractions
 
 _HOW_TO_BUILD = "Prior(values, probabilities), or for a seller with Costs(costs, probabilities)"
@@ -107,7 +109,12 @@ class Prior(Immutable):
 
     @classmethod
     def from_samples(
-        cls, samples: ArrayLike, points: int | None = None, *, confidence: float | None = None
+        cls,
+        samples: ArrayLike,
+        points: int | None = None,
+        *,
+        confidence: float | None = None,
+        tick: float | None = None,
     ) -> Self:
         """The empirical prior, with each sample rounded to one of at most `points` quantiles.
 
@@ -124,6 +131,11 @@ class Prior(Immutable):
             Between 0 and 1, such as 0.95. It makes the prior cautious: with that probability, the
             true distribution is at least as high, if the samples are independent draws. Not for
             `Costs`.
+        tick : float, optional
+            In place of `points`: round each sample to a multiple of this, such as 0.01, and have a
+            value at every multiple from the lowest to the highest. Those with no sample share a
+            billionth of the probability of the next better value. So at α = 0 the better bid
+            always wins, while at a clearly positive α ironing pools them with the next worse one.
 
         Returns
         -------
@@ -133,9 +145,9 @@ class Prior(Immutable):
         Raises
         ------
         InputError
-            If there are no samples, one is not finite, or `points` or `confidence` is wrong.
+            If there are no samples, one is not finite, or an option is wrong.
         TooLargeError
-            If `points` is above 10 million.
+            If `points` or `tick` asks for over 10 million values.
 
         Examples
         --------
@@ -144,8 +156,14 @@ class Prior(Immutable):
         Prior([3.0, 5.0, 8.0], [0.25, 0.5, 0.25])
         >>> ka.Prior.from_samples([1, 2, 3, 4, 5, 6], points=2)
         Prior([1.0, 4.0], [0.5, 0.5])
+        >>> ka.Prior.from_samples([0.052, 0.07, 0.089], tick=0.01).values.tolist()
+        [0.05, 0.06, 0.07, 0.08]
         """
         draws = _listed(samples, "Samples")
+        if tick is not None:
+            return cls.from_counts(
+                samples, np.ones(len(draws)), points, confidence=confidence, tick=tick
+            )
         prior = cls.from_counts(draws, np.ones(len(draws)), points, confidence=confidence)
         note_provenance(prior, float_size=narrowest(samples))
         _note_fractions(prior, samples, draws, np.ones(len(draws)), points, confidence)
@@ -159,6 +177,7 @@ class Prior(Immutable):
         points: int | None = None,
         *,
         confidence: float | None = None,
+        tick: float | None = None,
     ) -> Self:
         """As `from_samples`, for a histogram.
 
@@ -174,6 +193,11 @@ class Prior(Immutable):
             Between 0 and 1, such as 0.95. It makes the prior cautious: with that probability, the
             true distribution is at least as high, if the samples are independent draws. Not for
             `Costs`.
+        tick : float, optional
+            In place of `points`: round each sample to a multiple of this, such as 0.01, and have a
+            value at every multiple from the lowest to the highest. Those with no sample share a
+            billionth of the probability of the next better value. So at α = 0 the better bid
+            always wins, while at a clearly positive α ironing pools them with the next worse one.
 
         Returns
         -------
@@ -183,10 +207,10 @@ class Prior(Immutable):
         Raises
         ------
         InputError
-            If the lengths differ, the counts are negative, fractional or all 0, or `points` or
-            `confidence` is wrong.
+            If the lengths differ, the counts are negative, fractional or all 0, or an option is
+            wrong.
         TooLargeError
-            If `points` is above 10 million.
+            If `points` or `tick` asks for over 10 million values.
 
         Examples
         --------
@@ -209,29 +233,42 @@ class Prior(Immutable):
                 "Samples put no limit on how high a cost can be, so there is no cautious prior "
                 "for a seller. Drop confidence."
             )
-        points = None if points is None else _checked_points(points)
-        grid, f, sample = histogram_prior(-seen if selling else seen, tally, points, confidence)
-        prior = cls(-grid if selling else grid, f)
-        note_provenance(prior, float_size=narrowest(values))
-        _note_fractions(prior, values, seen, tally, points, confidence)
+        sign = -1 if selling else 1
+        if tick is None:
+            points = None if points is None else _checked_points(points)
+            grid, f, sample = histogram_prior(sign * seen, tally, points, confidence)
+            prior = cls(sign * grid, f)
+            note_provenance(prior, float_size=narrowest(values))
+            _note_fractions(prior, values, seen, tally, points, confidence)
+        else:
+            typed, step = as_typed(seen, float_sizes(values)), tick_alone(tick, points)
+            grid, f, sample = histogram_on_ticks(sign * typed, tally, step, confidence)
+            prior = cls(sign * grid, f)
         note_provenance(prior, samples=replace(sample, counts=sample.counts[f > 0]))
         return prior
 
     @classmethod
-    def from_distribution(cls, frozen: Any, points: int) -> Prior:
-        """A scipy distribution, with each draw rounded down to one of at most `points` values.
+    def from_distribution(
+        cls, frozen: Any, points: int | None = None, *, tick: float | None = None
+    ) -> Prior:
+        """A scipy distribution, with each draw rounded down to `points` values or to a `tick`.
 
-        A discrete distribution with no more values than that is kept as it is. Otherwise half of
-        the points are spread evenly in probability, and half where rounding down would lose the
+        A discrete distribution with no more than `points` values is kept as it is. Otherwise half
+        of the points are spread evenly in probability, and half where rounding down would lose the
         most, which is in the tail. If it has no lower end, it is cut off where at most one draw in
         a million lies below.
+
+        With a `tick`, both unbounded tails are cut off so, and a bounded one where its probability
+        falls below 1e-12. Multiples that no draw is rounded to are kept, as in `from_samples`.
 
         Parameters
         ----------
         frozen : scipy.stats distribution
             With its parameters set, such as `stats.lognorm(0.5, scale=4)`.
-        points : int
-            The most values to keep.
+        points : int, optional
+            The most values to keep. Give either this or `tick`.
+        tick : float, optional
+            The step between bids, such as 0.01. There is a value at every multiple of it.
 
         Returns
         -------
@@ -240,9 +277,10 @@ class Prior(Immutable):
         Raises
         ------
         InputError
-            If `frozen` is not a usable distribution, or `points` is not a positive integer.
+            If `frozen` is not a usable distribution, or not exactly one of a positive integer
+            `points` and a positive `tick` is given.
         TooLargeError
-            If `points` is above 10 million.
+            If `points` or `tick` asks for over 10 million values.
 
         Examples
         --------
@@ -250,7 +288,12 @@ class Prior(Immutable):
         >>> from scipy import stats
         >>> ka.Prior.from_distribution(stats.uniform(0, 100), 4).values.round(2)
         array([ 0., 25., 50., 75.])
+        >>> ka.Prior.from_distribution(stats.uniform(0, 100), tick=0.01)
+        <Prior: 10,000 values from 0 to 99.99>
         """
+        if tick is not None or points is None:
+            step = tick_alone(tick, points)
+            return cls(*distribution_on_ticks(tails_of(frozen, selling=False), step))
         return cls(*rounded_down(frozen, _checked_points(points)))
 
     def virtual_values(self, alpha: float = 1) -> Floats:
@@ -355,8 +398,10 @@ class Costs(Prior):
         self._fill(costs, probabilities, "A seller's costs")
 
     @classmethod
-    def from_distribution(cls, frozen: Any, points: int) -> Costs:
-        """A scipy distribution, with each cost rounded up to one of at most `points`.
+    def from_distribution(
+        cls, frozen: Any, points: int | None = None, *, tick: float | None = None
+    ) -> Costs:
+        """A scipy distribution, with each cost rounded up to `points` costs or to a `tick`.
 
         If it has no upper end, the highest cost is one that a draw in a million exceeds.
 
@@ -364,8 +409,11 @@ class Costs(Prior):
         ----------
         frozen : scipy.stats distribution
             Of the cost, with its parameters set.
-        points : int
-            The most costs to keep.
+        points : int, optional
+            The most costs to keep. Give either this or `tick`.
+        tick : float, optional
+            The step between asks, such as 0.01. There is a cost at every multiple of it, with the
+            tails cut off as in `Prior.from_distribution`.
 
         Returns
         -------
@@ -374,9 +422,10 @@ class Costs(Prior):
         Raises
         ------
         InputError
-            If `frozen` is not a usable distribution, or `points` is not a positive integer.
+            If `frozen` is not a usable distribution, or not exactly one of a positive integer
+            `points` and a positive `tick` is given.
         TooLargeError
-            If `points` is above 10 million.
+            If `points` or `tick` asks for over 10 million values.
 
         Examples
         --------
@@ -385,6 +434,10 @@ class Costs(Prior):
         >>> -ka.Costs.from_distribution(stats.uniform(0, 100), 4).values.round(2)
         array([100.,  75.,  50.,  25.])
         """
+        if tick is not None or points is None:
+            step = tick_alone(tick, points)
+            values, masses = distribution_on_ticks(tails_of(frozen, selling=True), step)
+            return cls(-values, masses)
         return cls(*rounded_up(frozen, _checked_points(points)))
 
     def __repr__(self) -> str:
@@ -492,12 +545,24 @@ def _checked_points(points: int) -> int:
     return points
 
 
+def tick_alone(tick: object, points: object) -> Fraction:
+    """Check a tick, and that no number of points competes with it."""
+    if tick is None:
+        raise InputError(
+            "Give points, the most values to keep, or a tick such as 0.01, for a value at every "
+            "multiple of it."
+        )
+    if points is not None:
+        raise InputError("points and tick both say which values to keep. Give one of the two.")
+    return checked_tick(tick)
+
+
 def require_few_values(total: int) -> None:
     if total > limits.TOTAL_VALUES:
         raise TooLargeError(
             f"The priors have {total:,} values or more in all, and the limit is "
-            f"{limits.TOTAL_VALUES:,}. Use fewer points. Bidders count once if they share a prior, "
-            "and a cost per unit."
+            f"{limits.TOTAL_VALUES:,}. Use fewer points, or a larger tick. Bidders count once if "
+            "they share a prior, and a cost per unit."
         )
 
 

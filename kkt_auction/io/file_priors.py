@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kkt_auction.bidders.discretisation import tails_of
 from kkt_auction.bidders.priors import Costs, Prior, require_few_values, rescaled
+from kkt_auction.bidders.ticks import checked_tick, step_range
 from kkt_auction.domains import Domain
 from kkt_auction.domains.domain import region_of
 from kkt_auction.io import schema
@@ -29,7 +31,7 @@ def read_prior(group: schema.Bidders, folder: Path) -> Prior:
             f"Give exactly one of: {'costs' if selling else 'values'} with probabilities or with "
             "counts, samples, table, distribution."
         )
-    confidence = group.confidence
+    confidence, tick = group.confidence, _tick(group)
     if (samples := group.samples) is not None:
         table = samples.read(folder, *([samples.column] if samples.column else []))
         if not samples.column and table.width != 1:
@@ -38,19 +40,44 @@ def read_prior(group: schema.Bidders, folder: Path) -> Prior:
             )
         confidence = confidence if samples.confidence is None else samples.confidence
         draws = table.numbers(samples.column or 0, empty="skip")
-        return kind.from_samples(draws, samples.points, confidence=confidence)
+        return kind.from_samples(draws, samples.points, confidence=confidence, tick=tick)
     values: ArrayLike = listed or []
     masses: ArrayLike = group.counts or group.probabilities or []
     counted = group.counts is not None
     if group.table is not None:
         values, masses, counted = _columns(group.table, folder, selling)
     if counted:
-        return kind.from_counts(values, masses, confidence=confidence)
+        return kind.from_counts(values, masses, confidence=confidence, tick=tick)
     if confidence is not None:
         raise InputError("confidence is for a prior from samples or counts. Drop it.")
     if group.distribution is not None:
-        return kind.from_distribution(_frozen(group.distribution), group.distribution.points)
+        law, points = _frozen(group.distribution), group.distribution.points
+        return kind.from_distribution(law, points, tick=tick)
+    if tick is not None:
+        raise InputError("tick is for a prior from samples, counts or a distribution. Drop it.")
     return kind(values, masses)
+
+
+def _tick(group: schema.Bidders) -> float | None:
+    """The tick may stand in the section itself, or in its samples or distribution."""
+    source = group.samples or group.distribution
+    if source is None or source.tick is None:
+        return group.tick
+    if group.tick is not None:
+        raise InputError("tick is given twice. Keep one.")
+    return source.tick
+
+
+def _foreseen_values(group: schema.Bidders) -> int:
+    """Count the values that a group's distribution will give, without computing them."""
+    if (distribution := group.distribution) is None:
+        return 0
+    if distribution.points is not None:
+        return min(distribution.points, limits.PRIOR_POINTS) * _is_continuous(distribution)
+    with suppress(InputError, TooLargeError):  # `read_prior` raises it again, with its place
+        tick = checked_tick(_tick(group))
+        return len(step_range(tails_of(_frozen(distribution), _sells(group)), tick))
+    return 0
 
 
 def times_demand(prior: Prior, domain: Domain, bidder: int) -> Prior:
@@ -143,9 +170,7 @@ def require_room(groups: Sequence[schema.Bidders], counts: Sequence[int], folder
             f"{made:,} priors come from distributions and files; the limit is "
             f"{limits.FILE_SOURCES:,}. {share}"
         )
-    require_few_values(
-        sum(min(d.points, limits.PRIOR_POINTS) for d in distributions if _is_continuous(d))
-    )
+    require_few_values(sum(map(_foreseen_values, groups)))
     if (size := sum(_file_size(folder / file.file) for file in files)) > limits.FILE_DATA_BYTES:
         raise TooLargeError(
             f"The priors read {size:,} bytes of data files in all; the limit is "

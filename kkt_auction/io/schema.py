@@ -139,6 +139,7 @@ class DataFile(Section):
 class Samples(DataFile):
     column: str | None = None
     points: Integer | None = None
+    tick: Number | None = None
     confidence: Number | None = None
 
 
@@ -153,7 +154,8 @@ class Distribution(Section):
 
     model_config = ConfigDict(extra="allow")
     name: str
-    points: Integer
+    points: Integer | None = None
+    tick: Number | None = None
 
 
 class Bidders(Section):
@@ -168,6 +170,7 @@ class Bidders(Section):
     probabilities: Listed[Number] | None = None
     counts: Listed[Number] | None = None
     confidence: Number | None = None
+    tick: Number | None = None
     samples: Samples | None = None
     table: ValueTable | None = None
     distribution: Distribution | None = None
