@@ -52,13 +52,15 @@ def level_fields(values: Floats, net: Floats, merge_negative: bool) -> dict[str,
 
 
 Table = TypeVar("Table", bound=ScoreTable, covariant=True)
+#: One field of all tables end to end, each bidder's offset in it, and each bidder's last entry.
+_Gathered = tuple[NDArray[Any], Ints, NDArray[Any]]
 
 
 class Tables(tuple[Table, ...]):
     """All bidders' tables. It keeps what `concatenated` makes of them, for the next run."""
 
     @cached_property
-    def kept(self) -> dict[str, tuple[NDArray[Any], Ints]]:
+    def kept(self) -> dict[str, _Gathered]:
         return {}
 
     def __getstate__(self) -> None:
@@ -70,19 +72,23 @@ def concatenated(bidders: Sequence[ScoreTable], field: str) -> tuple[NDArray[Any
 
     Bidders who share one table share one part of the array, and so one offset.
     """
-    kept = bidders.kept if isinstance(bidders, Tables) else {}
-    if field not in kept:
-        parts = {bidder: np.atleast_1d(getattr(bidder, field)) for bidder in dict.fromkeys(bidders)}
-        starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
-        kept[field] = np.concatenate([*parts.values()]), np.array([starts[b] for b in bidders])
-    return kept[field]
+    return _gathered(bidders, field)[:2]
 
 
 def each(bidders: Sequence[ScoreTable], field: str) -> NDArray[Any]:
     """Return, by bidder, a field that is one number, or the last entry of one that is an array."""
-    flat, starts = concatenated(bidders, field)
-    ends = np.append(np.unique(starts), len(flat))
-    return np.asarray(flat[ends[ends.searchsorted(starts, "right")] - 1])
+    return _gathered(bidders, field)[2]
+
+
+def _gathered(bidders: Sequence[ScoreTable], field: str) -> _Gathered:
+    kept = bidders.kept if isinstance(bidders, Tables) else {}
+    if field not in kept:
+        parts = {bidder: np.atleast_1d(getattr(bidder, field)) for bidder in dict.fromkeys(bidders)}
+        starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
+        flat = np.concatenate([*parts.values()])
+        first, sizes = np.array([(starts[b], len(parts[b])) for b in bidders]).T
+        kept[field] = flat, first.copy(), flat[first + sizes - 1]
+    return kept[field]
 
 
 def weights_at(bidders: Sequence[ScoreTable], indices: Ints, field: str = "net") -> Floats:

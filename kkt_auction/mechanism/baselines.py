@@ -1,10 +1,9 @@
 """Define the baselines that an auction is compared with: VCG, VCG with a reserve, a posted price.
 
-VCG maximises welfare W. A buyer pays  v a − (W(v) − W(its value is 0)),  and a seller is paid its
-cost and what it adds to W. A buyer's lowest value takes the place of 0 if it is negative, so that
-taking part never loses. With a reserve r, those below r stay out, and r takes that place. At a
-posted price, as much as is profitable is sold to those who accept it. For sellers, the reserve and
-the price are ceilings. Between two values a higher price only earns more, so the best is a value.
+Each is a `ScoreRule` with one threshold for each bidder. In VCG the score is the value, from the
+bidder's `pivot` up, or from a common reserve. At a posted price, all who reach the price have that
+price as their score. These rules take values as bids, so a seller bids minus its cost, and its
+reserve is a ceiling. Between two values a higher price only earns more, so the best is a value.
 """
 
 from __future__ import annotations
@@ -14,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kkt_auction.bidders.priors import Prior, sells
-from kkt_auction.mechanism.rule import Rule
+from kkt_auction.bidders.score_tables import ScoreTable, level_fields
+from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.solvers.shares import penalised, shares_at
 from kkt_auction.support.arrays import Floats
+from kkt_auction.support.precision import DOUBLE
 from kkt_auction.support.tolerances import SOLVER_ZERO
 
 VCG, RESERVE, POSTED = "VCG", "VCG with reserve", "posted price"
@@ -42,6 +43,35 @@ def pivot(prior: Prior) -> float:
     absent.
     """
     return -np.inf if sells(prior) else min(float(prior.values[0]), 0.0)
+
+
+def vcg_rule(rule: Rule, reserve: float | None = None) -> ScoreRule:
+    """Return VCG on this rule's domain, with a common reserve if one is given."""
+    return _from_thresholds(
+        rule, [pivot(p) if reserve is None else reserve for p in rule.priors], 1
+    )
+
+
+def posted_rule(rule: Rule, price: float) -> ScoreRule:
+    """Return the rule that sells, at `price`, as much as is profitable to those who accept it."""
+    return _from_thresholds(rule, [price] * len(rule.bidders), 0)
+
+
+def _from_thresholds(rule: Rule, thresholds: list[float], slope: float) -> ScoreRule:
+    """Return the rule in which each bidder's score starts at its threshold and has this slope."""
+    keys = list(zip(thresholds, rule.cost.per_unit.tolist(), strict=True))
+    tables = {
+        (threshold, cost): ScoreTable(
+            **level_fields(np.array([threshold]), np.array([threshold - cost]), False),
+            seller=False,
+            float_size=DOUBLE,
+            ironed=np.array([threshold]),
+            slope=slope,
+            intercept=-cost,
+        )
+        for threshold, cost in set(keys)
+    }
+    return ScoreRule(tuple(tables[key] for key in keys), rule.names, rule.maximiser, rule.cost)
 
 
 def most_profitable(revenue: Floats, cost: Floats) -> int:

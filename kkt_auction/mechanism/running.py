@@ -25,6 +25,10 @@ _NAMED = 5  # the most bidders that an error message names
 _THREADED_SECONDS = 2e-5  # slower solvers stay on this thread, where Ctrl-C reaches them
 
 
+class IndispensableError(InputError):
+    """The domain has no feasible allocation without the bidders who abstain."""
+
+
 class Awards(NamedTuple):
     """The weights, allocations and payments of a run, each in the shape of the bids.
 
@@ -169,11 +173,11 @@ def _by_name(parts: Sequence[Mapping[str, Floats]], weights: Floats) -> dict[str
 def _finite_weights(rule: ScoreRule, weights: Floats) -> Floats:
     """Replace each abstainer's weight −∞ by an exact penalty, under which it gets nothing.
 
-    Raises `InputError`, naming the abstainers, if the domain cannot leave them out.
+    Raises `IndispensableError`, naming the abstainers, if the domain cannot leave them out.
     """
     finite = penalised(rule.maximiser, weights)
     for row in np.flatnonzero(np.isnan(finite[:, 0]))[:1]:
-        raise InputError(_needed(rule, np.flatnonzero(np.isneginf(weights[row])).tolist()))
+        raise IndispensableError(_needed(rule, np.flatnonzero(np.isneginf(weights[row])).tolist()))
     return finite
 
 

@@ -145,3 +145,17 @@ def test_too_large_is_refused_at_once():
     auction = ka.Problem([U] * 60, domains.knapsack(np.arange(1, 61), 99)).solve()
     with pytest.raises(ka.TooLargeError):
         auction.compare()
+
+
+def test_the_rows_are_what_the_same_formats_earn_as_rules():
+    """Supports that differ, a curved cost, and a price at which one bidder never bids."""
+    priors = [ka.Prior([1, 3, 6], [0.5, 0.3, 0.2]), ka.Prior([2, 3.5, 5], [0.2, 0.4, 0.4])]
+    domain = ka.Domain(2, lambda a: [a[0] + 2 * a[1] <= 3]).with_cost(cp.sum_squares)
+    table = ka.Problem(priors, domain).solve().compare()
+    bids = np.array(list(itertools.product(*(p.values for p in priors))))
+    chances = np.outer(*(p.probabilities for p in priors)).ravel()
+    for name, slope in [("VCG", 1), ("VCG with reserve", 1), ("posted price", 0)]:
+        price = np.nan_to_num(table["reserve"][name])
+        outcome = ka.Rules(domain, [ka.Scores(price, price, slope)] * 2).run(bids)
+        assert table["revenue"][name] == pytest.approx(chances @ outcome.payments.sum(axis=1))
+        assert table["cost"][name] == pytest.approx(chances @ (outcome.allocation**2).sum(axis=1))

@@ -1,12 +1,9 @@
-"""Compute the baselines on any domain, by enumerating the profiles that they need.
+"""Compute the baselines on any domain, by running their rules on every profile that they need.
 
-With W the optimal welfare and I the number of bidders who take part, VCG's revenue at a reserve r
-is
-
-    E[v·a − I W(v)] + Σ_i P(v_i ≥ r) E[W(r, v_−i)].
-
-A profile of the bidders who take part occurs at every reserve up to its lowest value. So it is
-solved once, and weighted at each such reserve by the probability that all the others stay out.
+One run of VCG with the lowest reserve serves every higher reserve r. Among the bidders who reach r,
+the allocation is the same, and each pays more by the utility that it would have with the value r.
+So a profile of the bidders who take part is run once, and weighted at each reserve up to its lowest
+value by the probability that all the others stay out.
 """
 
 from __future__ import annotations
@@ -14,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,53 +23,59 @@ from kkt_auction.mechanism.baselines import (
     VCG,
     Baseline,
     most_profitable,
-    pivot,
+    posted_rule,
+    vcg_rule,
 )
-from kkt_auction.mechanism.rule import Rule
-from kkt_auction.solvers.base import allocation_and_cost
-from kkt_auction.solvers.shares import penalised
+from kkt_auction.mechanism.rule import Rule, ScoreRule
+from kkt_auction.mechanism.running import IndispensableError, run
+from kkt_auction.solvers.shares import awards_at
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints
 from kkt_auction.support.work import run_chunks, track
 
-_OUT = -np.inf
-_SUMMING_SECONDS, _BLOCK_SECONDS = 2e-7, 4e-4  # for each profile, and for each block of them
+_SUMMING_SECONDS, _BLOCK_SECONDS = 5e-7, 2e-3  # for each solve, and for each block of them
 
 
 class _Choices(NamedTuple):
-    """One bidder's possible bids in an enumeration, with the probability and
-    mean true value of each.
+    """One bidder's possible bids in an enumeration, with what each stands for.
 
-    The bid −∞ means staying out. Its entry in `chances` is 1, because its probability depends on
+    The bid NaN means staying out. Its entry in `chances` is 1, because its probability depends on
     the reserve and is applied later.
     """
 
     values: Floats
     chances: Floats
-    worths: Floats
+    worths: Floats  # the mean true value of those who make the bid
+    #: For a bid at the reserve: the probability of reaching the reserve, over that of this bid.
+    reach: Floats
 
 
-class _IndispensableBidder(Exception):
-    """Raised when the domain has no feasible allocation without a bidder who stays out."""
+class _Sums(NamedTuple):
+    """Probability-weighted sums over profiles, with an entry for each pattern of who stays out."""
+
+    out: Bools  # the patterns, of shape (patterns, n)
+    totals: Floats  # the revenue, the winners' value and the cost, of shape (3, patterns)
+    surcharge: Floats  # the utilities of the bids at the reserve, each times its `reach`
 
 
 def baseline_seconds(rule: Rule, with_prices: bool) -> float:
     """Estimate the time that `enumerated_baselines` takes on one core."""
-    sizes = np.array([len(prior) for prior in rule.priors], float)
+    sizes, maximiser = np.array([len(prior) for prior in rule.priors], float), rule.maximiser
+    # A run solves its profile, and then once more for each winner. Take half the bidders to win.
+    each = (maximiser.effort.warm_seconds + _SUMMING_SECONDS) * (1 + len(sizes) / 2)
     with np.errstate(over="ignore"):
-        solves = sizes.prod() * (1 + (1 / sizes).sum())
-        if solves * rule.maximiser.effort.warm_seconds > limits.EXACT_SECONDS or not with_prices:
-            return float(solves * rule.maximiser.effort.warm_seconds)
+        runs = sizes.prod()
+        if runs * each > limits.EXACT_SECONDS or not with_prices:
+            return float(runs * each)
     prices = _prices(rule.priors)
     above = np.array([len(p) - p.values.searchsorted(prices) for p in rule.priors], float)
     options = above + (above < sizes[:, None])
-    pivots = options.prod(axis=0) * ((above > 0) / options).sum(axis=0)
-    solves += min((sizes + 1).prod(), options.prod(axis=0).sum()) + pivots.sum()
-    solves += np.minimum(options, 2).prod(axis=0).sum()
-    each = rule.maximiser.effort.warm_seconds * (1 if rule.maximiser.downward_closed else 2)
-    return float(
-        solves * (each + _SUMMING_SECONDS) + len(prices) * (len(sizes) + 2) * _BLOCK_SECONDS
-    )
+    lacks = (above > 0) & ~np.array([np.isin(prices, p.values) for p in rule.priors])
+    runs += min((sizes + 1).prod(), options.prod(axis=0).sum())
+    runs += options.prod(axis=0) @ (lacks / options).sum(axis=0)
+    runs += np.minimum(options, 2).prod(axis=0).sum()
+    each *= 1 if maximiser.downward_closed else 2
+    return float(runs * each + len(prices) * (len(sizes) + 1) * _BLOCK_SECONDS)
 
 
 def enumerated_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
@@ -81,50 +84,35 @@ def enumerated_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
     A baseline is omitted if it needs a bidder to stay out whom the domain cannot do without.
     """
     found = {}
-    with suppress(_IndispensableBidder):
-        found[VCG] = _vcg(rule)
+    with suppress(IndispensableError):
+        everyone = [_from(prior, -np.inf, "left") for prior in rule.priors]
+        found[VCG] = Baseline(*_sums(vcg_rule(rule), everyone).totals[:, 0], np.nan)
         if with_prices:
             found |= {RESERVE: _best_reserve(rule), POSTED: _best_price(rule)}
     return found
 
 
-def _vcg(rule: Rule) -> Baseline:
-    """Compute VCG's expected revenue, value and cost, with no reserve."""
-    everyone = [_Choices(p.values, p.probabilities, p.values) for p in rule.priors]
-    worth, cost, _ = _sums(rule, everyone)[1].sum(axis=0)
-    revenue = worth - len(everyone) * (worth - cost)
-    for i, prior in enumerate(rule.priors):
-        without = [*everyone[:i], _fixed(pivot(prior)), *everyone[i + 1 :]]
-        revenue += _welfare(_sums(rule, without)[1].sum(axis=0))
-    return Baseline(revenue, worth, cost, np.nan)
-
-
 def _best_reserve(rule: Rule) -> Baseline:
-    """Evaluate VCG with each value of any prior as the common reserve, and
-    return the most profitable.
-    """
+    """Evaluate VCG with each value of any prior as the common reserve, and return the best."""
     priors, prices = rule.priors, _prices(rule.priors)
-    stay_out = _below(priors, prices)
-    revenue, worth, cost = np.zeros((3, len(prices)))
+    stay_out, vcg = _below(priors, prices), vcg_rule(rule, prices[0])
+    totals = _sums(vcg, [_STAYS_OUT] * len(priors)).totals * stay_out.prod(axis=0)
     for k, price in track(enumerate(prices), len(prices), "Trying reserves"):
-        options, lowest = [_from(prior, price, "left") for prior in priors], []
+        options = [_from(prior, price, "left") for prior in priors]
         for i, prior in enumerate(priors):
-            if prior.values[-1] >= price:
-                out, sums = _sums(rule, [*options[:i], _fixed(price), *options[i + 1 :]])
-                gain = _welfare(_chances(out, stay_out[:, [k]])[:, 0] @ sums)
-                revenue[k] += prior.probabilities[prior.values >= price].sum() * gain
             if price in prior.values:  # the profiles whose lowest bid is `price`, first made by i
-                own = _fixed(price, prior.probabilities[prior.values == price][0])
+                own = _Choices(*(part[options[i].values == price] for part in options[i]))
                 higher = [_from(earlier, price, "right") for earlier in priors[:i]]
-                lowest.append(_sums(rule, [*higher, own, *options[i + 1 :]]))
-        for out, sums in lowest:
-            chances = _chances(out, stay_out[:, : k + 1])
-            worth[: k + 1] += sums[:, 0] @ chances
-            cost[: k + 1] += sums[:, 1] @ chances
-            revenue[: k + 1] += (sums[:, 0] - (~out).sum(axis=1) * _welfare(sums.T)) @ chances
-    cost += stay_out.prod(axis=0) * _sums(rule, [_fixed(_OUT)] * len(priors))[1][0, 1]
-    k = most_profitable(revenue, cost)
-    return Baseline(revenue[k], worth[k], cost[k], prices[k])
+                sums = _sums(vcg, [*higher, own, *options[i + 1 :]])
+                totals[:, : k + 1] += sums.totals @ _chances(sums.out, stay_out[:, : k + 1])
+            elif price < prior.values[-1]:  # i never bids `price`, but its utility there is needed
+                block = [choices._replace(reach=0 * choices.reach) for choices in options]
+                block[i] = _single(price, 1, price, prior.probabilities[prior.values > price].sum())
+                sums = _sums(vcg, block)
+            else:
+                continue
+            totals[0, k] += sums.surcharge @ _chances(sums.out, stay_out[:, [k]])[:, 0]
+    return _best(totals, prices)
 
 
 def _best_price(rule: Rule) -> Baseline:
@@ -132,11 +120,15 @@ def _best_price(rule: Rule) -> Baseline:
     priors, prices = rule.priors, _prices(rule.priors)
     stay_out, totals = _below(priors, prices), np.zeros((3, len(prices)))
     for k, price in track(enumerate(prices), len(prices), "Trying prices"):
-        out, sums = _sums(rule, [_accepting(prior, price) for prior in priors])
-        totals[:, k] = _chances(out, stay_out[:, [k]])[:, 0] @ sums
-    worth, cost, sold = totals
-    k = most_profitable(prices * sold, cost)
-    return Baseline(prices[k] * sold[k], worth[k], cost[k], prices[k])
+        sums = _sums(posted_rule(rule, price), [_accepting(prior, price) for prior in priors])
+        totals[:, k] = sums.totals @ _chances(sums.out, stay_out[:, [k]])[:, 0]
+    return _best(totals, prices)
+
+
+def _best(totals: Floats, prices: Floats) -> Baseline:
+    revenue, worth, cost = totals
+    k = most_profitable(revenue, cost)
+    return Baseline(revenue[k], worth[k], cost[k], prices[k])
 
 
 def _prices(priors: Sequence[Prior]) -> Floats:
@@ -163,13 +155,12 @@ def _chances(out: Bools, stay_out: Floats) -> Floats:
     return chances
 
 
-def _welfare(sums: Floats) -> Any:
-    return sums[0] - sums[1]
+def _single(value: float, chance: float, worth: float, reach: float = 0) -> _Choices:
+    """Return the choices of a bidder who has a single bid."""
+    return _Choices(*np.array([[value], [chance], [worth], [reach]], float))
 
 
-def _fixed(value: float, chance: float = 1) -> _Choices:
-    """Return the choices of a bidder who has the single bid `value`."""
-    return _Choices(*np.array([[value], [chance], [0 if value == _OUT else value]], float))
+_STAYS_OUT = _single(np.nan, 1, 0)
 
 
 def _from(prior: Prior, price: float, side: Literal["left", "right"]) -> _Choices:
@@ -179,56 +170,52 @@ def _from(prior: Prior, price: float, side: Literal["left", "right"]) -> _Choice
     bidder has a value below the price.
     """
     start = prior.values.searchsorted(price, side)
-    values = prior.values[start:]
-    return _or_out(_Choices(values, prior.probabilities[start:], values), prior.values[0] < price)
+    values, f = prior.values[start:], prior.probabilities[start:]
+    reach = np.divide(f.sum(), f, np.zeros(len(f)), where=values == price)
+    return _or_out(_Choices(values, f, values, reach), prior.values[0] < price)
 
 
 def _accepting(prior: Prior, price: float) -> _Choices:
-    """List a bidder's choices at a posted price: accepting it, as a bid of
-    `price`, and staying out.
-    """
+    """List a bidder's choices at a posted price: a bid of `price` to accept it, and staying out."""
     f = prior.probabilities * (prior.values >= price)
     if not f.any():
-        return _fixed(_OUT)
-    accepts = _fixed(price, f.sum())._replace(worths=np.array([f @ prior.values / f.sum()]))
-    return _or_out(accepts, prior.values[0] < price)
+        return _STAYS_OUT
+    return _or_out(_single(price, f.sum(), f @ prior.values / f.sum()), prior.values[0] < price)
 
 
 def _or_out(choices: _Choices, possible: bool) -> _Choices:
-    return _Choices(*map(np.append, _fixed(_OUT), choices)) if possible else choices
+    return _Choices(*map(np.append, _STAYS_OUT, choices)) if possible else choices
 
 
-def _sums(rule: Rule, block: Sequence[_Choices]) -> tuple[Bools, Floats]:
-    """Maximise welfare at every combination of the bidders' choices, and sum by who stays out.
+def _sums(rule: ScoreRule, block: Sequence[_Choices]) -> _Sums:
+    """Run a rule on every combination of the bidders' choices, and sum by who stays out.
 
-    Returns the patterns of who stays out, of shape (patterns, n), and for each pattern the
-    probability-weighted sums of the winners' value, the cost and the quantity sold, of shape
-    (patterns, 3). The probability of staying out is not included in the weights.
+    The probability of staying out is not included in the weights.
     """
     maximiser, sizes = rule.maximiser, [len(choices.values) for choices in block]
-    values, chances, worths = map(np.concatenate, zip(*block, strict=True))
+    values, chances, worths, reach = map(np.concatenate, zip(*block, strict=True))
     starts, count = np.cumsum([0, *sizes[:-1]]), math.prod(sizes)
-    always = np.array([len(c.values) == 1 and c.values[0] == _OUT for c in block])
-    optional = np.flatnonzero([len(c.values) > 1 and c.values[0] == _OUT for c in block])
-    batch, threaded = maximiser.effort.batch, maximiser.effort.threaded
-    totals = np.zeros((2 ** len(optional), 3))
+    may = np.array([np.isnan(choices.values[:1]).any() for choices in block])
+    optional = np.flatnonzero(may & (np.array(sizes) > 1))
+    batch, totals = maximiser.effort.batch, np.zeros((4, 2 ** len(optional)))
 
     def work(first: int) -> tuple[Ints, Floats]:
         indices = starts + digits(np.arange(first, min(first + batch, count)), sizes)
-        out = values[indices] == _OUT
-        weights = penalised(maximiser, values[indices] - rule.cost.per_unit)
-        if np.isnan(weights).any():
-            raise _IndispensableBidder
-        allocation, own = allocation_and_cost(maximiser, weights)
-        allocation = np.where(out, 0, allocation)
-        cost = rule.cost.linear_part(allocation) + (0 if own is None else own)
-        terms = [(worths[indices] * allocation).sum(axis=1), cost, allocation.sum(axis=1)]
-        pattern = out[:, optional] @ 2 ** np.arange(len(optional))
+        weights, allocation, payments = run(rule, values[indices])
+        if np.isnan(payments).any():
+            raise IndispensableError("A bidder could ask any price, as it cannot be left out.")
+        cost = rule.cost.linear_part(allocation)
+        if maximiser.costs:
+            cost = cost + awards_at(maximiser, weights)[1]
+        worth = worths[indices] * allocation
+        terms = [payments.sum(1), worth.sum(1), cost, (reach[indices] * (worth - payments)).sum(1)]
+        pattern = np.isnan(values[indices][:, optional]) @ 2 ** np.arange(len(optional))
         return pattern, np.array(terms) * chances[indices].prod(axis=1)
 
-    for pattern, terms in run_chunks(work, range(0, count, batch), "Solving", threaded):
-        for column, term in zip(totals.T, terms, strict=True):
-            column += np.bincount(pattern, term, len(totals))
-    out = np.tile(always, (len(totals), 1))
-    out[:, optional] = np.arange(len(totals))[:, None] >> np.arange(len(optional)) & 1
-    return out, totals
+    chunks = run_chunks(work, range(0, count, batch), "Solving", maximiser.effort.threaded)
+    for pattern, terms in chunks:
+        for row, term in zip(totals, terms, strict=True):
+            row += np.bincount(pattern, term, len(row))
+    out = np.tile(may, (totals.shape[1], 1))
+    out[:, optional] = np.arange(len(out))[:, None] >> np.arange(len(optional)) & 1
+    return _Sums(out, totals[:3], totals[3])
