@@ -23,6 +23,7 @@ SUITES = [
     "families",
     "flows",
     "payments",
+    "rules",
     "scale",
     "markets",
     "reading",
