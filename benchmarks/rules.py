@@ -112,7 +112,7 @@ def run(data: object) -> Iterator[str]:
     packing = ka.Domain.linear(rows, 0.2 * rows.sum(axis=1)) & domains.digital_good(60)
     curve = domains.digital_good(60).with_cost(lambda a: cp.square(sizes @ a) / 10)
     for name, domain in (
-        ("10 units among 60", domains.k_units(60, 10)),
+        ("10 units among 60", domains.k_unit(60, 10)),
         ("10 capacity rows", packing),
         ("a merit order against a rising marginal cost", curve),
         ("10 rows and a quadratic cost", packing.with_cost(lambda a: 20 * cp.sum_squares(a))),

@@ -76,7 +76,7 @@ class Engine:
     def rule_at(self, theta: Floats, family: Family | AffineFamily) -> ScoreRule:
         """Build the rule of one query, in the domain's own units if they still fit."""
         at, known = family.at(theta), self.rule
-        if self.solving.method is None and _is_near(at, self._own):
+        if self.solving.method is None and at.is_near(self._own, _SAME_SCALE):
             form, terms = at.cost.form or at.form, at.cost.terms
             if maximiser := in_units_of(known.maximiser, form, terms):
                 maximiser = with_ties(maximiser, self.solving.ties, self.solving.probes)
@@ -104,14 +104,6 @@ class Engine:
         maximiser = with_ties(maximiser, ties, probes)
         tables = score_tables(self.scores, region.cost.per_unit, maximiser.downward_closed)
         return ScoreRule(tables, self.market.names, maximiser, region.cost)
-
-
-def _is_near(new: Compiled, old: Compiled) -> bool:
-    """Tell whether two domains have the same zeros, and other numbers of about the same size."""
-    if not new.has_structure_of(old):
-        return False
-    ours, theirs = (abs(compiled.numbers()) for compiled in (new, old))
-    return bool(max((ours - _SAME_SCALE * theirs).max(), (theirs - _SAME_SCALE * ours).max()) <= 0)
 
 
 @dataclass(frozen=True, eq=False)

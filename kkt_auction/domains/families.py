@@ -70,6 +70,18 @@ class Compiled(NamedTuple):
         """Tell whether the two differ in their numbers alone."""
         return self.structure() == other.structure()
 
+    def is_near(self, other: Compiled, factor: float) -> bool:
+        """Tell whether the two have the same zeros, and other numbers within this factor."""
+        if not self.has_structure_of(other):
+            return False
+        for parts in zip(self._parts(), other._parts(), strict=True):
+            (places, ours), (their_places, theirs) = map(_nonzero_sizes, parts)
+            if not np.array_equal(places, their_places):
+                return False
+            if (ours > factor * theirs).any() or (theirs > factor * ours).any():
+                return False
+        return True
+
     def _parts(self) -> list[Any]:
         form, cost = self
         parts = [form.A, form.b, cost.per_unit, np.array(cost.fixed)]
@@ -86,6 +98,18 @@ class Compiled(NamedTuple):
             *kinds,
             self.cost.terms and self.cost.terms.functions,
         ]
+
+
+def _nonzero_sizes(part: Any) -> tuple[Ints, Floats]:
+    """Return the rising flat places of an array's nonzero entries, and their absolute values."""
+    if not sp.issparse(part):
+        places = np.flatnonzero(part)
+        return places, np.abs(np.ravel(part)[places])
+    rows = part.tocsr()
+    places = np.arange(rows.shape[0]).repeat(np.diff(rows.indptr)) * rows.shape[1] + rows.indices
+    order = np.argsort(places)
+    order = order[rows.data[order] != 0]
+    return places[order], np.abs(rows.data[order])
 
 
 def _flat(matrix: Any) -> Sparse:
