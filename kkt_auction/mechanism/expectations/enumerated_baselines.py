@@ -86,7 +86,8 @@ def enumerated_baselines(rule: Rule, with_prices: bool) -> dict[str, Baseline]:
     found = {}
     with suppress(IndispensableError):
         everyone = [_from(prior, -np.inf, "left") for prior in rule.priors]
-        found[VCG] = Baseline(*_sums(vcg_rule(rule), everyone).totals[:, 0], np.nan)
+        revenue, worth, cost = _sums(vcg_rule(rule), everyone).totals[:, 0]
+        found[VCG] = Baseline(revenue, worth, cost, np.nan)
         if with_prices:
             found |= {RESERVE: _best_reserve(rule), POSTED: _best_price(rule)}
     return found
