@@ -99,7 +99,7 @@ def test_atoms_near_underflow_can_be_ironed():
         (stats.order_statistic(UNIFORM, r=2, n=4), stats.beta(2, 3)),
         (stats.make_distribution(stats.gamma)(a=2), stats.gamma(2)),
         (
-            stats.Proposal([UNIFORM, UNIFORM + 2], weights=[0.3, 0.7]),
+            stats.Mixture([UNIFORM, UNIFORM + 2], weights=[0.3, 0.7]),
             stats.rv_histogram(([3, 0, 7], [0, 1, 2, 3])),
         ),
     ],
