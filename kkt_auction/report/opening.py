@@ -15,7 +15,7 @@ from kkt_auction.api.result import Result, rule_of, why_incomparable, workings_o
 from kkt_auction.api.summaries import sample_notes
 from kkt_auction.bidders.levels import Levels
 from kkt_auction.bidders.priors import sells
-from kkt_auction.domains.domain import region_of
+from kkt_auction.domains.domain import Domain, region_of
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds, expectations
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report.canvas import side_of
@@ -30,6 +30,7 @@ from kkt_auction.support.rendering import Summary, aligned, grouped, threshold
 _HEADING = "What to do"
 _TIES = {"first": "A tie goes to whoever is listed first.", "fair": "Ties are shared evenly."}
 _CAPS = {"budgets": "Budgets cap each payment", "quotas": "Quotas cap the expected award"}
+_TRUTHFUL = "Then nobody gains by misreporting."
 _SAME = 1e-6  # of an amount: a smaller difference does not show in its six digits
 _LISTED = 5  # more amounts than this are given as a range
 
@@ -42,7 +43,12 @@ def auction_instructions(auction: Auction) -> Panel:
         return Panel(_HEADING, "Award nothing.", [reason])
     ranks = maximiser.ranks if len(set(map(sells, problem.priors))) == 1 else None
     by_bid = bool(ranks) and _alike(rule.bidders)
-    statement = _by_rank(problem, ranks, by_bid) if ranks else _by_total(problem)
+    sides = set(map(sells, problem.priors))
+    statement = (
+        award_by_rank(ranks, True in sides, by_bid)
+        if ranks
+        else award_by_total(problem.domain, sides)
+    )
     sentences = []
     if reserves is not None and len(set(reserves)) == 1:
         selling = sells(problem.priors[0])
@@ -55,10 +61,8 @@ def auction_instructions(auction: Auction) -> Panel:
     sentences += _pools(rule.bidders[0], reserves) if by_bid else [_score(problem)]
     if ranks and len(problem.priors) > 1:
         sentences[-1] += f" {_TIES[problem.ties]}"
-    # A winner's payment is one threshold only if its award has one size.
-    undivided = problem.ties == "first" or problem.domain.is_indivisible
-    whole = ranks is not None and undivided and bool(np.isin(ranks.rates, (0, 1)).all())
-    return Panel(_HEADING, statement, [*sentences, _payment(problem, whole)])
+    whole = wins_one_unit(problem.domain, ranks, problem.ties == "fair")
+    return Panel(_HEADING, statement, [*sentences, f"{payment_rule(sides, whole)} {_TRUTHFUL}"])
 
 
 def lottery_instructions(lottery: Lottery) -> list[Panel]:
@@ -103,7 +107,9 @@ def reduced_instructions(solution: ReducedSolution) -> Panel:
         f"feasible awards with the highest total score{net}."
     )
     if solution.truthfulness == "dsic":
-        sentences.append(_payment(problem, whole=False))
+        sentences.append(
+            f"{payment_rule(set(map(sells, problem.priors)), whole=False)} {_TRUTHFUL}"
+        )
     return Panel(_HEADING, statement, sentences, solution.caveats)
 
 
@@ -127,9 +133,9 @@ def _alike(bidders: Sequence[Levels]) -> bool:
     )
 
 
-def _by_rank(problem: Problem, ranks: Ranks, by_bid: bool) -> str:
+def award_by_rank(ranks: Ranks, selling: bool, by_bid: bool) -> str:
     """Who gets what, from the rates alone, so that it is true however the domain was written."""
-    selling, rates = sells(problem.priors[0]), ranks.rates[ranks.rates > 0]
+    rates = ranks.rates[ranks.rates > 0]
     verb, to, who = ("Buy", "from", "seller") if selling else ("Sell", "to", "bidder")
     end = "lowest" if selling else "highest"
     best = f"{end} {('ask' if selling else 'bid') if by_bid else 'score'}"
@@ -140,7 +146,7 @@ def _by_rank(problem: Problem, ranks: Ranks, by_bid: bool) -> str:
         lot = "the item" if ranks.optional else "one unit"
         lot = lot if each == 1 else f"all {grouped(each)} units"
         return f"{verb} {lot} {to} the {who} with the {best}."
-    if rates[-2] < each or (len(rates) == 2 and rates[-1] < each):
+    if rates[-2] < each or (len(rates) == 2 and rates[-1] < each and not selling):
         amounts = [grouped(rate) for rate in rates.tolist()]
         if len(amounts) > _LISTED:
             amounts[_LISTED - 2 : -1] = ["…"]
@@ -159,20 +165,23 @@ def _by_rank(problem: Problem, ranks: Ranks, by_bid: bool) -> str:
     return f"{verb} {many}, {share}, {to} the {who}s with the {best}s.{rest}"
 
 
-def _by_total(problem: Problem) -> str:
-    domain, selling = problem.domain, set(map(sells, problem.priors))
+def award_by_total(domain: Domain, selling: set[bool], whose: str = "your own") -> str:
+    """Who gets what on any domain. `selling` holds True if anyone sells, and False if any buys."""
     net = ", less the cost" if region_of(domain).cost else ""
     if len(selling) == 2:
         return f"Make the trades in which buyers' scores exceed sellers' by the most{net}."
     if True in selling:
-        net = ", counting your own cost or benefit" if region_of(domain).cost else ""
+        net = f", counting {whose} cost or benefit" if region_of(domain).cost else ""
         return f"Buy the feasible mix of offers with the lowest total score{net}."
     if region_of(domain).maximiser.method == "sum":
         bar = "the cost" if region_of(domain).cost else "0"
         return f"Serve everyone if the scores add up to more than {bar}, and nobody if to less."
     if region_of(domain).network is not None:
         return f"Of the requests, grant the shares that fit the network and score most{net}."
-    shares = "whole awards" if domain.is_indivisible else "shares"
+    shares = "shares"
+    if domain.is_indivisible:
+        whole = region_of(domain).maximiser.form.integer[: domain.n].all()
+        shares = "whole awards" if whole else "awards"
     return f"Pick the feasible {shares} with the highest total score{net}."
 
 
@@ -236,16 +245,23 @@ def _pools(bidder: Levels, reserves: Floats | None) -> list[str]:
     return [f"Treat as equal all {what} {ranges}."] if spans else []
 
 
-def _payment(problem: Problem, whole: bool) -> str:
+def wins_one_unit(domain: Domain, ranks: Ranks | None, shares_ties: bool) -> bool:
+    """Tell whether every winner gets exactly one unit, so that it pays a single threshold."""
+    undivided = not shares_ties or domain.is_indivisible
+    return ranks is not None and undivided and bool(np.isin(ranks.rates, (0, 1)).all())
+
+
+def payment_rule(selling: set[bool], whole: bool) -> str:
+    """What winners pay or are paid. With `whole`, an award has only one part."""
     part, won = ("", "won") if whole else (", for each part of its award,", "won that part")
     ways = {
         False: f"Charge each winning bidder{part} the lowest bid that would still have {won}.",
         True: f"Pay each winning seller{part} the highest ask that would still have {won}.",
     }
-    said = [ways[side] for side in sorted(set(map(sells, problem.priors)))]
+    said = [ways[side] for side in sorted(selling)]
     if len(said) == 2:
         said[1] = "Pay sellers likewise, by the highest ask."
-    return " ".join([*said, "Then nobody gains by misreporting."])
+    return " ".join(said)
 
 
 def earnings(

@@ -19,12 +19,14 @@ from kkt_auction.api.lottery import Lottery
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result, rule_of, why_incomparable, workings_of
+from kkt_auction.api.rules import Rules
 from kkt_auction.api.summaries import integrality_summary
 from kkt_auction.bidders.priors import draw_bids, sells
 from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import check_integrality
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.report import opening, plots
+from kkt_auction.report.bidders_page import BiddersPage, bidders_page
 from kkt_auction.report.canvas import side_of
 from kkt_auction.report.network_plot import NAMED_NODES
 from kkt_auction.report.parts import Folded, Page, Panel, Part, picture
@@ -48,14 +50,17 @@ _WARNED = "Before you act on this, read the warnings on what it earns."
 def write_report(problem: object, path: str | Path, title: str | None = None) -> None:
     """Write one self-contained web page, which opens with what to do and what it earns.
 
+    The page on `Rules` is for the bidders instead: who wins, what winners pay, why the truth is
+    best, the constraints, and each bidder's table of scores.
+
     Parameters
     ----------
-    problem : Problem, Auction, Solution, ReducedSolution, Lottery or Backtest
+    problem : Problem, Auction, Solution, ReducedSolution, Lottery, Backtest or Rules
         What to report on. A problem is solved first.
     path : str or Path
         Ends in .html or .htm. It is written atomically, over any existing file.
     title : str, optional
-        By default "Optimal auction", or "Backtest".
+        By default "Optimal auction", "Backtest", or "Auction rules".
 
     Raises
     ------
@@ -66,7 +71,7 @@ def write_report(problem: object, path: str | Path, title: str | None = None) ->
     require_suffix(path, ".html", ".htm")
     page, usual = page_of(problem)
     title = usual if title is None else title
-    html = _template().render(title=title, page=page, rows=page.rows, version=__version__)
+    html = _template(page.template).render(title=title, page=page, version=__version__)
     write_atomically(path, html.encode())
 
 
@@ -76,11 +81,16 @@ def _(subject: Problem | Result) -> tuple[Page, str]:
     return _result_page(result), "Optimal auction"
 
 
+@page_of.register
+def _(subject: Rules) -> tuple[BiddersPage, str]:
+    return bidders_page(subject), "Auction rules"
+
+
 @cache
-def _template() -> jinja2.Template:
+def _template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["printable"] = printable
-    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    source = resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
     return environment.from_string(source)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from kkt_auction.report.canvas import render
 from kkt_auction.support.rendering import Summary
@@ -44,6 +44,7 @@ class Page:
     opening: Sequence[Panel]
     sections: Mapping[str, Sequence[Part]]
     rows: int = 50  # shown of a long table
+    template: ClassVar[str] = "page.html"
 
 
 def picture(

@@ -15,5 +15,5 @@ from kkt_auction.support.errors import InputError
 def page_of(subject: object) -> tuple[Any, str]:
     """The `Page` that reports on this object, and its default title."""
     raise InputError(
-        f"Expected a Problem, its result, or a backtest; got {type(subject).__name__}."
+        f"Expected a Problem, its result, Rules, or a backtest; got {type(subject).__name__}."
     )
