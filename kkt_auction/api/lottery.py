@@ -18,7 +18,7 @@ from kkt_auction.api.outcome import Outcome, outcome_of
 from kkt_auction.api.result import Result, Workings, rule_of
 from kkt_auction.api.summaries import total_facts, total_names
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.checks.revenue_floor import certify_floor
+from kkt_auction.checks.optimality import certify_floor
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds
 from kkt_auction.mechanism.prices import ExpectedPrices

@@ -1,4 +1,4 @@
-"""The certificate of `Problem.solve()`.
+"""The certificates of `Problem.solve()`, and of a lottery between such auctions.
 
 GM1's KKT system splits in three. The ironing must be optimal for each bidder, the allocation
 must maximise the ironed weights at each profile, and the downward incentive constraints must be
@@ -18,8 +18,7 @@ from kkt_auction.bidders.bids import value_indices
 from kkt_auction.bidders.priors import draw_bids, signs, value_scales
 from kkt_auction.bidders.profiles import digits, fits, profile_values
 from kkt_auction.bidders.score_tables import weights_at
-from kkt_auction.checks.certificate import Certificate, Collector
-from kkt_auction.checks.consistency import note_interim_rules, note_unequal_twins
+from kkt_auction.checks.certificate import Certificate, Collector, Residual
 from kkt_auction.checks.feasibility import note_whole_rows
 from kkt_auction.checks.incentives import misreport_count, note_misreports
 from kkt_auction.checks.misreports import check_misreports
@@ -68,16 +67,12 @@ def certify(rule: Rule) -> Certificate:
             found.append(certify_tables(own, *awards, *tables.solutions(own), totals))
         else:
             found.append(_at_sample(own, sample_bids(own, len(parts))))
-    worst = {
-        condition: max((c.residuals[condition] for c in found), key=lambda r: r.value)
-        for condition in found[0].residuals
-    }
     sampled, blocks = sum(c.sampled for c in found[1:]), sum(len(p.bidders) for p in parts)
     scope = f"every profile and every misreport in each of {blocks:,} independent blocks"
     scope += f", but a sample in {sampled:,} of their {len(parts):,} kinds" * bool(sampled)
     notes = tuple(dict.fromkeys(note for c in found[1:] for note in c.notes))
     # A block's profile is not one of the whole auction.
-    residuals = Named({name: replace(r, profile=None) for name, r in worst.items()})
+    residuals = Named({name: replace(r, profile=None) for name, r in _worst(found).items()})
     return Certificate(residuals, max(c.tolerance for c in found), scope, bool(sampled), notes)
 
 
@@ -99,7 +94,7 @@ def certify_tables(
         _check_tables(found, rule, allocation, payments, x, z)
         # An infeasible table would miss the interim rules too, but its row is the cause to name.
         if totals is not None and found.worst[PRIMAL].value <= _tolerance(rule):
-            note_interim_rules(found, rule.maximiser, allocation, totals.interim_allocation)
+            _note_interim_rules(found, rule.maximiser, allocation, totals.interim_allocation)
     scope = f"every profile ({count_text(product_of_lengths(rule.priors))}) and every misreport"
     return _certificate(found, rule, scope, False, [])
 
@@ -193,7 +188,7 @@ def _check_profiles(
     """The KKT conditions of each profile's own problem, for the allocation as it was reported."""
     form, checker = maximiser.form, maximiser.checker
     reported = np.hstack([allocation, x[:, form.n :]])
-    note_unequal_twins(found, maximiser, indices, weights, allocation)
+    _note_unequal_twins(found, maximiser, indices, weights, allocation)
     if not maximiser.no_multipliers:
         found.note_kkt(form, checker.residuals(weights, reported, z), indices)
         return
@@ -254,15 +249,20 @@ def joined(parts: Sequence[Certificate]) -> Certificate:
     """Combine the certificates of single profiles that each have a domain of their own."""
     if len(parts) == 1:
         return parts[0]
-    worst = {
-        condition: max((part.residuals[condition] for part in parts), key=lambda r: r.value)
-        for condition in parts[0].residuals
-    }
     sampled = any(part.sampled for part in parts)
     scope = f"{len(parts):,} given profiles, each with its own parameters, and every misreport"
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     tolerance = max(part.tolerance for part in parts)
-    return Certificate(Named(worst), tolerance, scope + " of the winners" * sampled, sampled, notes)
+    scope += " of the winners" * sampled
+    return Certificate(Named(_worst(parts)), tolerance, scope, sampled, notes)
+
+
+def _worst(parts: Sequence[Certificate]) -> dict[str, Residual]:
+    """Return the largest residual of each condition among several certificates."""
+    return {
+        condition: max((part.residuals[condition] for part in parts), key=lambda r: r.value)
+        for condition in parts[0].residuals
+    }
 
 
 def _check_awards(found: Collector, rule: ScoreRule, bids: Floats, awards: Awards) -> None:
@@ -277,3 +277,70 @@ def _check_awards(found: Collector, rule: ScoreRule, bids: Floats, awards: Award
         left = np.isneginf(weights[part]) & (np.abs(solved - a) <= SOLVER_ZERO * maximiser.unit)
         shares = np.where(left, solved, a)
         _check_profiles(found, maximiser, indices[part], finite[part], shares, x, z)
+
+
+def _note_interim_rules(
+    found: Collector, maximiser: Maximiser, allocation: Floats, interim: Sequence[Floats]
+) -> None:
+    """Check that each interim allocation is the mean of the table over the others' values.
+
+    Where several allocations are optimal, each passes the KKT conditions. A shortcut for
+    expectations may still have assumed another choice among them than the tables make.
+    """
+    scales = maximiser.checker.allocation_scales(allocation.reshape(-1, maximiser.n))
+    for i, stated in enumerate(interim):
+        mean = np.moveaxis(allocation[..., i], i, 0)
+        for other in reversed([*found.priors[:i], *found.priors[i + 1 :]]):
+            mean = mean @ other.probabilities
+        error = np.abs(mean - stated).max() / scales[i]
+        found.note(PRIMAL, error, f"the interim allocation of {found.names[i]!r}")
+
+
+def _note_unequal_twins(
+    found: Collector, maximiser: Maximiser, indices: Ints, weights: Floats, allocation: Floats
+) -> None:
+    """Where ties are shared, interchangeable bidders with equal weights must get equal shares."""
+    if not maximiser.shares_ties or maximiser.n < 2:
+        return
+    kinds = np.empty(weights.shape, np.int64)
+    for kind, members in enumerate(maximiser.interchangeable):
+        kinds[:, members] = kind
+    order = np.lexsort((weights, kinds))
+    keys = np.take_along_axis(np.stack([kinds, weights]), order[None], 2)
+    tied = (keys[..., 1:] == keys[..., :-1]).all(axis=0)
+    shares = np.take_along_axis(allocation, order, 1)
+    scales = maximiser.checker.allocation_scales(allocation)[order]
+    errors = tied * np.abs(np.diff(shares)) / np.maximum(scales[:, 1:], scales[:, :-1])
+    row, place = np.unravel_index(errors.argmax(), errors.shape)
+    first, second = (found.names[i] for i in order[row, place : place + 2])
+    where = f"the equal shares of {first!r} and {second!r}"
+    found.note(PRIMAL, errors[row, place], where, indices[row].tolist())
+
+
+def certify_floor(
+    parts: Sequence[Certificate],
+    totals: Sequence[Expectations],
+    chances: Sequence[float],
+    floor: float,
+    dual: Rule,
+) -> Certificate:
+    """Certify that a lottery has the most welfare among auctions above a floor on profit.
+
+    For any α below 1, no truthful auction above the floor has more welfare than (optimum at α −
+    α·floor) / (1 − α). A lottery that meets the floor and this bound is optimal.
+
+    `parts` are the auctions' own certificates. `totals` has an entry for each chance, and a last
+    one for `dual`, the rule that gives the bound.
+    """
+    found = Collector(dual.priors, dual.names)
+    found.worst = _worst(parts)
+    size = max(abs(x) for t in totals for x in (t.profit, t.welfare, t.cost)) or 1
+    profit, welfare = np.dot(chances, [(t.profit, t.welfare) for t in totals[:-1]])
+    gap = totals[-1].objective - dual.alpha * floor - (1 - dual.alpha) * welfare
+    found.note(PRIMAL, max(abs(sum(chances) - 1), -min(chances)), "the probabilities")
+    found.note(PRIMAL, (floor - profit) / size, "the floor")
+    found.note(SLACKNESS, dual.alpha * (profit - floor) / size, "the floor")
+    found.note(GAP, abs(gap) / size, "the whole lottery")
+    weakest = max(parts, key=lambda part: part.sampled)
+    scope = f"the floor; the dual bound; and for each auction, {weakest.scope}"
+    return replace(weakest, residuals=found.residuals(), scope=scope)

@@ -16,7 +16,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from scipy.sparse.linalg import ArpackNoConvergence
 
 from kkt_auction.cones.form import unused_name
-from kkt_auction.cones.whole_entries import whole_entries
+from kkt_auction.support.arrays import Ints
 from kkt_auction.support.errors import InfeasibleError, InputError, NotConvexError
 from kkt_auction.support.quiet import quietly
 
@@ -195,7 +195,7 @@ def untangled(leading: Sequence[Any], named: Mapping[str, Any]) -> dict[str, Any
         for kind in ("integer", "boolean"):
             if isinstance(node, cp.Variable) and not isinstance(node.attributes[kind], bool):
                 # cvxpy reads this one spelling in the same way everywhere.
-                node.attributes[kind] = whole_entries(node, kind) or False
+                node.attributes[kind] = _whole_entries(node, kind) or False
                 setattr(node, f"{kind}_idx", node.attributes[kind] or [])
     owners = {variable.id: variable for variable in leading}
     substitutes = {
@@ -292,3 +292,41 @@ def with_arguments(node: Any, arguments: list[Any]) -> Any:
     if isinstance(node, SuppFuncAtom):  # cvxpy cannot copy this one
         return SuppFuncAtom(*arguments, node._parent)  # noqa: SLF001
     return node.copy(arguments)
+
+
+def _whole_entries(variable: Any, kind: str) -> tuple[Ints, ...]:
+    """Return the indices of a cvxpy variable's integer or boolean entries, as one array per axis.
+
+    cvxpy documents a list with one index for each entry, but compiles it as one sequence for each
+    axis. Indices that are invalid, or can be read in two ways, raise `InputError`. `kind` is
+    "integer" or "boolean". The tuple is empty if no entry is listed.
+    """
+    given, shape = variable.attributes[kind], variable.shape or (1,)
+    what = f"{kind}={given!r:.80} on variable {variable.name()!r} of shape {variable.shape}"
+    fix = f"Give a tuple with one list for each axis, as in {kind}=np.nonzero(mask)."
+    try:
+        table = np.array([] if given is None else list(given))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is not a list of indices. {fix}") from None
+    if not table.size:
+        return ()
+    if table.ndim == 1:
+        table = table[:, None]
+    is_numpy_index = isinstance(given, tuple) and not any(isinstance(k, tuple) for k in given)
+    readings = [
+        sorted(set(map(tuple, entries.tolist())))
+        for entries in (table, table.T)
+        if entries.dtype.kind in "iu"
+        and entries.shape[1:] == (len(shape),)
+        and ((entries >= 0) & (entries < shape)).all()
+    ]
+    if not readings:
+        raise InputError(f"{what} does not name entries of that variable. {fix}")
+    if readings[0] != readings[-1] and not is_numpy_index:
+        documented, compiled = (tuple(np.transpose(entries).tolist()) for entries in readings)
+        raise InputError(
+            f"{what} can be read in two ways. cvxpy's manual means the entries {readings[0]}, "
+            f"but its solvers take {readings[1]}. Write {kind}={documented} for the first, or "
+            f"{kind}={compiled} for the second."
+        )
+    return tuple(np.transpose(readings[-1]))

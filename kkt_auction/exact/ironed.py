@@ -6,29 +6,30 @@ it is the sum of the two misreports between v_k and v_{k+1}, divided by their di
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+from flint import fmpq_mat
 
 from kkt_auction.bidders.profiles import profile_values
 from kkt_auction.checks.check_proof import Key, Program
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.exact.programs import Optimal, payments_by_formula, polyhedron_of
-from kkt_auction.exact.simplex import Basis, maximise
-from kkt_auction.exact.ties import TieBreaker
+from kkt_auction.exact.simplex import Basis, Optimum, maximise
 from kkt_auction.mechanism import tables
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.choose import general_maximiser
 from kkt_auction.support.arrays import Ints
-from kkt_auction.support.elimination import to_flint, to_fraction
+from kkt_auction.support.elimination import ONE, ZERO, Rational, Row, to_flint, to_fraction
 from kkt_auction.support.tolerances import FEASIBLE
 from kkt_auction.support.work import track
 
 _EQUAL, _PRICED, _TIGHT, _SLACK = range(4)
+Point = list[Rational]
 
 
 class ExactIroning(NamedTuple):
@@ -60,7 +61,8 @@ def solve_by_profile(
     program: Program, ironings: Sequence[ExactIroning], rule: Rule, form: ConeForm, fair: bool
 ) -> Optimal:
     n, width, height = program.n, program.width, len(program.domain)
-    polyhedron, ties = polyhedron_of(program.domain, range(n), width), TieBreaker(n, fair)
+    polyhedron = polyhedron_of(program.domain, range(n), width)
+    by_face: dict[frozenset[int], Point] = {}
     losses = [-to_flint(cost) for cost in program.costs]
     net = [[to_flint(w) + losses[i] for w in own.ironed] for i, own in enumerate(ironings)]
     levels = [np.append(0, np.diff(np.array(own.ironed)) > 0).cumsum().tolist() for own in ironings]
@@ -74,7 +76,7 @@ def solve_by_profile(
         weights = [net[i][k] for i, k in enumerate(profile)]
         optimum = maximise(start, dict(enumerate(weights + losses[n:])))
         prices = {r: to_fraction(y) for r, y in optimum.multipliers.items() if r < height}
-        return list(map(to_fraction, ties.chosen(optimum, weights))), prices
+        return list(map(to_fraction, _tie_broken(optimum, weights, fair, by_face))), prices
 
     x = np.empty((len(program.f), program.block), object)
     multipliers: dict[Key, Fraction] = {}
@@ -125,3 +127,60 @@ def _incentive_multipliers(
         elif multiplier:
             for p, others in program.beliefs[i][0]:
                 yield (kind, i, p + k * step, *bid), multiplier * others
+
+
+def _tie_broken(
+    optimum: Optimum, weights: list[Rational], fair: bool, by_face: dict[frozenset[int], Point]
+) -> Point:
+    """Return the optimal point that the tie rule picks, and remember it in `by_face`.
+
+    A face of the domain is given by the rows that stay tight on it.
+    """
+    basis, face, n = optimum.basis, frozenset(optimum.multipliers), len(weights)
+    if fair:  # trades that just break even are made first
+        stakes = {i: abs(w) for i, w in enumerate(weights) if w}
+        idle = {i: ONE for i, w in enumerate(weights) if not w}
+        basis, face = _narrowed(basis, face, [stakes, idle])
+    if face not in by_face:
+        in_order = ({i: ONE} for i in range(n))
+        by_face[face] = (
+            _least_norm(basis, face, n) if fair else _narrowed(basis, face, in_order)[0].point
+        )
+    return by_face[face]
+
+
+def _narrowed(
+    basis: Basis, face: frozenset[int], costs: Iterable[Row]
+) -> tuple[Basis, frozenset[int]]:
+    """Maximise the costs in turn over a face, and return the last basis and the face left."""
+    for cost in costs:
+        if len(face) == len(basis.rows):
+            break
+        basis, multipliers = maximise(basis, cost, face)
+        face = face.union(multipliers)
+    return basis, face
+
+
+def _least_norm(basis: Basis, face: frozenset[int], n: int) -> Point:
+    """Find the point of a face whose first n entries have the least norm, by Wolfe's algorithm."""
+
+    def inner(first: Point, second: Point) -> Rational:
+        return sum((first[i] * second[i] for i in range(n)), ZERO)
+
+    vertices, shares = [basis.point], [ONE]
+    while True:
+        here: Point = (fmpq_mat([shares]) * fmpq_mat(vertices)).entries()
+        basis = maximise(basis, {i: -here[i] for i in range(n)}, face).basis
+        if inner(here, basis.point) >= inner(here, here):
+            return here
+        vertices, shares = [*vertices, basis.point], [*shares, ZERO]
+        while True:  # to the nearest point of their affine hull, as far as the convex hull allows
+            gram = fmpq_mat([[1 + inner(u, v) for v in vertices] for u in vertices])
+            best = gram.solve(fmpq_mat([[ONE]] * len(vertices))).entries()
+            pairs = [(old, new / sum(best)) for old, new in zip(shares, best, strict=True)]
+            step = min((old / (old - new) for old, new in pairs if new < 0), default=ONE)
+            shares = [old + step * (new - old) for old, new in pairs]
+            vertices = [vertex for vertex, share in zip(vertices, shares, strict=True) if share]
+            shares = list(filter(None, shares))
+            if step == 1:
+                break

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.form import ConeForm, linear_form
 from kkt_auction.cones.rows import with_bounds
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.duals.library import farthest_moves
@@ -19,7 +19,6 @@ from kkt_auction.solvers.duals.normals import (
     normal_cones,
     row_units,
 )
-from kkt_auction.solvers.duals.positions import in_rank_order
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ERROR, SOLVER_ZERO
@@ -170,7 +169,7 @@ class Ranger:
         """Return the rows to range over, and the normal cones at these optima."""
         maximiser, checker = self._maximiser, self._maximiser.checker
         if maximiser.ranks:  # only slots with equal rates come this far
-            form, x, z = in_rank_order(maximiser.ranks.rates, weights, z)
+            form, x, z = _in_rank_order(maximiser.ranks.rates, weights, z)
             system = _System.of(form, form.A, np.ones(form.n))
             slack, size = np.hstack([form.b - x @ form.A.T, x]), np.full(z.shape, form.b[-1] or 1)
             optima = Optima(slack, size, z, 0 * z, np.zeros(z.shape, bool))
@@ -197,3 +196,20 @@ def ends(prices: Floats, moves: Floats, tolerance: float) -> Floats:
         [-1, 1], (2,) + (1,) * prices.ndim
     )
     return np.where(np.abs(found) <= noise, 0.0, found)
+
+
+def _in_rank_order(rates: Floats, weights: Floats, z: Floats) -> tuple[ConeForm, Floats, Floats]:
+    """Restate positions over the sorted allocation; return that form, its x, and z followed by κ.
+
+    The rows of sponsored positions are too many to write out. These limit the sums of the first k,
+    and require a_k ≥ a_{k+1}. One loser stands for all.
+    """
+    slots = z.shape[1]
+    n = min(len(rates), slots + 1)
+    sums = np.tri(slots, n)
+    sums[-1] = 1
+    steps = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    form = linear_form(n, [("slots", sums, rates[:slots].cumsum()), (None, steps, np.zeros(n - 1))])
+    ranked = np.sort(weights)[:, ::-1][:, :n]
+    duals = np.hstack([z, np.zeros((len(z), n - 1)), np.maximum(z @ sums - ranked, 0)])
+    return form, rates[:n] * (ranked >= 0), duals
