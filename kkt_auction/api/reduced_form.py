@@ -11,7 +11,7 @@ from kkt_auction.api.of_problem import OfProblem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.setting import caps_for, costless_maximiser
 from kkt_auction.bidders.levels import bidder_levels
-from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.certificate import worst_failure
 from kkt_auction.mechanism.expectations import exact_seconds
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.backend import ARGUMENTS, solver_with_options
@@ -202,7 +202,12 @@ class ReducedForm(OfProblem):
                 "The constraints can be met, but only where the objective is not finite, as with "
                 "the logarithm of 0. Loosen them, or leave that term out."
             ) from None
-        _warn_if_failed(certify_interim(answer), answer.rounds, effort.limit_reached(answer.rounds))
+        if not (certificate := certify_interim(answer)).ok:
+            spent = effort.limit_reached(answer.rounds)
+            warn(
+                f"After {counted(answer.rounds, 'round')} the lottery fails its certificate: "
+                f"{worst_failure(certificate)}. {f'Raise {spent}.' if spent else OUR_LIMIT}"
+            )
         return ReducedSolution(problem, answer)
 
     @cached_property
@@ -247,14 +252,3 @@ def _effort(
     # The solver runs once in every round, and the user's limit is on them all.
     deadline = monotonic() + float(options.pop("time_limit", "inf"))
     return SearchSettings(_MASTERS[name], options, as_count(max_rounds, "max_rounds"), deadline)
-
-
-def _warn_if_failed(certificate: Certificate, rounds: int, spent: str | None) -> None:
-    if certificate.ok:
-        return
-    name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
-    worst = certificate.residuals[name]
-    warn(
-        f"After {counted(rounds, 'round')} the lottery fails its certificate: {name} is off by "
-        f"{worst.value:.1e} ({worst.where}). {f'Raise {spent}.' if spent else OUR_LIMIT}"
-    )

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-import numpy as np
-
 from kkt_auction.api.comparison import comparison
 from kkt_auction.api.market import Market
 from kkt_auction.api.of_problem import OfProblem
@@ -28,7 +26,7 @@ from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.solvers.base import require_multipliers
 from kkt_auction.studies.frontier import Frontier
-from kkt_auction.studies.sensitivity import Sensitivity, sensitivity
+from kkt_auction.studies.sensitivity import Sensitivity, sensitivity, value_frame
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import ByBidder, Floats, Named, T, as_count, as_number
 from kkt_auction.support.errors import InputError, advice
@@ -324,18 +322,8 @@ class Result(OfProblem, Summarised):
         pandas.DataFrame
             With the columns `probability`, `allocation` and `payment`.
         """
-        import pandas as pd
-
-        priors = self.problem.priors
-        columns = {
-            "probability": [prior.probabilities for prior in priors],
-            "allocation": self.interim_allocation,
-            "payment": self.interim_payments,
-        }
-        names = np.repeat(np.array(self.problem.names, object), list(map(len, priors)))
-        values = np.concatenate([prior.values for prior in priors])
-        index = pd.MultiIndex.from_arrays([names, values], names=["bidder", "value"])
-        return pd.DataFrame({name: np.concatenate(c) for name, c in columns.items()}, index=index)
+        columns = {"allocation": self.interim_allocation, "payment": self.interim_payments}
+        return value_frame(self.problem.priors, self.problem.names, columns)
 
     def compare(self) -> pd.DataFrame:
         """This auction beside textbook VCG, VCG with the best common reserve, and the best price.

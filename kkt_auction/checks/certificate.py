@@ -98,6 +98,13 @@ class Certificate(Summarised):
         )
 
 
+def worst_failure(certificate: Certificate) -> str:
+    """Say which condition of a failed certificate is furthest off, by how much, and where."""
+    name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
+    worst = certificate.residuals[name]
+    return f"{name} is off by {worst.value:.1e} ({worst.where})"
+
+
 class Collector:
     def __init__(self, priors: Sequence[Any], names: Sequence[str]) -> None:
         """Score tables may stand in for the `priors`, where only their values are shown."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -111,11 +110,6 @@ class Audit(Summarised):
                 ("participation, interim", "yes" if self.interim_participation else "no"),
             ],
         )
-
-
-class _Gain(NamedTuple):
-    relative_gain: float
-    lie: Lie
 
 
 def misreport_count(priors: Sequence[Prior]) -> int:
@@ -227,14 +221,14 @@ def note_misreports(
     """By default, participation is judged in expectation if truthfulness is."""
     stays = interim if interim_participation is None else interim_participation
     temptations = (
-        each
+        (gain, lie)
         for mean in sorted({interim, stays})
-        for each in _temptations(
+        for gain, lie in _temptations(
             found.priors, found.names, allocation, payments, mean, np.inf, unit, joint
         )
-        if mean == (stays if each.lie.bid is None else interim)
+        if mean == (stays if lie.bid is None else interim)
     )
-    gain, lie = max(temptations, key=lambda each: np.nan_to_num(each.relative_gain, nan=np.inf))
+    gain, lie = max(temptations, key=lambda each: np.nan_to_num(each[0], nan=np.inf))
     with verbatim():
         found.note(TRUTHFULNESS, gain, str(lie), lie.profile or ())
 
@@ -248,10 +242,11 @@ def _temptations(
     tolerance: float,
     unit: Floats | float,
     joint: Floats | None,
-) -> Iterable[_Gain]:
-    """For each bidder and value: staying away, and its best lie.
+) -> Iterable[tuple[float, Lie]]:
+    """Yield each bidder's gain at each value from staying away, and from its best lie.
 
-    That is the most profitable of those beyond the tolerance, or else the nearest to it.
+    Each is a pair of the relative gain and the `Lie`. The best lie is the most profitable of those
+    beyond the tolerance, or else the nearest to it.
     """
     units = np.broadcast_to(unit, len(priors))
     for i, prior in enumerate(priors):
@@ -280,4 +275,4 @@ def _temptations(
                 rest = tuple(map(int, np.unravel_index(place, list(map(len, others)))))
                 profile = None if interim else (*rest[:i], k, *rest[i:])
                 lie = Lie(i, names[i], float(value), bid, float(gain[place]), profile, sells(prior))
-                yield _Gain(lie.gain / scale, lie)
+                yield lie.gain / scale, lie

@@ -21,19 +21,6 @@ from kkt_auction.support.errors import InfeasibleError, InputError, NotConvexErr
 from kkt_auction.support.quiet import quietly
 
 
-def named_constraints(written: object, source: str) -> dict[str, Any]:
-    """Validate a user's dict, list or single cvxpy constraint, and return the constraints by name.
-
-    A cost among them is refused. `source` is what error messages call their origin.
-    """
-    named, costs = constraints_and_costs(written, source)
-    for name in costs:
-        raise InputError(
-            f"{name!r} is a cost, and {source} takes constraints. Put it in the domain."
-        )
-    return named
-
-
 def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Validate a user's constraints and costs, and return them as two dicts by name.
 

@@ -136,6 +136,13 @@ class ConeForm:
             pooled[..., rows] = by_row[..., rows].max(axis=-1, keepdims=True)
         return pooled
 
+    @property
+    def cone_links(self) -> Sparse:
+        """A matrix that links each row to the first row of its cone, and a linear row to itself."""
+        rows = np.arange(len(self.b))
+        firsts = (-self.pool_cones(-1.0 * rows)).astype(np.int64)
+        return sp.csr_array((np.ones(len(rows)), (rows, firsts)), (len(rows), len(rows)))
+
     @cached_property
     def possible_noise(self) -> PossibleNoise:
         """The coefficients and bounds that may be rounding errors where 0 was meant."""

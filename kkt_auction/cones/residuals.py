@@ -128,15 +128,11 @@ class Checker:
 
         The result has shape (profiles, rows + n).
         """
-        return self._primal(x, *self._slack(x))
-
-    def slack_and_size(self, x: Floats) -> tuple[Floats, Floats]:
-        """Compute each row's slack b − A x, and the scale against which that slack is judged."""
-        return self._slack(x)[:2]
+        return self._primal(x, *self.slack(x))
 
     def is_interior(self, x: Floats) -> Bools:
         """Test at each profile whether x is feasible, and strictly inside every nonlinear cone."""
-        slack, size, lost = self._slack(x)
+        slack, size, lost = self.slack(x)
         error = self._primal(x, slack, size, lost).max(axis=1)
         inside: Bools = error <= _NEARLY_FEASIBLE
         room = np.maximum(_ROOM, 10 * error)[:, None, None]  # the margin must exceed the error
@@ -206,7 +202,7 @@ class Checker:
         arguments are in the objective's units: `negligible` is a floor for the denominators, and
         `plausible` caps the terms in that of complementary slackness.
         """
-        slack, size, lost = self._slack(x)
+        slack, size, lost = self.slack(x)
         product, bulk = z * slack, np.abs(z) * size
         product[:, : self.form.equalities] = 0
         for rows in self.form.cone_rows().values():
@@ -299,7 +295,7 @@ class Checker:
         )
         return np.hstack([outside, below])
 
-    def _slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+    def slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Compute each row's slack b − A x, the size of its terms, and a bound
         on its rounding error.
 

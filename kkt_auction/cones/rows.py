@@ -45,3 +45,14 @@ def power_of_two(sizes: Floats) -> Floats:
 def with_bounds(A: Sparse, n: int) -> Sparse:
     """Append to A the n rows −a ≤ 0, which state that the allocation is non-negative."""
     return sp.csr_array(sp.vstack([A, -sp.eye_array(n, A.shape[1])]))
+
+
+def components(links: Sparse) -> Ints:
+    """Number the connected components of the graph in which each entry joins its row and column.
+
+    The result has a number for each row, followed by one for each column.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sp.block_array([[None, links], [links.T, None]])
+    return np.asarray(connected_components(graph, directed=False)[1])

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from kkt_auction.bidders.priors import Prior, named_priors
 from kkt_auction.bidders.profiles import profile_probabilities, profile_values, require_fit
-from kkt_auction.models.matrices import Matrices, steps
+from kkt_auction.models.matrices import Matrices
 from kkt_auction.models.program import require_model_size
 from kkt_auction.support.arrays import Floats, Sparse, product_of_lengths
 
@@ -59,6 +59,8 @@ def single_item_chain(priors: Iterable[Prior] | Mapping[str, Prior]) -> dict[str
     f = np.repeat(profile_probabilities(listed).ravel(), n)
     phi = profile_values([prior.virtual_values() for prior in listed]).ravel()
     supply = sp.kron(sp.eye_array(profiles), np.ones((1, n)), "csr")
+    # B↓ takes the differences x_k − x_{k−1}, so B↓ a ≥ 0 says that the allocation rises.
+    # As in the paper, that includes a_1 − 0.
     dsic, bic = Matrices(listed, interim=False), Matrices(listed, interim=True)
     return {
         "LP1": _incentive_primal(dsic, supply, f),
@@ -71,18 +73,13 @@ def single_item_chain(priors: Iterable[Prior] | Mapping[str, Prior]) -> dict[str
     }
 
 
-def _rises(m: Matrices) -> Sparse:
-    """The matrix of the differences a_k − a_{k−1}. As in the paper it includes a_1 − 0."""
-    return m.lift(steps)
-
-
 def _incentive_primal(m: Matrices, supply: Sparse, f: Floats) -> Any:
     """LP1 or BLP1: maximise revenue under the local incentive constraints and monotonicity."""
     a, p = cp.Variable(len(f), name="a", nonneg=True), cp.Variable(len(f), name="p")
     constraints = [
         m.A_down @ a + m.B_down @ p <= 0,
         m.A_up @ a + m.B_up @ p <= 0,
-        _rises(m) @ a >= 0,
+        m.B_down @ a >= 0,
         supply @ a <= 1,
     ]
     return cp.Problem(cp.Maximize(f @ p), [c for c in constraints if c.size])
@@ -93,7 +90,7 @@ def _incentive_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
     psi = cp.Variable(supply.shape[0], name="psi", nonneg=True)
     down = cp.Variable(m.A_down.shape[0], name="lambda_down", nonneg=True)
     tau = cp.Variable(down.size, name="tau", nonneg=True)
-    on_a, on_p = -m.A_down.T @ down + _rises(m).T @ tau, m.B_down.T @ down
+    on_a, on_p = -m.A_down.T @ down + m.B_down.T @ tau, m.B_down.T @ down
     if m.A_up.shape[0]:
         up = cp.Variable(m.A_up.shape[0], name="lambda_up", nonneg=True)
         on_a, on_p = on_a - m.A_up.T @ up, on_p + m.B_up.T @ up
@@ -104,11 +101,11 @@ def _substituted_dual(m: Matrices, supply: Sparse, f: Floats) -> Any:
     """DP2: the dual with the upward λ set to 0, and ρ in place of the downward λ."""
     psi = cp.Variable(supply.shape[0], name="psi", nonneg=True)
     rho, tau = cp.Variable(len(f), name="rho"), cp.Variable(len(f), name="tau", nonneg=True)
-    constraints = [supply.T @ psi >= m.C.T @ rho + _rises(m).T @ tau, rho == f]
+    constraints = [supply.T @ psi >= m.C.T @ rho + m.B_down.T @ tau, rho == f]
     return cp.Problem(cp.Minimize(cp.sum(psi)), constraints)
 
 
 def _virtual_welfare(m: Matrices, supply: Sparse, gains: Floats) -> Any:
     """LP2 or BLP2: maximise virtual welfare over monotone allocations."""
     a, p = cp.Variable(len(gains), name="a", nonneg=True), cp.Variable(len(gains), name="p")
-    return cp.Problem(cp.Maximize(gains @ a), [p == m.C @ a, _rises(m) @ a >= 0, supply @ a <= 1])
+    return cp.Problem(cp.Maximize(gains @ a), [p == m.C @ a, m.B_down @ a >= 0, supply @ a <= 1])

@@ -19,7 +19,7 @@ from kkt_auction.checks.certificate import Residual
 from kkt_auction.cones.compiler import Compilation
 from kkt_auction.cones.cvxpy_input import (
     checked_objective,
-    named_constraints,
+    constraints_and_costs,
     untangled,
     variables_of,
 )
@@ -68,8 +68,12 @@ class CvxpyExtras:
 
 def named_extras(extra: Any) -> dict[str, Any]:
     """The user's extra constraints as a dict by name, which is empty if there are none."""
-    nothing = extra is None or (isinstance(extra, dict | list | tuple) and not extra)
-    return {} if nothing else named_constraints(extra, "extra")
+    if extra is None or (isinstance(extra, dict | list | tuple) and not extra):
+        return {}
+    named, costs = constraints_and_costs(extra, "extra")
+    for name in costs:
+        raise InputError(f"{name!r} is a cost, and extra takes constraints. Put it in the domain.")
+    return named
 
 
 def checked_extras(extra: Any, leading: Sequence[Any], objective: Any = None) -> CvxpyExtras | None:

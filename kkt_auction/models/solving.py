@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.certificate import Certificate, worst_failure
 from kkt_auction.models import backend, duals
 from kkt_auction.models.answer import Answer
 from kkt_auction.models.certify import TOLERANCE, certify_answer
@@ -129,17 +129,13 @@ def warn_if_failed(solved: CertifiedAnswer, solver: str) -> None:
     certificate, answer = solved.certificate, solved.answer
     if certificate.ok:
         return
-    name = max(certificate.failures, key=lambda name: certificate.residuals[name].value)
-    worst, hint = certificate.residuals[name], answer.program.rule.maximiser.no_multipliers
+    hint = answer.program.rule.maximiser.no_multipliers
     if hint is None:
         hint = "Lift any limit that was set on the solver, or merge the rarest values with others."
     if answer.extra is None and answer.program.matrices.joint is None:
         instead = advice(python="problem.solve()", command_line="the same command without --model")
         hint += f" Or use {instead}, which solves each profile on its own."
-    warn(
-        f"{solver}'s solution fails its certificate: {name} is off by {worst.value:.1e} "
-        f"({worst.where}). {hint}"
-    )
+    warn(f"{solver}'s solution fails its certificate: {worst_failure(certificate)}. {hint}")
 
 
 def _require_consistent(program: FullProgram, extras: GM1Extras) -> None:

@@ -16,7 +16,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.rows import row_maxima
+from kkt_auction.cones.rows import components, row_maxima
 from kkt_auction.solvers.libraries.highs import LinearProgram
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 from kkt_auction.support.tolerances import ROUNDING, SCALE_FLOOR
@@ -157,14 +157,11 @@ def _dependent_groups(A: Sparse, implied: Bools) -> tuple[tuple[Ints, Floats], .
 
     For each group with an implied equality, return its rows and a basis of the y with Aᵀy = 0.
     """
-    from scipy.sparse.csgraph import connected_components
-
     # A row that has the only entry of some column is independent of the others.
     pattern, rows = (A != 0).astype(float), np.arange(A.shape[0])
     while (alone := pattern[rows] @ (pattern[rows].sum(axis=0) == 1) > 0).any():
         rows = rows[~alone]
-    graph = sp.block_array([[None, pattern[rows]], [pattern[rows].T, None]])
-    labels, groups = connected_components(graph, directed=False)[1][: len(rows)], []
+    labels, groups = components(pattern[rows])[: len(rows)], []
     for label in np.unique(labels[implied[rows]]):
         indices = rows[labels == label]
         part = A[indices]

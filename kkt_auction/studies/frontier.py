@@ -122,9 +122,7 @@ class Frontier(Immutable, Summarised):
         if not self.exact:
             title += f", within a relative {self.tolerance:.1e}"
         columns = {"α": self.alpha, **worded_columns(self._columns("± {}"))}
-        return Summary(
-            title, tables=[Table(list(columns), list(zip(*columns.values(), strict=True)))]
-        )
+        return Summary(title, tables=[Table.of_columns(columns)])
 
 
 def _through(

@@ -11,6 +11,7 @@ the others add their part of the optimal value V, which is V less the bidder's o
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -61,17 +62,8 @@ class Sensitivity(Immutable, Summarised):
         pandas.DataFrame
             With the columns `probability`, `value_slope` and `probability_slope`.
         """
-        import pandas as pd
-
-        names = np.repeat(np.array(self._names, object), list(map(len, self._priors)))
-        values = np.concatenate([prior.values for prior in self._priors])
-        index = pd.MultiIndex.from_arrays([names, values], names=["bidder", "value"])
-        columns = {
-            "probability": [prior.probabilities for prior in self._priors],
-            "value_slope": self.values,
-            "probability_slope": self.probabilities,
-        }
-        return pd.DataFrame({name: np.concatenate(c) for name, c in columns.items()}, index=index)
+        columns = {"value_slope": self.values, "probability_slope": self.probabilities}
+        return value_frame(self._priors, self._names, columns)
 
     def _summary(self) -> Summary:
         frame, selling = self.to_frame().reset_index(), list(map(sells, self._priors))
@@ -97,6 +89,19 @@ class Sensitivity(Immutable, Summarised):
             "Where bidders tie, a slope lies between those of a rise and of a fall.",
         ]
         return Summary("How the objective moves with the priors", tables=[table], notes=notes)
+
+
+def value_frame(
+    priors: Sequence[Prior], names: Sequence[str], columns: Mapping[str, Sequence[Floats]]
+) -> pd.DataFrame:
+    """Build a table with a row for each bidder and value, of its probability and the `columns`."""
+    import pandas as pd
+
+    owners = np.repeat(np.array(names, object), list(map(len, priors)))
+    values = np.concatenate([prior.values for prior in priors])
+    index = pd.MultiIndex.from_arrays([owners, values], names=["bidder", "value"])
+    columns = {"probability": [prior.probabilities for prior in priors], **columns}
+    return pd.DataFrame({name: np.concatenate(c) for name, c in columns.items()}, index=index)
 
 
 def sensitivity(rule: Rule, totals: Expectations) -> Sensitivity:

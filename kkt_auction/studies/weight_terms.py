@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
+from kkt_auction.cones.rows import components
 from kkt_auction.cones.top_sums import TopSumChecker
 from kkt_auction.domains.routing import Routed
 from kkt_auction.solvers.base import Maximiser
@@ -34,8 +35,6 @@ def weight_terms(form: ConeForm, z: Floats, marginal: Floats) -> Floats:
 
     `marginal` is the cost's gradient in all variables. What is left of each weight is −κ.
     """
-    from scipy.sparse.csgraph import connected_components
-
     count, height = len(form.named), len(form.b)
     owner = np.full(height, -1.0)
     for k, price in enumerate(form.named.values()):
@@ -47,13 +46,9 @@ def weight_terms(form: ConeForm, z: Floats, marginal: Floats) -> Floats:
 
     # Rows with no name hang together by their cones and by auxiliary variables.
     auxiliary = ~form.named_columns & ~form.unnamed_columns
-    first = form.pool_cones(-np.arange(float(height)))
-    cones = sp.csr_array(
-        (np.ones(height), (np.arange(height), (-first).astype(int))), (height, height)
-    )
-    links = sp.hstack([abs(form.A[:, auxiliary]), cones], format="csr")[free]
-    groups, group = connected_components(sp.block_array([[None, links], [links.T, None]]), False)
-    members = sp.eye_array(groups, format="csr")[group]
+    links = sp.hstack([abs(form.A[:, auxiliary]), form.cone_links], format="csr")[free]
+    group = components(links)
+    members = sp.eye_array(group.max(initial=-1) + 1, format="csr")[group]
     pressure = (
         abs(by_name[:, auxiliary]) @ members[len(free) : len(free) + auxiliary.sum()]
     ).toarray()

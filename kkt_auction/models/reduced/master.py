@@ -74,11 +74,7 @@ class Master(ABC):
         self._gains: list[float] = []
         self._units: list[float] = []  # the probability for which each rule's column stands
         self.phase_one = True
-
-    @property
-    def deepest(self) -> float:
-        """The highest value that phase one can reach."""
-        return _DEPTH if self._form.cones else 0.0
+        self.deepest = _DEPTH if form.cones else 0.0  # how far into the cones phase one can go
 
     def add(self, gain: float, image: Floats) -> None:
         """Add a rule's column, given its objective and its A u."""

@@ -174,7 +174,7 @@ class Ranger:
             slack, size = np.hstack([form.b - x @ form.A.T, x]), np.full(z.shape, form.b[-1] or 1)
             optima = Optima(slack, size, z, 0 * z, np.zeros(z.shape, bool))
             return system, normal_cones(form, optima, ROUNDING)
-        (slack, size), a = checker.slack_and_size(x), x[:, : maximiser.n]
+        (slack, size, _), a = checker.slack(x), x[:, : maximiser.n]
         slack[:, checker.scales.noise_rows] = np.inf
         z = np.hstack([z, checker.kappa(weights, x, z)])
         size = np.hstack([size, np.broadcast_to(maximiser.least_units, a.shape)])

@@ -64,11 +64,11 @@ class _Failed(Exception):
     """Raised when HiGHS gives no answer that passes the checks."""
 
 
-class BranchAndBound(Maximiser):
-    """Maximises over a linear domain with whole variables, by HiGHS's branch and bound.
+class MixedInteger(Maximiser):
+    """The base of the methods that hand mixed-integer programs to HiGHS.
 
-    `divisible` solves the continuous relaxation, which is tried first. `ceilings` has the most that
-    each bidder can get.
+    `ceilings` has the most that each bidder can get. `tight` is the form with each big-M cut down
+    to what those ceilings need.
     """
 
     method = "highs"
@@ -76,20 +76,35 @@ class BranchAndBound(Maximiser):
     no_multipliers = WHOLE_VARIABLES
     tolerance = 1e-7
 
+    def __init__(self, checker: Checker, ceilings: Floats) -> None:
+        self.n, self.form = checker.form.n, checker.form
+        self.checker, self.costs = checker, checker.costs
+        extent = checker.scales.extent.copy()
+        extent[0, : self.n] = ceilings
+        self.ceilings, self.tight = ceilings, without_big_m(checker.denoised, extent)
+
+    @property
+    def unit(self) -> Floats:
+        return self.scaling.unit
+
+
+class BranchAndBound(MixedInteger):
+    """Maximises over a linear domain with whole variables, by HiGHS's branch and bound.
+
+    `divisible` solves the continuous relaxation, which is tried first.
+    """
+
     def __init__(
         self, checker: Checker, divisible: Maximiser, units: Floats, ceilings: Floats
     ) -> None:
-        self.n, self.form = checker.form.n, checker.form
-        self.checker, self.costs = checker, checker.costs
-        self._divisible, self._ceilings = divisible, ceilings
+        super().__init__(checker, ceilings)
+        self._divisible, tight = divisible, self.tight
+        self._binary = self.form.integer[: self.n] & (ceilings <= 1)  # by bidder
         self.downward_closed = is_packing(self.form)
         solves = max(
             len(tie_breakers(ceilings, self.form.integer, self.n)) / _USUAL_TIE_BREAKERS, 1
         )
         self.effort = Effort.of(self.n, solves * (0.02 + 1e-4 * self.form.A.nnz), threaded=False)
-        extent = checker.scales.extent.copy()
-        extent[0, : self.n] = ceilings
-        tight = without_big_m(checker.denoised, extent)
         units = np.where(tight.integer, np.maximum(units, 1), units)
         self._whole = whole_rows(self.form)
         large = whole_rows(tight, abs(tight.A) @ units > _LARGE)
@@ -105,10 +120,6 @@ class BranchAndBound(Maximiser):
             if self._search(self._program(self._scalings[1]), np.zeros(self.form.width)) is None:
                 raise InfeasibleError(NO_POINT)
         self.scaling = counting(scaled(tight, units))
-
-    @property
-    def unit(self) -> Floats:
-        return self.scaling.unit
 
     def _program(self, scaling: Scaling) -> LinearProgram:
         """Build the MILP for one scaling, with the large whole-number rows slightly relaxed."""
@@ -203,11 +214,6 @@ class BranchAndBound(Maximiser):
         shares[near] = shares_at(self, weights[None], 0 * near, 0 * near + bidder, own[near])
         return shares
 
-    @property
-    def _binary(self) -> Bools:
-        """A mask of the bidders whose allocation is 0 or 1."""
-        return np.asarray(self.form.integer[: self.n] & (self._ceilings <= 1))
-
     def _solve_each(self, gains: Floats) -> tuple[Floats, Floats]:
         x = np.array([self._first_that_works(row) for row in gains])
         return x, np.zeros((len(gains), len(self.form.b)))
@@ -228,10 +234,10 @@ class BranchAndBound(Maximiser):
         `weights` may go on past the bidders, with the gains of the auxiliary variables.
         """
         n, program = len(weights), self._program(scaling)
-        ceilings = np.pad(self._ceilings / scaling.unit, (0, n - self.n))
+        ceilings = np.pad(self.ceilings / scaling.unit, (0, n - self.n))
         if self.downward_closed:
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))
-        objectives = [_magnified(weights), *tie_breakers(self._ceilings, self.form.integer, n)]
+        objectives = [_magnified(weights), *tie_breakers(self.ceilings, self.form.integer, n)]
         x = self._proved(scaling, program, weights, {})
         if len(objectives) > 2 and self._is_alone(scaling, x, objectives[0]):
             return x

@@ -14,16 +14,16 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from kkt_auction.cones.bounds import without_big_m
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.cones.residuals import Checker
 from kkt_auction.cones.scaling import scaled
 from kkt_auction.cones.terms import CostTerms
-from kkt_auction.solvers.base import WHOLE_VARIABLES, Effort, Maximiser, failure
+from kkt_auction.solvers.base import Effort, Maximiser, failure
 from kkt_auction.solvers.integer.branch_and_bound import (
     MAGNIFIED,
     NO_POINT,
     PROVED,
+    MixedInteger,
     branch_and_bound,
     counting,
     tie_breakers,
@@ -44,16 +44,12 @@ _USUAL_MILPS = 6
 _KEPT = 64
 
 
-class OuterApproximation(Maximiser):
+class OuterApproximation(MixedInteger):
     """Maximises w·a − C(x) with whole variables and a smooth convex cost, by outer approximation.
 
     `convex` builds the maximiser for a form with no whole variables.
     """
 
-    method = "highs"
-    searches = True
-    no_multipliers = WHOLE_VARIABLES
-    tolerance = 1e-7
     shares_ties = False
     costs: CostTerms
 
@@ -65,20 +61,9 @@ class OuterApproximation(Maximiser):
         ceilings: Floats,
     ) -> None:
         assert checker.costs
-        self.n, self.form, self.checker, self.costs = (
-            checker.form.n,
-            checker.form,
-            checker,
-            checker.costs,
-        )
+        super().__init__(checker, ceilings)
         self.curved = not self.form.integer[: self.n].all()
-        extent = checker.scales.extent.copy()
-        extent[0, : self.n] = ceilings
-        self.tight, self.ceilings, self.convex = (
-            without_big_m(checker.denoised, extent),
-            ceilings,
-            convex,
-        )
+        self.convex = convex
         self.scaling = counting(
             scaled(self.tight, np.where(self.form.integer, np.maximum(units, 1), units), trim=False)
         )
@@ -89,10 +74,6 @@ class OuterApproximation(Maximiser):
         )
         if branch_and_bound(self.scaling.form).maximise(np.zeros(self.form.width)) == "kInfeasible":
             raise InfeasibleError(NO_POINT)
-
-    @property
-    def unit(self) -> Floats:
-        return self.scaling.unit
 
     @cached_property
     def interchangeable(self) -> list[Ints]:

@@ -36,13 +36,10 @@ class Face:
 
     def __init__(self, form: ConeForm, **options: Any) -> None:
         self.form, self.program = form, LinearProgram(form, **options)
+        self._rows = self.program.bounded.A
         self.pinned: Bools = self.program.lower == self.program.upper
         self._generic = np.random.default_rng(0).uniform(1, 2, form.n)
         self.x: Floats = np.zeros(form.width)
-
-    @property
-    def _rows(self) -> Sparse:
-        return self.program.bounded.A
 
     @cached_property
     def _entries(self) -> Sparse:

@@ -137,6 +137,7 @@ class ParametricSimplex:
             np.empty(_ETA_ENTRIES, np.int64),
             np.empty(_ETA_ENTRIES),
         )
+        checked_at_once = max(1, limits.BATCH_ENTRIES // (8 * len(self.bounded.lower)))
         found: list[Floats | None] = []
         waiting: list[tuple[int, Floats]] = []
         for bid, question in enumerate(
@@ -145,16 +146,12 @@ class ParametricSimplex:
             shares, certificates = self._walk(etas, *question)
             found.append(shares)
             waiting += [(bid, certificate) for certificate in certificates]
-            if waiting and (len(waiting) >= self._checked_at_once or bid == len(targets) - 1):
+            if waiting and (len(waiting) >= checked_at_once or bid == len(targets) - 1):
                 bids, rows = map(np.array, zip(*waiting, strict=True))
                 for failed in bids[~self._passes(profiles[bids], bidders[bids], rows)]:
                     found[failed] = None
                 waiting = []
         return found
-
-    @property
-    def _checked_at_once(self) -> int:
-        return max(1, limits.BATCH_ENTRIES // (8 * len(self.bounded.lower)))
 
     def _walk(
         self, etas: Etas, profile: int, bidder: int, targets: Floats

@@ -245,9 +245,7 @@ def _components(form: ConeForm, terms: CostTerms) -> list[Ints] | None:
     from scipy.sparse.csgraph import connected_components
 
     height, width = form.A.shape
-    leaders = (-form.pool_cones(-np.arange(float(height)))).astype(np.int64)
-    cones = sp.csr_array((np.ones(height), (np.arange(height), leaders)), (height, height))
-    parts = [[abs(form.A), cones], [terms.entries, None], [None, abs(form.price_map)]]
+    parts = [[abs(form.A), form.cone_links], [terms.entries, None], [None, abs(form.price_map)]]
     links = sp.coo_array(sp.block_array(parts))
     size = width + links.shape[0]
     graph = sp.csr_array((links.data, (links.row + width, links.col)), (size, size))

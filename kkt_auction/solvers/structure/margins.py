@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.cones.form import ConeForm
-from kkt_auction.cones.rows import row_maxima
+from kkt_auction.cones.rows import components, row_maxima
 from kkt_auction.cones.symmetry import Symmetry
 from kkt_auction.solvers.ranking import Margins, Ranks
 from kkt_auction.solvers.units import prober
@@ -90,11 +90,8 @@ def _tight_rows(form: ConeForm, rates: Floats) -> tuple[Ints, Ints, Floats] | No
 
 def _definitions(form: ConeForm) -> list[Ints]:
     """Return the groups of rows that are linked by auxiliary variables."""
-    from scipy.sparse.csgraph import connected_components
-
     own = abs(form.A[:, form.n :])
-    groups = connected_components(sp.block_array([[None, own], [own.T, None]]), directed=False)[1]
-    groups = np.where(np.diff(own.indptr) > 0, groups[: len(form.b)], -1)
+    groups = np.where(np.diff(own.indptr) > 0, components(own)[: len(form.b)], -1)
     return [np.flatnonzero(groups == group) for group in np.unique(groups[groups >= 0])]
 
 

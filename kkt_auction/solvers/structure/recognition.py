@@ -81,7 +81,7 @@ def _by_total(form: ConeForm, costs: CostTerms | None, general: Build) -> Struct
     if costs or supply.curved:
         return MeritOrder(form, costs, general, total, supply)
     least, most = supply.quantities(np.array([-1.0, 1.0]))
-    blocks = np.minimum(total.blocks, most)
+    blocks = np.minimum(total.sizes * total.upper, most)
     if not is_uniform(blocks):  # a knapsack, on which the simplex method is quicker than a sort
         return None
     if total.sizes.min() == 1 and least in (0, most):

@@ -27,11 +27,6 @@ class Total:
     form: ConeForm  # the constraints on T and the auxiliary variables
     costs: CostTerms | None
 
-    @property
-    def blocks(self) -> Floats:
-        """The most that each bidder adds to the total."""
-        return self.sizes * self.upper
-
 
 def total_of(form: ConeForm, costs: CostTerms | None) -> Total | None:
     """Restate a domain in terms of one total, or return None if it has no such form."""
