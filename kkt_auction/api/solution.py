@@ -362,7 +362,7 @@ class Solution(Constrained):
 
     @cached_property
     def _totals(self) -> Expectations:
-        found, f = self._answer, self._solved.program.matrices.probability
+        found, f = self._answer, self._solved.program.incentives.probability
         allocation, payments = (
             self._by_bidder(
                 duals.over_others(f * table[..., i], i) / duals.over_others(f, i)

@@ -104,7 +104,7 @@ class StackedProgram:
         points, domain_z = program.scaling.restore(scaled, stacked.reshape(profiles, -1))
         u = self._spread @ u * self._units
         allocation, payments = (
-            u[: 2 * size].reshape(2, *program.matrices.probability.shape, n) + 0.0
+            u[: 2 * size].reshape(2, *program.incentives.probability.shape, n) + 0.0
         )
         down, up, tau, further = self._incentives.split(duals[0])
         further = np.pad(further, (0, program.incentives.further_rows - len(further)))
@@ -149,7 +149,7 @@ class StackedProgram:
 
         It is the identity, unless one payment variable stands for many profiles (`_by_own_value`).
         """
-        size, shape = self.program.values.size, self.program.matrices.probability.shape
+        size, shape = self.program.values.size, self.program.incentives.probability.shape
         payments = np.arange(size)
         if self._by_own_value:
             starts = np.cumsum([0, *shape[:-1]])

@@ -18,9 +18,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from kkt_auction.bidders.joint import beliefs
-from kkt_auction.bidders.profiles import profile_values
+from kkt_auction.bidders.profiles import profile_probabilities, profile_values
 from kkt_auction.cones.form import ConeForm, linear_form
-from kkt_auction.models.matrices import Matrices
+from kkt_auction.models.matrices import Matrices, believed
 from kkt_auction.support.arrays import Bools, Floats, Ints, Sparse
 
 Family = tuple[Floats, ...]  # an array for each bidder
@@ -34,6 +34,12 @@ class Incentives:
 
     matrices: Matrices
     ex_post: bool
+
+    @cached_property
+    def probability(self) -> Floats:
+        """The probability f(v) of each profile, with an axis for each bidder."""
+        m = self.matrices
+        return profile_probabilities(m.priors) if m.joint is None else m.joint
 
     @cached_property
     def form(self) -> ConeForm:
@@ -57,7 +63,7 @@ class Incentives:
         paper[self._applies] = z[:count]
         m = self.matrices
         down, up, tau = np.split(paper, np.cumsum([m.B_down.shape[0], m.M.shape[0]]))
-        return m.by_bidder(down, 0), m.by_bidder(up, 1), m.by_bidder(tau, 1), z[count:]
+        return _by_bidder(m, down, 0), _by_bidder(m, up, 1), _by_bidder(m, tau, 1), z[count:]
 
     def joined(self, down: Family, up: Family, tau: Family, further: Floats) -> Floats:
         """Assemble the multipliers z of `form` from their families. This undoes `split`."""
@@ -66,7 +72,7 @@ class Incentives:
 
     def participation(self, down: Family, further: Floats) -> Family:
         """Each bidder's multipliers of participation: a table if ex post, and else by value."""
-        result, shape = [], self.matrices.probability.shape
+        result, shape = [], self.probability.shape
         for i, (entries, part) in enumerate(zip(self._ir_rows, self._parts(further), strict=False)):
             found = np.zeros(shape if self.ex_post else shape[i])
             found.flat[entries] = part
@@ -74,7 +80,7 @@ class Incentives:
             if not self.matrices.interim:
                 lowest += np.take(down[i], 0, i) if self.ex_post else 0
             elif self.ex_post:  # the interim row is a mean of the ex-post ones
-                belief = beliefs(self.matrices.probability, i)[0]
+                belief = beliefs(self.probability, i)[0]
                 lowest += down[i][0] * belief.reshape(lowest.shape)
             else:
                 lowest += down[i][0]
@@ -95,7 +101,7 @@ class Incentives:
         if row < count:
             row = int(np.flatnonzero(self._applies)[row])
             for symbol, fewer in _FEWER_ROWS.items():
-                for i, shape in enumerate(m.row_shapes(fewer)):
+                for i, shape in enumerate(_row_shapes(m, fewer)):
                     if row < (size := int(np.prod(shape))):
                         return self._at(f"{symbol} of {names[i]!r}", i, row, shape, m.interim)
                     row -= size
@@ -103,7 +109,7 @@ class Incentives:
         for i, entries in enumerate(self._ir_rows):
             if row < len(entries):
                 what = f"participation of {names[i]!r}"
-                return self._at(what, i, entries[row], m.probability.shape, not self.ex_post)
+                return self._at(what, i, entries[row], self.probability.shape, not self.ex_post)
             row -= len(entries)
         for i, (true, bid) in enumerate(self._far_pairs):
             if row < len(true):
@@ -127,7 +133,7 @@ class Incentives:
     def _applies(self) -> Bools:
         """Mark the paper's downward, upward and monotonicity rows that `form` includes."""
         m = self.matrices
-        down = [np.ones(shape, bool) for shape in m.row_shapes(0)]
+        down = [np.ones(shape, bool) for shape in _row_shapes(m, 0)]
         if not m.interim and not self.ex_post:
             for i, rows in enumerate(down):
                 np.moveaxis(rows, i, 0)[0] = False
@@ -142,7 +148,7 @@ class Incentives:
         """
         m = self.matrices
         if self.ex_post:
-            return [np.arange(m.probability.size * m.interim)] * len(m.priors)
+            return [np.arange(self.probability.size * m.interim)] * len(m.priors)
         return [np.arange(int(m.interim), 1 if m.joint is None else len(p)) for p in m.priors]
 
     @cached_property
@@ -160,7 +166,7 @@ class Incentives:
 
     def _further(self) -> Iterator[Sparse]:
         """The further rows in blocks: participation for each bidder, then its far misreports."""
-        m, n = self.matrices, len(self.matrices.priors)
+        m, f, n = self.matrices, self.probability, len(self.matrices.priors)
         for i, entries in enumerate(self._ir_rows):
             if len(entries) and self.ex_post:
                 values = profile_values([prior.values for prior in m.priors])[:, i]
@@ -168,11 +174,11 @@ class Incentives:
                 yield -_utility(values, own)
             elif len(entries):
                 own = sp.eye_array(len(m.priors[i]), format="csr")[entries]
-                yield -_utility(m.priors[i].values[entries], m.believed(i, own, entries))
+                yield -_utility(m.priors[i].values[entries], believed(f, i, own, entries))
         for i, (true, bid) in enumerate(self._far_pairs):
             if len(true):
                 pick = sp.eye_array(len(m.priors[i]), format="csr")
-                change = m.believed(i, pick[bid] - pick[true], true)
+                change = believed(f, i, pick[bid] - pick[true], true)
                 yield _utility(m.priors[i].values[true], change)
 
 
@@ -182,3 +188,19 @@ def _utility(values: Floats, rows: Sparse) -> Sparse:
     `rows` selects or averages one bidder's entries, and is applied to both.
     """
     return sp.hstack([sp.diags_array(values) @ rows, -rows])
+
+
+def _row_shapes(m: Matrices, fewer: int) -> list[tuple[int, ...]]:
+    """The shape of each bidder's rows, when it has K − `fewer` of them along its own axis."""
+    shape = tuple(map(len, m.priors))
+    return [
+        (size - fewer,) if m.interim else (*shape[:i], size - fewer, *shape[i + 1 :])
+        for i, size in enumerate(shape)
+    ]
+
+
+def _by_bidder(m: Matrices, rows: Floats, fewer: int) -> Family:
+    """Split one number per row into each bidder's array."""
+    shapes = _row_shapes(m, fewer)
+    parts = np.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
+    return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))

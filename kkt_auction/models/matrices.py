@@ -27,7 +27,7 @@ from kkt_auction.support.arrays import Floats, Ints, Sparse, count_text
 from kkt_auction.support.errors import TooLargeError
 
 
-def steps(values: Floats) -> Sparse:
+def _steps(values: Floats) -> Sparse:
     """The matrix that maps x to the differences x_k − x_{k−1}, where x_0 is 0."""
     return sp.csr_array(sp.eye_array(len(values)) - sp.eye_array(len(values), k=-1))
 
@@ -46,25 +46,17 @@ class Matrices:
     joint: Floats | None = None  # the table of probabilities, if values are correlated
 
     @cached_property
-    def probability(self) -> Floats:
-        """The probability f(v) of each profile, with an axis for each bidder.
-
-        :meta private:
-        """
-        return profile_probabilities(self.priors) if self.joint is None else self.joint
-
-    @cached_property
     def A_down(self) -> Sparse:
         """A↓ in A↓ a + B↓ p ≤ 0, where value k gains nothing by bidding k − 1.
 
         The lowest gains nothing by staying away. So there is a row for each of the K_i values.
         """
-        return self.lift(lambda v: -sp.diags_array(v) @ steps(v))
+        return _lift(self, lambda v: -sp.diags_array(v) @ _steps(v))
 
     @cached_property
     def B_down(self) -> Sparse:
         """B↓, the coefficients on the payments in the rows of `A_down`."""
-        return self.lift(steps)
+        return _lift(self, _steps)
 
     @cached_property
     def A_up(self) -> Sparse:
@@ -72,7 +64,7 @@ class Matrices:
 
         There is a row for each value but the highest.
         """
-        return self.lift(lambda v: steps(v)[1:].multiply(v[:-1, None]))
+        return _lift(self, lambda v: _steps(v)[1:].multiply(v[:-1, None]))
 
     @cached_property
     def B_up(self) -> Sparse:
@@ -82,7 +74,7 @@ class Matrices:
     @cached_property
     def M(self) -> Sparse:
         """M in M a ≤ 0, which says that a_k ≤ a_{k+1}. It has the shape of `A_up`."""
-        return self.lift(lambda v: -steps(v)[1:])
+        return _lift(self, lambda v: -_steps(v)[1:])
 
     @cached_property
     def C(self) -> Sparse:
@@ -99,64 +91,44 @@ class Matrices:
                 f"C would have {count_text(entries)} entries; the limit is "
                 f"{limits.TABLE_ENTRIES:,}. Use coarser priors."
             )
-        by_bidder = Matrices(self.priors, interim=False).lift(
-            lambda v: np.diag(v) - np.tri(len(v), k=-1) * np.diff(v, append=0)
+        by_bidder = _lift(
+            Matrices(self.priors, interim=False),
+            lambda v: np.diag(v) - np.tri(len(v), k=-1) * np.diff(v, append=0),
         )
         return by_bidder[np.arange(by_bidder.shape[0]).reshape(len(shape), -1).T.ravel()]
 
-    def lift(self, own: Callable[[Floats], Sparse]) -> Sparse:
-        """Extend the matrix `own(values)`, which acts on one bidder's values, to all profiles.
 
-        It is repeated (DSIC) or averaged (BIC) over the others' values, for each bidder in turn.
+def _lift(m: Matrices, own: Callable[[Floats], Sparse]) -> Sparse:
+    """Extend the matrix `own(values)`, which acts on one bidder's values, to all profiles.
 
-        :meta private:
-        """
-        blocks = []
-        for i, prior in enumerate(self.priors):
-            if self.interim and self.joint is not None:
-                rows = sp.csr_array(own(prior.values))
-                blocks.append(self.believed(i, rows, np.arange(rows.shape[0])))
-                continue
-            before, after = (self._over(part) for part in (self.priors[:i], self.priors[i + 1 :]))
-            pick = sp.kron(after, sp.eye_array(1, len(self.priors), k=i), "coo")
-            blocks.append(
-                sp.kron(sp.kron(before, sp.coo_array(own(prior.values)), "coo"), pick, "coo")
-            )
-        return sp.csr_array(sp.vstack(blocks))
+    It is repeated (DSIC) or averaged (BIC) over the others' values, for each bidder in turn.
+    """
+    blocks = []
+    for i, prior in enumerate(m.priors):
+        if m.interim and m.joint is not None:
+            rows = sp.csr_array(own(prior.values))
+            blocks.append(believed(m.joint, i, rows, np.arange(rows.shape[0])))
+            continue
+        before, after = (_over(part, m.interim) for part in (m.priors[:i], m.priors[i + 1 :]))
+        pick = sp.kron(after, sp.eye_array(1, len(m.priors), k=i), "coo")
+        blocks.append(sp.kron(sp.kron(before, sp.coo_array(own(prior.values)), "coo"), pick, "coo"))
+    return sp.csr_array(sp.vstack(blocks))
 
-    def believed(self, i: int, own: Sparse, true: Ints) -> Sparse:
-        """Extend rows on bidder i's values to all profiles, by averaging over the others' values.
 
-        Row r uses the conditional distribution given that bidder i has the value `true[r]`.
+def believed(f: Floats, i: int, own: Sparse, true: Ints) -> Sparse:
+    """Extend rows on bidder i's values to all profiles, by averaging over the others' values.
 
-        :meta private:
-        """
-        f, n, entries = self.probability, len(self.priors), sp.coo_array(own)
-        profiles = np.moveaxis(np.arange(f.size).reshape(f.shape), i, 0).reshape(f.shape[i], -1)
-        data = entries.data[:, None] * beliefs(f, i)[true[entries.row]]
-        coords = np.repeat(entries.row, profiles.shape[1]), profiles[entries.col].ravel() * n + i
-        return sp.csr_array((data.ravel(), coords), shape=(own.shape[0], f.size * n))
+    `f` has the probability of each profile, with an axis for each bidder. Row r uses the
+    conditional distribution given that bidder i has the value `true[r]`.
+    """
+    n, entries = f.ndim, sp.coo_array(own)
+    profiles = np.moveaxis(np.arange(f.size).reshape(f.shape), i, 0).reshape(f.shape[i], -1)
+    data = entries.data[:, None] * beliefs(f, i)[true[entries.row]]
+    coords = np.repeat(entries.row, profiles.shape[1]), profiles[entries.col].ravel() * n + i
+    return sp.csr_array((data.ravel(), coords), shape=(own.shape[0], f.size * n))
 
-    def _over(self, others: Sequence[Prior]) -> Sparse:
-        f = profile_probabilities(others).reshape(1, -1)
-        return sp.coo_array(f) if self.interim else sp.eye_array(f.size)
 
-    def row_shapes(self, fewer: int) -> list[tuple[int, ...]]:
-        """The shape of each bidder's rows, when it has K − `fewer` of them along its own axis.
-
-        :meta private:
-        """
-        shape = tuple(map(len, self.priors))
-        return [
-            (size - fewer,) if self.interim else (*shape[:i], size - fewer, *shape[i + 1 :])
-            for i, size in enumerate(shape)
-        ]
-
-    def by_bidder(self, rows: Floats, fewer: int) -> tuple[Floats, ...]:
-        """Split one number per row into each bidder's array.
-
-        :meta private:
-        """
-        shapes = self.row_shapes(fewer)
-        parts = np.split(rows, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
-        return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+def _over(others: Sequence[Prior], interim: bool) -> Sparse:
+    """The matrix that averages over the others' profiles if `interim`, or else keeps each."""
+    f = profile_probabilities(others).reshape(1, -1)
+    return sp.coo_array(f) if interim else sp.eye_array(f.size)

@@ -45,7 +45,8 @@ def canonical_payments(
     elif matrices.interim and not (extra is not None and extra.writes_payments):
         # Only a liar meets a profile of probability 0, so to pay one's bid there is truthful.
         bids = program.values.reshape(found.shape) * allocation
-        found = np.where(matrices.probability[..., None] == 0, np.maximum(found, bids), found)
+        impossible = program.incentives.probability[..., None] == 0
+        found = np.where(impossible, np.maximum(found, bids), found)
     return np.minimum(found, budgets)
 
 
@@ -59,7 +60,7 @@ def _within_caps(
     """
     if not extra.on_payments:
         return formula
-    priors, f = program.rule.priors, program.matrices.probability
+    priors, f = program.rule.priors, program.incentives.probability
     payments = found.copy()
     for i, (prior, least) in enumerate(zip(priors, least_rates(priors), strict=True)):
         a, by_formula, paid = (

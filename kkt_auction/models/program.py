@@ -129,7 +129,7 @@ class FullProgram:
 
     @cached_property
     def probability(self) -> Floats:
-        return self.matrices.probability.ravel()
+        return self.incentives.probability.ravel()
 
     @cached_property
     def impossible(self) -> Bools:
