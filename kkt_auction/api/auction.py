@@ -485,7 +485,10 @@ class Auction(Result):
 def compared(
     result: Result, with_prices: bool = True, max_seconds: float = limits.COMPARE_SECONDS
 ) -> pd.DataFrame:
-    """Compare any result with the usual formats. An auction's row shows any common reserve."""
+    """Tabulate a result's expected revenue and welfare beside those of the usual auction formats.
+
+    If the result is an auction whose bidders all have one reserve, its row shows that reserve.
+    """
     if isinstance(result, Auction):  # the others already have their expectations
         result.expectations(max_seconds=min(max_seconds, limits.EXACT_SECONDS))
     totals = result.revenue, result.welfare, result.cost
@@ -507,7 +510,10 @@ def best_totals(
 
 
 def indivisibility(auction: Auction) -> dict[str, float]:
-    """On an indivisible domain, the divisible objective and the cost of indivisibility."""
+    """Return the divisible objective and the cost of indivisibility, by their printed labels.
+
+    The result is empty if the domain is divisible, or if they would take too long to compute.
+    """
     if not auction.problem.domain.is_indivisible:
         return {}
     try:

@@ -53,7 +53,10 @@ class Constrained(Result):
         return Named({name: ends[1] for name, ends in found.items()})
 
     def _with_multipliers(self, summary: Summary) -> Summary:
-        """Add the extra constraints' gains, and a note if the multipliers are not unique."""
+        """Extend a printed summary with a table of what loosening each cap or extra row gains.
+
+        A note is added if the multipliers of the domain's constraints are not unique.
+        """
         own = extra_summary(self, limits.PRINT_SECONDS)
         notes = [*summary.notes, *own.notes]
         if not region_of(self.problem.domain).maximiser.no_multipliers:

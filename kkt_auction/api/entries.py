@@ -1,4 +1,4 @@
-"""Numbers for the entries of a constraint or a Parameter, given by position or by label."""
+"""Read a user's numbers for the entries of a constraint or a Parameter, by position or by label."""
 
 from __future__ import annotations
 
@@ -25,7 +25,9 @@ class Entries:
     missing: float | None = None
 
     def read(self, given: Any, what: str, finite: bool) -> tuple[Floats, tuple[int, ...]]:
-        """One number or an array of the shape, and those of its axes that went by bidders' names.
+        """Convert the user's data to one number or an array, with labelled axes put in order.
+
+        Also return the axes that were matched by the bidders' names.
 
         Data that goes by position keeps its own shape, which the caller must check.
         """

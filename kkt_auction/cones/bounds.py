@@ -44,8 +44,9 @@ def extent(form: ConeForm, likely: Floats | None = None) -> Floats:
 
 
 def _narrowed(form: ConeForm, found: Floats, likely: Floats | None) -> Floats:
-    """Tighten the extent `found` by rounds of bound propagation, until they
-    make little progress.
+    """Tighten the bounds `found` on x and −x by rounds of bound propagation.
+
+    It stops when a round makes little progress. `likely` is as in `extent`.
     """
     found = found.copy()
     for _ in range(_ROUNDS):

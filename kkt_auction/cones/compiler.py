@@ -33,9 +33,7 @@ _WITHOUT_DUALS = (cp.constraints.FiniteSet, cp.constraints.OpRelEntrConeQuad)
 
 
 class _Target(CLARABEL):  # type: ignore[misc]
-    """A cvxpy solver interface that yields Clarabel's standard form, and allows
-    integer variables.
-    """
+    """A cvxpy solver interface that yields Clarabel's standard form, with integers allowed."""
 
     MIP_CAPABLE = True
 
@@ -210,8 +208,7 @@ class Compilation:
             ) from error
 
     def _rows(self, dpp: bool) -> tuple[ConeForm, tuple[dict[int, Any], ...], Bools]:
-        """Canonicalise the problem, and return its raw form, two probes of the
-        duals, and the booleans.
+        """Canonicalise the problem. Return its raw form, two probes of the duals, and the booleans.
 
         The probes hold, by constraint id, the duals that cvxpy reports for z = (1, 1, …) and for z
         = (1, 2, 3, …). The last result marks the boolean columns.
@@ -236,16 +233,15 @@ class Compilation:
 
 
 def _parts(variable: Any) -> list[tuple[complex, Callable[[Any], Any]]]:
-    """List a variable's real and any imaginary part, as pairs (1 or i, function
-    that extracts it).
+    """List a variable's real and any imaginary part.
+
+    Each is a pair of 1 or i, and the function that extracts the part.
     """
     return [(1, cp.real), (1j, cp.imag)] if variable.is_complex() else [(1, lambda same: same)]
 
 
 def _cones(dims: Any) -> tuple[Cone, ...]:
-    """List the nonlinear cones that cvxpy's cone dimensions describe, in the
-    order of their rows.
-    """
+    """List the nonlinear cones that cvxpy's cone dimensions describe, in row order."""
     return (
         *(SecondOrder(size) for size in dims.soc),
         *(Semidefinite(side * (side + 1) // 2) for side in dims.psd),
@@ -342,9 +338,7 @@ def _with_rotated_cones(form: ConeForm) -> ConeForm:
 
 
 def _with_power_epigraphs(form: ConeForm) -> ConeForm:
-    """Turn each three-dimensional power cone whose second row is constant into
-    a `PowerEpigraph`.
-    """
+    """Turn each power cone of three rows whose second is constant into a `PowerEpigraph`."""
     cones, constant, row = [], np.diff(form.A.indptr) == 0, form.linear_rows
     for cone in form.cones:
         plain = type(cone) is Power and cone.size == 3 and constant[row + 1]

@@ -81,9 +81,7 @@ def from_row(form: ConeForm, name: str) -> tuple[ConeForm, Cost]:
 
 
 def terms_of_rows(form: ConeForm, linear: Floats, found: Sequence[Term]) -> CostTerms:
-    """Build the `CostTerms` from a linear part, and from smooth terms in the
-    slacks of a form's rows.
-    """
+    """Build `CostTerms` from a linear part, and smooth terms in the slacks of a form's rows."""
     sources, divisors = [term.row for term in found], np.array([term.divisor for term in found])
     return CostTerms(
         linear,

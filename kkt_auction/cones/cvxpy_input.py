@@ -64,9 +64,7 @@ def constraints_and_costs(written: object, source: str) -> tuple[dict[str, Any],
 
 
 def _checked_cost(name: str, objective: Any) -> Any:
-    """Return the expression that an objective minimises, checking that it is
-    real, finite and convex.
-    """
+    """Return the expression that an objective minimises, which must be real, finite and convex."""
     cost = cp.sum(objective.args[0]) * (1 if isinstance(objective, cp.Minimize) else -1)
     check_numbers(f"The cost {name!r}", cost, finite=True)
     if not cost.is_real():
@@ -81,9 +79,7 @@ def _checked_cost(name: str, objective: Any) -> Any:
 
 
 def checked_objective(objective: Any) -> Any:
-    """Validate a user's cvxpy objective or expression, and return the concave
-    scalar to maximise.
-    """
+    """Check a user's cvxpy objective or expression, and return the concave scalar to maximise."""
     if isinstance(objective, cp.Minimize | cp.Maximize):
         objective = objective.args[0] * (-1 if isinstance(objective, cp.Minimize) else 1)
     if not isinstance(objective, cp.Expression) or objective.size != 1 or not objective.is_real():
@@ -271,9 +267,7 @@ def rebuilt(node: Any, substitutes: Mapping[int, Any]) -> Any:
 
 
 def with_arguments(node: Any, arguments: list[Any]) -> Any:
-    """Return a copy of a cvxpy node with new arguments, or the node itself if
-    they are unchanged.
-    """
+    """Return a copy of a cvxpy node with new arguments, or the node itself if they are the same."""
     if all(map(operator.is_, getattr(node, "args", []), arguments)):
         return node
     if isinstance(node, SuppFuncAtom):  # cvxpy cannot copy this one

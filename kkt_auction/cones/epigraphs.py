@@ -86,9 +86,7 @@ def epigraphs(form: ConeForm, terms: CostTerms, units: Floats, point: Floats) ->
 
 
 def _layout(function: Function) -> tuple[Cone, tuple[int, int, int]]:
-    """Choose the cone that bounds y by f(u), and say which of its rows hold y,
-    u and the constant 1.
-    """
+    """Choose the cone that bounds y by f(u), and say which of its rows hold y, u and 1."""
     p = function.p
     if function.kind != "power":
         places = {"exp": (2, 0, 1), "log": (0, 2, 1), "entropy": (0, 1, 2)}

@@ -131,9 +131,7 @@ def _least_squares(A: Sparse, b: Floats, x: Floats) -> Floats:
 
 
 def _row_freedom(form: ConeForm) -> Sparse:
-    """Build the matrix that maps free parameters to the log₂ row scalings that
-    preserve every cone.
-    """
+    """Build the matrix from free parameters to the log₂ row scalings that preserve every cone."""
     linear = np.arange(form.linear_rows)
     parts: list[tuple[Ints, Ints, Floats]] = [(linear, linear, np.ones(len(linear)))]
     for cone, rows in form.cone_rows().items():

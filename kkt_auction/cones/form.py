@@ -39,9 +39,7 @@ class Readout:
     fractions: Mapping[tuple[int, int], Fraction] = field(default_factory=dict)
 
     def then(self, change: Sparse) -> Readout:
-        """Compose the map with a change of coordinates, in which the old vector
-        is `change` @ new.
-        """
+        """Compose the map with a change of coordinates, where the old vector is `change` @ new."""
         return replace(self, matrix=sp.csr_array(self.matrix @ change))
 
 
@@ -74,9 +72,7 @@ class ConeForm:
 
     @property
     def named_columns(self) -> Bools:
-        """A mask of the columns that belong to the allocation, or to a variable
-        that the user named.
-        """
+        """A mask of the columns of the allocation, and of the variables that the user named."""
         named = np.arange(self.width) < self.n
         for readout in self.variables.values():
             named[readout.matrix.indices] = True
@@ -107,9 +103,7 @@ class ConeForm:
 
     @property
     def sections(self) -> Ints:
-        """The kind of each row: 0 for an equality, 1 for an inequality, and 2
-        in a nonlinear cone.
-        """
+        """The kind of each row: 0 for an equality, 1 for an inequality, and 2 in a cone."""
         return np.searchsorted([self.equalities, self.linear_rows], np.arange(len(self.b)), "right")
 
     @property
@@ -193,9 +187,7 @@ class ConeForm:
 
     @property
     def entry_names(self) -> list[str]:
-        """The name of each scalar constraint, such as "capacity[3]", in the
-        order of `price_map`.
-        """
+        """The name of each scalar constraint, such as "capacity[3]", in `price_map`'s order."""
         named = self.named.items()
         return [entry_name(n, k, p.shape) for n, p in named for k in range(p.matrix.shape[0])]
 
@@ -242,9 +234,7 @@ class ConeForm:
         return f"a variable in {self.row_name(int(rows[0])) if len(rows) else 'the cost'}"
 
     def item_name(self, item: int, bidders: Sequence[str]) -> str:
-        """Describe the constraint at an index of a residual, which lists the
-        rows and then a ≥ 0.
-        """
+        """Describe the constraint at an index of a residual, which lists rows and then a ≥ 0."""
         if item < len(self.b):
             return self.row_name(item)
         return f"a ≥ 0 of {bidders[item - len(self.b)]!r}"
@@ -296,9 +286,7 @@ class ConeForm:
 def _read(
     readouts: Mapping[str, Readout], points: Floats, noun: str = "constraint"
 ) -> Named[Floats]:
-    """Apply each readout to vectors on the last axis of `points`, and return
-    the results by name.
-    """
+    """Apply each readout to the vectors on the last axis of `points`. The results go by name."""
     flat = points.reshape(int(np.prod(points.shape[:-1])), points.shape[-1])
     return Named(
         {
@@ -311,9 +299,7 @@ def _read(
 
 
 def _first_entry(readouts: Mapping[str, Readout], sources: Bools) -> str | None:
-    """Name the first entry of any readout that depends on the marked rows or
-    columns, if any does.
-    """
+    """Name the first entry of a readout that depends on the marked rows or columns, if any."""
     for name, readout in readouts.items():
         for entry in np.flatnonzero(abs(readout.matrix) @ sources)[:1]:
             return entry_name(name, int(entry), readout.shape)

@@ -28,9 +28,7 @@ _WAVES = 200  # the most rounds of `_spread`; each sizes the variables one row f
 
 @dataclass(frozen=True, eq=False)
 class NaturalScales:
-    """The typical size and the proved range of each variable, and the form
-    without rounding noise.
-    """
+    """The typical size and proved range of each variable, and the form without rounding noise."""
 
     sizes: Floats  # by column, positive and finite
     reach: Floats  # by column: a generous size, larger than `sizes` where terms may cancel

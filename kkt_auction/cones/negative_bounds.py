@@ -39,9 +39,7 @@ def warn_of_negative_bounds(form: ConeForm, also_balances: bool) -> None:
 
 
 def _is_negative_floor(form: ConeForm, name: str) -> bool:
-    """Return whether a constraint is only lower bounds on distinct bidders, at
-    least one negative.
-    """
+    """Test whether a constraint is only lower bounds on distinct bidders, at least one negative."""
     rows = form.named[name].matrix.indices
     if not ((rows >= form.equalities) & (rows < form.linear_rows)).all():
         return False

@@ -122,9 +122,7 @@ class Parametrised:
 
     @contextmanager
     def _assigned(self) -> Iterator[None]:
-        """Give the user's Parameters the stored values under a lock, and
-        restore them afterwards.
-        """
+        """Give the user's Parameters the stored values under a lock, and restore them later."""
         settable = [p for p in self.parameters.values() if not isinstance(p, cp.CallbackParam)]
         with _VALUES_IN_USE:
             before = [value_of(parameter) for parameter in settable]
@@ -153,9 +151,7 @@ class Parametrised:
 
 
 def parametrised(written: Written) -> Parametrised | None:
-    """Record a domain's Parameters and copies of their present values, or
-    return None if it has none.
-    """
+    """Record a domain's Parameters and copies of their values, or return None if it has none."""
     used = parameters_of([*written.named.values(), *written.costs.values()])
     read = [item for p in used if isinstance(p, cp.CallbackParam) for item in _read_by(p)]
     found = {parameter.id: parameter for parameter in (*used, *read)}

@@ -195,8 +195,7 @@ class Checker:
     def by_row(
         self, x: Floats, z: Floats, negligible: Floats, plausible: Floats | float
     ) -> tuple[Floats, Floats, Floats]:
-        """Compute the residuals of primal feasibility, dual feasibility and
-        complementary slackness.
+        """Compute the residuals of primal and dual feasibility, and of complementary slackness.
 
         Each has an entry for each row, and the first also for each bound a_i ≥ 0. The last two
         arguments are in the objective's units: `negligible` is a floor for the denominators, and
@@ -243,8 +242,7 @@ class Checker:
         return feasible
 
     def can_omit(self, omitted: Sparse, loose: Bools) -> bool:
-        """Test whether dropping some terms and rows of a linear form leaves all
-        its vertices feasible.
+        """Test whether a linear form's vertices stay feasible if some terms and rows are dropped.
 
         The `omitted` terms must be negligible over the variables' proved ranges, and those ranges
         must imply the `loose` rows. No remaining row on a further variable may have a bound far
@@ -281,7 +279,7 @@ class Checker:
         return outside
 
     def _primal(self, x: Floats, slack: Floats, size: Floats, lost: Floats) -> Floats:
-        """Compute `infeasibility` from x and the three results of `_slack`."""
+        """Compute `infeasibility` from x and the three results of `slack`."""
         form, a = self.form, x[:, : self.form.n]
         short = -slack
         short[:, : form.equalities] = np.abs(slack[:, : form.equalities])
@@ -296,8 +294,7 @@ class Checker:
         return np.hstack([outside, below])
 
     def slack(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Compute each row's slack b − A x, the size of its terms, and a bound
-        on its rounding error.
+        """Compute each row's slack b − A x, the size of its terms, and a bound on its rounding.
 
         Terms far above their natural size are capped in the second result. The third is the
         rounding error that the excess may have caused.
@@ -344,9 +341,7 @@ class Checker:
 
     @cached_property
     def _natural_cost(self) -> float:
-        """The size of the smallest nonzero term of the cost, with the variables
-        at natural sizes.
-        """
+        """The size of the cost's smallest nonzero term, with the variables at natural sizes."""
         assert self.costs
         sizes = self.scales.sizes
         u = self.costs.argument_sizes(sizes[None])
@@ -370,7 +365,7 @@ class Checker:
 
     @cached_property
     def _own(self) -> Ints:
-        """The continuous columns beyond the allocation and the given sizes.
+        """The indices of the continuous auxiliary variables whose sizes the caller did not give.
 
         A solver may return needlessly large values for these, so their terms are capped.
         """

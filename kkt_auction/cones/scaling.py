@@ -55,8 +55,7 @@ class Scaling:
 
 
 def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
-    """Scale a form so that x is measured in `units`, and each row's largest
-    term or bound is near 1.
+    """Scale a form so that x is in `units`, and each row's largest term or bound is near 1.
 
     With `trim`, coefficients that are rounding noise and loose inequalities are left out. If the
     units are right, those change no answer and only hurt the conditioning.
@@ -70,9 +69,7 @@ def scaled(form: ConeForm, units: Floats, trim: bool = True) -> Scaling:
 
 
 def unscaled(form: ConeForm) -> Scaling:
-    """Return the `Scaling` that leaves all units as they are, as cvxpy would
-    pass them to a solver.
-    """
+    """Return the `Scaling` that changes no units, as cvxpy would pass them to a solver."""
     same, nothing = sp.eye_array(len(form.b), format="csr"), np.zeros(form.A.nnz, bool)
     return _restated(form, np.ones(form.width), same, nothing, np.zeros(len(form.b), bool))
 
@@ -99,9 +96,7 @@ def _restated(form: ConeForm, units: Floats, rows: Sparse, noise: Bools, loose: 
 
 
 def _row_transform(form: ConeForm, levels: Floats) -> Sparse:
-    """Build a matrix that scales each row from its size in `levels` to about 1,
-    preserving the cones.
-    """
+    """Build a matrix that scales each row from its size in `levels` to near 1, preserving cones."""
     pooled = form.pool_cones(levels)
     factors = 1 / power_of_two(np.where(levels > 0, levels, np.where(pooled > 0, pooled, 1)))
     shear = np.zeros(len(levels))

@@ -145,9 +145,7 @@ class _Graph:
         return colours
 
     def allows(self, cycle: Ints) -> bool:
-        """Test whether moving each bidder in `cycle` to the place of the next
-        extends to a symmetry.
-        """
+        """Test whether moving each bidder in `cycle` to the next place extends to a symmetry."""
         tags = np.arange(self.n)
         moved = tags.copy()
         moved[np.roll(cycle, -1)] = cycle

@@ -31,9 +31,7 @@ class Function:
 
     @property
     def needs_positive(self) -> bool:
-        """Whether the function is defined only for u ≥ 0, in which case its
-        slope is unbounded at 0.
-        """
+        """Whether the function is defined only for u ≥ 0. Its slope is then unbounded at 0."""
         return self.kind != "exp" and self.p < 1
 
     def value(self, u: Floats) -> Any:
@@ -162,9 +160,7 @@ class CostTerms:
         return self.c * self._each(Function.curvature, u)
 
     def arguments_at(self, slopes: Floats) -> Floats:
-        """Find the arguments at which the terms have these derivatives, or NaN
-        where there are none.
-        """
+        """Find the arguments at which the terms have these derivatives, or NaN if none do."""
         return self._each(Function.argument, slopes / self.c)
 
     def total(self, x: Floats) -> Floats:
@@ -174,8 +170,7 @@ class CostTerms:
 
     @np.errstate(invalid="ignore")
     def gradient(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """Compute ∇C(x), the sum of the magnitudes of its terms, and an
-        estimate of its rounding error.
+        """Compute ∇C(x), the sum of its terms' magnitudes, and an estimate of its rounding error.
 
         Each has the shape of x. The error is the change in the slopes when the arguments move by
         their own rounding error.

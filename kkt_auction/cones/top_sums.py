@@ -85,9 +85,7 @@ class TopSumChecker(Checker):
         }
 
     def _loads(self, ordered: Floats) -> Floats:
-        """Sum the first k of the sorted allocations for each row k, and all of
-        them for the last row.
-        """
+        """Sum the first k sorted allocations for each row k, and all of them for the last row."""
         sums = ordered.cumsum(axis=1)
         return np.hstack([sums[:, : len(self.form.b) - 1], sums[:, -1:]])
 

@@ -89,8 +89,11 @@ def solve_gm1(program: Program, correlated: bool) -> Optimal:
 
 
 def _incentives(program: Program, correlated: bool) -> Iterator[Key]:
-    """Neighbouring misreports and the lowest value's participation imply the rest, unless the
-    bidder's beliefs change with its value."""
+    """Yield the keys of the misreport and participation constraints that GM1 needs.
+
+    Neighbouring misreports and the lowest value's participation imply the rest, unless the bidder's
+    beliefs change with its value.
+    """
     for i, size in enumerate(program.shape):
         for kind, interim in program.interim.items():
             every = interim and correlated

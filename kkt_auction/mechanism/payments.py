@@ -135,9 +135,7 @@ def reserve_solves(rule: Rule) -> int:
 
 
 def payment_table(priors: Sequence[Prior], allocation: Floats) -> Floats:
-    """Compute the table of truthful payments from a table of allocations, of
-    shape (K_1, …, K_n, n).
-    """
+    """Compute the truthful payments from a table of allocations of shape (K_1, …, K_n, n)."""
     columns = [
         payments_along(prior.values, allocation[..., i], i) for i, prior in enumerate(priors)
     ]

@@ -55,8 +55,6 @@ def require_one_profile(bids: Floats) -> None:
 
 
 def named_ranges(form: ConeForm, ends: Floats) -> Named[PriceRange]:
-    """Split the lowest and highest prices, of shape (2, prices), into a range
-    for each constraint.
-    """
+    """Split the lowest and highest prices, of shape (2, prices), into ranges by constraint."""
     low, high = map(form.by_name, ends)
     return Named({name: PriceRange(low[name], high[name]) for name in low})

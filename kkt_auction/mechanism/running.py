@@ -129,9 +129,7 @@ def prices_at(maximiser: Maximiser, weights: Floats) -> Named[Floats]:
 
 
 class Readings(NamedTuple):
-    """The values of the domain's named variables, and its cost, at one profile
-    or each of a batch.
-    """
+    """The values of the domain's named variables, and its cost, at one profile or a batch."""
 
     variables: Named[Floats]
     cost: Floats  # without the fixed part and the part per unit

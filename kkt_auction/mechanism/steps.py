@@ -46,8 +46,7 @@ class Spans(NamedTuple):
 def spans_below(
     rule: ScoreRule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
-    """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
-    steps up to its level.
+    """Build for each bid (`profile[q]`, `bidder[q]`) the span of the steps up to its level.
 
     It starts below the first level that can win, with a share of 0. It ends at the bid's own level,
     or at a lower one that cost ranging shows to have the same share.
@@ -64,8 +63,7 @@ def spans_below(
 def spans_above(
     rule: ScoreRule, curves: ShareCurves, levels: Ints, profile: Ints, bidder: Ints
 ) -> Spans:
-    """Build, for each bid (`profile[q]`, `bidder[q]`), the span that holds the
-    steps above its level.
+    """Build for each bid (`profile[q]`, `bidder[q]`) the span of the steps above its level.
 
     It starts at the last level known to have the bid's own share, and ends at the bidder's highest
     level, whose share is left as NaN. Empty spans are dropped.
@@ -132,9 +130,7 @@ def _walked(walk: Walk, fewest: int, weights: Floats, spans: Spans) -> tuple[Spa
 
 
 def _search(curves: ShareCurves, weights: Floats, spans: Spans) -> Spans:
-    """Bisect the spans, dropping those with equal shares at both ends, until
-    all have length one.
-    """
+    """Bisect the spans until all have length one, dropping those with equal shares at both ends."""
     query, found = curves.make_query(), []
     nearby = 0 if curves.here.low is None else _NEARBY
     if len(unknown := np.flatnonzero(np.isnan(spans.high_share))):

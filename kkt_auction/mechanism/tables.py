@@ -78,9 +78,7 @@ def allocations(rule: Rule, solved: Solved) -> Floats:
 
 
 def payments(rule: Rule, solved: Solved) -> Floats:
-    """Build the table of truthful payments at every profile of values, of shape
-    (K_1, …, K_n, n).
-    """
+    """Build the table of truthful payments at every profile, of shape (K_1, …, K_n, n)."""
     shares, paid = solved.shares.reshape(-1, *map(len, rule.bidders)), np.empty(solved.shares.shape)
 
     def fill(i: int) -> None:

@@ -45,7 +45,9 @@ NO_SUBSIDIES = "no subsidies"
 
 @dataclass(frozen=True, eq=False)
 class CvxpyExtras:
-    """cvxpy objects: the constraints by name, the model's variables, and the others by id.
+    """The user's extra constraints and objective, as cvxpy objects that are not yet compiled.
+
+    `named` has the constraints, `leading` the model's variables, and `own` any others, by id.
 
     If the user gave an objective, `objective_name` names the constraint  −objective ≤ 0, which is
     there only to be compiled along with the rest.

@@ -79,7 +79,7 @@ class StackedProgram:
 
     @cached_property
     def preferences(self) -> Floats:
-        """Gains that choose among the optima, where the objective is indifferent.
+        """The coefficients of a second objective, which chooses among the optima of the first.
 
         Profiles of probability 0 should have the most welfare. And whatever the objective, the
         domain's own variables should cost no more than they must.

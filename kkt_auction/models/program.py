@@ -150,9 +150,10 @@ class FullProgram:
         return profile_values([prior.values for prior in self.rule.priors])
 
     def with_money(self, allocation: Floats) -> Floats:
-        """The sizes of all allocations and payments, with shape (2, profiles, n).
+        """Return the typical magnitude of every allocation and payment, as (2, profiles, n).
 
-        `allocation` has each bidder's size. That of its payments is this times its largest value.
+        `allocation` has the magnitude of each bidder's allocation. That of its payments is this
+        times its largest value.
         """
         sizes = np.stack([allocation, allocation * largest_value_scales(self.rule.priors)])
         return np.repeat(sizes[:, None], len(self.probability), axis=1)
@@ -167,12 +168,12 @@ class FullProgram:
 
     @property
     def own_costs(self) -> Floats:
-        """The costs of the domain's own variables, at one profile."""
+        """The cost per unit of each of the domain's variables other than the allocation."""
         return self.epigraphs.costs[self.domain.n :]
 
     @property
     def cost_unit(self) -> float:
-        """The unit of the expected cost of the domain's own variables."""
+        """The power of two in which a solver measures the expected cost of auxiliary variables."""
         terms = np.abs(self.own_costs) @ self.scaling.units[self.domain.n :]
         return float(power_of_two(np.asarray(terms or 1.0)))
 

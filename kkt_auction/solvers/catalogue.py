@@ -164,7 +164,10 @@ class Project(NamedTuple):
     hurdle: float = 0.0
 
     def allocate(self, weights: Floats) -> Floats:
-        """Return the allocation at each profile. A sum that ties with the hurdle builds it."""
+        """Give everyone `size` at each profile whose weights sum to at least `hurdle`, or else 0.
+
+        A sum within rounding error of the hurdle counts as reaching it.
+        """
         built = weights.sum(axis=1) >= self.hurdle - TIE * np.abs(weights).sum(axis=1)
         return np.repeat(self.size * built[:, None], weights.shape[1], axis=1)
 

@@ -93,9 +93,12 @@ def sweep(
     refinements: int,
     noise: float | None,
 ) -> Sweep:
-    """`size` is that of the bound. `noise` is the objective's relative error, or None if it has
-    steps. With `refinements`, the curve is piecewise linear and concave, and so many further solves
-    may look for its kinks."""
+    """Evaluate the objective and its slope at each of the points, and find the kinks if possible.
+
+    `size` is that of the bound. `noise` is the objective's relative error, or None if it has steps.
+    With `refinements`, the curve is piecewise linear and concave, and that many further solves may
+    look for its kinks.
+    """
     with progress(hold=True) as show:
         found: dict[float, float] = {}
         for point in points.tolist():

@@ -93,9 +93,7 @@ class Cone(ABC):
 
     @abstractmethod
     def normal(self, points: Floats, sizes: Floats, tolerance: float) -> Floats:
-        """Compute the inward normal at each point, which must be on the
-        boundary and not a corner.
-        """
+        """Compute the inward normal at each point, which must be on the boundary and no corner."""
 
     @abstractmethod
     def corner_normals(
@@ -118,9 +116,7 @@ class Cone(ABC):
 
     @abstractmethod
     def slack_limits(self, highest: Floats) -> tuple[Floats, Floats]:
-        """Compute the lower and upper bound on each row, given the upper bounds
-        `highest` on all.
-        """
+        """Compute the lower and upper bound on each row, given the upper bounds `highest`."""
 
     @abstractmethod
     def balanced_levels(self, levels: Floats, filled: Floats, guessing: bool) -> Floats:
@@ -154,15 +150,11 @@ class Cone(ABC):
 
     @abstractmethod
     def for_cvxpy(self, cp: Any, points: Any) -> Any:
-        """Return the cvxpy constraint that each column of the expression
-        `points` is in the cone.
-        """
+        """Return the cvxpy constraint that each column of `points` is in the cone."""
 
     @abstractmethod
     def first_tangents(self) -> Floats:
-        """Return a few vectors y of the dual cone, whose cuts y·s ≥ 0 start an
-        outer approximation.
-        """
+        """Return a few y in the dual cone, whose cuts y·s ≥ 0 start an outer approximation."""
 
     @abstractmethod
     def tangents(self, points: Floats, sizes: Floats, distances: Floats) -> Floats:
@@ -181,9 +173,7 @@ class Cone(ABC):
 
 
 class SmoothCone(Cone):
-    """A cone that is described by h(s) ≥ 0 for a smooth concave h, so that
-    Newton's method applies.
-    """
+    """A cone given by h(s) ≥ 0 for a smooth concave h, so that Newton's method applies."""
 
     @property
     @abstractmethod

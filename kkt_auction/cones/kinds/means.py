@@ -82,8 +82,7 @@ class Power(SmoothCone):
         return np.where(bounded, -limit, 0), np.where(bounded, limit, np.inf)
 
     def balanced_levels(self, levels: Floats, filled: Floats, guessing: bool) -> Floats:
-        """Estimate the scales of the unknown rows so that the geometric mean
-        matches the scale of r.
+        """Estimate the scales of the unknown rows, so that the geometric mean has that of r.
 
         If more than one is unknown, the result is 0 unless `guessing` is set.
         """
@@ -130,9 +129,7 @@ class Power(SmoothCone):
         return np.hstack([self._mean(sides) * self._alpha / sides, -np.sign(points[:, -1:])])
 
     def boundary(self, s: Floats) -> Boundary:
-        """Evaluate h = m − ‖r‖² / m, with its gradient and Hessian, where m is
-        the geometric mean.
-        """
+        """Evaluate h = m − ‖r‖² / m with its gradient and Hessian, for the geometric mean m."""
         (u, r), alpha = self._split(s), self._alpha
         mean, shares = self._mean(u), alpha / u  # the second is ∇ log m
         ratios = r * (1 / mean)

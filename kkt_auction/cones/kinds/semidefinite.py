@@ -24,9 +24,7 @@ class Semidefinite(Cone):
         return math.isqrt(2 * self.size)
 
     def _triangle(self) -> tuple[Ints, Ints, Floats]:
-        """Return the matrix row, the matrix column and the factor (1 or √2) of
-        each packed entry.
-        """
+        """Return the matrix row and column, and the factor (1 or √2) of each packed entry."""
         j, i = np.tril_indices(self._side)
         return i, j, np.where(i == j, 1.0, math.sqrt(2))
 
@@ -35,16 +33,12 @@ class Semidefinite(Cone):
         return np.sqrt(values[..., self.interior() > 0])
 
     def _outer(self, vectors: Floats) -> Floats:
-        """Compute the packed entries v_i v_j of each vector's outer product,
-        without the factors √2.
-        """
+        """Compute the packed entries v_i v_j of each vector's outer product, without the √2."""
         i, j, _ = self._triangle()
         return vectors[..., i] * vectors[..., j]
 
     def _matrices(self, points: Floats, sizes: Floats) -> Floats:
-        """Unpack the points into lower triangles, scaled symmetrically by the
-        diagonal of `sizes`.
-        """
+        """Unpack points into lower triangles, scaled symmetrically by the diagonal of `sizes`."""
         (i, j, factor), roots = self._triangle(), self._roots(sizes)
         entries = points / factor / roots[..., i] / roots[..., j]
         matrices = np.zeros((*points.shape[:-1], self._side, self._side))
@@ -69,8 +63,7 @@ class Semidefinite(Cone):
     def corner_normals(
         self, point: Floats, sizes: Floats, tolerance: float
     ) -> tuple[Floats, Cone | None]:
-        """Describe the normals at a singular matrix, by a linear map and a
-        smaller semidefinite cone.
+        """Describe the normals at a singular matrix, by a linear map and a smaller such cone.
 
         They are V Y Vᵀ, where Y is semidefinite and V is a basis of the matrix's null space.
         """

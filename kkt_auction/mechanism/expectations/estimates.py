@@ -87,9 +87,7 @@ class Estimate:
 
 
 def worded_estimate(estimate: Estimate, name: str) -> tuple[str, Estimated]:
-    """Return the label under which one total of an estimate is shown, and the
-    total with that sign.
-    """
+    """Return the label under which an estimated total is shown, and the total with that sign."""
     total = getattr(estimate, name)
     label, mean = fact(name, total.mean)
     return label, replace(total, mean=mean)

@@ -1,6 +1,4 @@
-"""Compute each constraint's expected price, and the means of its lowest and
-highest optimal price.
-"""
+"""Compute each constraint's expected price, and the means of its least and greatest optimal one."""
 
 from __future__ import annotations
 
@@ -22,8 +20,9 @@ _FEWEST_SAMPLES = 100
 
 
 def price_means(rule: Rule, max_seconds: float) -> tuple[dict[str, Floats], int | None]:
-    """Compute the arrays of `ExpectedPrices`, by enumeration within
-    `max_seconds` or else by sampling.
+    """Compute the arrays of `ExpectedPrices`.
+
+    They are found by enumeration if that takes at most `max_seconds`, and otherwise by sampling.
 
     Returns the arrays by name, in the order of the scalar constraints, and the sample size or None.
     Independent blocks are summed one by one. A standard error is then 0 if its own block is exact,

@@ -78,9 +78,7 @@ class ByMeritOrder(Way):
 
     @cached_property
     def _owners(self) -> Ints:
-        """The index of the bidder that each level belongs to, with all bidders'
-        levels end to end.
-        """
+        """The bidder that each level belongs to, with all bidders' levels laid end to end."""
         return np.repeat(np.arange(len(self.rule.bidders)), list(map(len, self.rule.bidders)))
 
     @cached_property

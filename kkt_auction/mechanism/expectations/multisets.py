@@ -32,8 +32,9 @@ _COUNTLESS = 10**100
 
 
 class OrderMatters(Exception):
-    """Raised when the bidders' order breaks a tie between unequal weights, so
-    multisets do not apply.
+    """Raised when the bidders' order breaks a tie between unequal weights.
+
+    Multisets do not apply then.
     """
 
 
@@ -61,9 +62,7 @@ class SymmetryClass:
         return np.array(lines)
 
     def multisets(self, numbers: Ints) -> _Multisets:
-        """Decode multisets of levels from their numbers, and compute their
-        multinomial probabilities.
-        """
+        """Decode multisets of levels from their numbers, with their multinomial probabilities."""
         size = len(self.members)
         levels, turns = np.zeros((2, size, len(numbers)), np.int64)
         for place, line in enumerate(self._binomials[::-1]):
@@ -75,8 +74,9 @@ class SymmetryClass:
         return _Multisets(levels.T, turns.T, logs.sum(axis=0) + math.lgamma(size + 1))
 
     def interim(self, mass: Floats) -> Floats:
-        """Compute the members' interim allocations when ties go to the first,
-        of shape (members, levels).
+        """Compute the members' interim allocations when ties go to the first.
+
+        The result has shape (members, levels).
 
         `mass[k, m, t]` is the sum of probability times share for the t-th of m + 1 members who tie
         at level k. Given m, the number of tied members who precede a given one is hypergeometric.
@@ -95,9 +95,7 @@ class SymmetryClass:
 
 
 class _Multisets(NamedTuple):
-    """A batch of multisets of one class's levels. Its 2-D arrays have shape
-    (multisets, members).
-    """
+    """A batch of multisets of one class's levels. Its 2-D arrays are (multisets, members)."""
 
     levels: Ints  # falling along each row
     turns: Ints  # how many earlier entries of the row have the same level
@@ -226,8 +224,7 @@ class _Sums:
         return interim, [values[i] for i in bidders]
 
     def _chunk(self, start: int) -> list[Floats]:
-        """Solve the batch of multisets numbered from `start`, and return its
-        probability-weighted sums.
+        """Solve the batch of multisets numbered from `start`, and sum them by probability.
 
         The first array holds the cost and the count of solves left to the library. Two arrays
         follow for each class: the sums of the shares, and of the optimal values, by level. If ties
@@ -260,8 +257,9 @@ class _Sums:
     def _require_same_in_any_order(
         self, sets: list[_Multisets], weights: Floats, allocation: Floats
     ) -> None:
-        """Solve the multisets again with each level first, and raise
-        `OrderMatters` if a share changes.
+        """Solve the multisets again with each level first.
+
+        If that changes a share, raise `OrderMatters`.
         """
         maximiser, order = self.maximiser, np.empty(weights.shape, np.int64)
         for number in range(1, self._orders):

@@ -43,16 +43,12 @@ def seconds_by_ranks(ranks: Ranks, bidders: Sequence[Levels]) -> float:
 
 
 def rank_seconds(ranks: int, levels: int, bidders: int) -> float:
-    """Estimate the time to find the probabilities of the first `ranks` ranks at
-    all `levels` levels.
-    """
+    """Estimate the time to find the probabilities of the first `ranks` ranks at `levels` levels."""
     return levels * math.log2(2 * bidders) * (2e-8 + 1e-9 * ranks)
 
 
 def end_to_end(bidders: Sequence[Levels]) -> tuple[Floats, Floats, Ints]:
-    """Concatenate the bidders' weights and their `standings`, and return each
-    bidder's end offset.
-    """
+    """Concatenate the bidders' weights and `standings`, and return where each bidder's end."""
     factors = {bidder: standings(bidder.probabilities) for bidder in set(bidders)}
     weights = np.concatenate([bidder.weights for bidder in bidders])
     chances = np.concatenate([factors[bidder] for bidder in bidders])
@@ -112,8 +108,7 @@ def merit_sums(
     supply_costs: Floats,
     load_costs: Floats,
 ) -> Floats:
-    """Compute the expected quantity that each level gets in a merit order, and
-    the cost that it adds.
+    """Compute the expected quantity that each level gets in a merit order, and the cost it adds.
 
     The quantity is clip(supply − load, 0, block), where the load is the sum of the blocks ahead,
     all in lattice steps. `load_costs` has the cost of each whole load up to the greatest supply,

@@ -97,8 +97,7 @@ class ByRanks(Way):
 
 
 def _surpluses(rates: Floats, bidders: Sequence[Levels], floor: float) -> list[Floats]:
-    """Integrate each bidder's interim share over its own weight, from `floor`
-    to each of its levels.
+    """Integrate each bidder's interim share over its own weight, from `floor` to each level.
 
     By the envelope theorem, this is what that weight adds to the expected optimal value. The bidder
     of rank r gets `rates[r]`, and nothing past their end. Returns an array for each bidder.

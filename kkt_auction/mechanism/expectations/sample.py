@@ -111,8 +111,7 @@ def _size_classes(magnitude: Floats, mass: Floats) -> Ints:
 
 
 def _mean_earnings(bidder: Levels) -> Floats:
-    """Compute the mean virtual value at α = 1 and the mean value on each level,
-    of shape (2, levels).
+    """Compute the mean virtual value at α = 1 and the mean value on each level, as (2, levels).
 
     The allocation is constant on a level, so these give revenue and value per unit allocated.
     """

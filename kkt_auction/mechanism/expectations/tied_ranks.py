@@ -32,8 +32,7 @@ _SPARE_NODES = 8
 
 
 def standings(probabilities: Floats) -> Floats:
-    """Compute the probabilities that a bidder ranks behind or ahead of a rival
-    at each of its levels.
+    """Compute the probabilities that a bidder ranks behind or ahead of a rival at each level.
 
     The result has shape (levels, 4). For level k the columns are P(level ≤ k) and P(level > k),
     which apply if the rival wins a tie, and then P(level < k) and P(level ≥ k), if it loses.
@@ -56,9 +55,7 @@ def sharing_seconds(ranks: int, bidders: Sequence[Levels]) -> float:
 
 
 def _node_counts(members: Any, expected: Any) -> Any:
-    """Return how many quadrature nodes a tie needs, from its possible and
-    expected number of bidders.
-    """
+    """Return how many quadrature nodes a tie needs, from its possible and expected size."""
     return np.ceil(np.minimum(members / 2, np.sqrt(20 * expected) + _SPARE_NODES))
 
 
@@ -76,8 +73,7 @@ def shared(
     lowest: float,
     bidders: Sequence[Levels],
 ) -> list[Floats]:
-    """Convert interim allocations with ties to the first bidder into those with
-    ties shared equally.
+    """Convert interim allocations from ties won by the first bidder to ties shared equally.
 
     `ordered` and the result have an array by level for each bidder. At a weight w, rank r gets
     `base + bonus(w)[r]`, and later ranks get `base`. Weights below `lowest` get nothing.

@@ -52,9 +52,7 @@ class Expectations(Immutable):
 
 
 def exact_seconds(rule: Rule) -> float:
-    """Estimate the time for the exact expectations on one core, or ∞ if they
-    are too large to store.
-    """
+    """Estimate the time for the exact expectations on one core, or ∞ if too large to store."""
     if _interim_entries(rule) > limits.TOTAL_VALUES:
         return math.inf
     return quickest_way(rule).seconds(Question.INTERIM)

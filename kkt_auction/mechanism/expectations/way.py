@@ -47,9 +47,7 @@ class Way:
         return math.inf
 
     def interim(self, executor: Executor | None = None) -> Interim:
-        """Compute each bidder's expected allocation at each of its levels, and
-        the expected cost.
-        """
+        """Compute each bidder's expected allocation at each level, and the expected cost."""
         raise NotImplementedError
 
     def mean_values(self) -> list[Floats]:
@@ -82,8 +80,7 @@ class Profiles(Protocol):
         """The number of profiles that are drawn, or None if all are enumerated."""
 
     def batches(self, label: str) -> Iterator[tuple[Floats, Floats]]:
-        """Yield batches of weight vectors, of shape (profiles, n), with each
-        one's mass in the mean.
+        """Yield batches of weight vectors, as (profiles, n), with each one's mass in the mean.
 
         The masses of a sample do not sum to 1. `label` is shown on the progress bar.
         """

@@ -180,7 +180,8 @@ def run_lottery(
 def fixed_in_a_draw(answer: ReducedAnswer, allocation: Floats, payments: Floats) -> Bools:
     """Mark the payments that stay fixed when a share is turned into a whole award by lot.
 
-    The others grow in proportion to the award. These could then exceed a budget, or are all-pay.
+    A payment normally grows in proportion to the award. It stays fixed if it could then exceed the
+    bidder's budget, or if the bidder pays whether it wins or loses.
     """
     budgets, rule = answer.program.budgets, answer.program.groups.rule
     prices = np.divide(payments, allocation, np.zeros(payments.shape), where=allocation > 0)

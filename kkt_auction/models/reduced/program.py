@@ -63,7 +63,7 @@ class ReducedProgram:
 
     @property
     def size(self) -> int:
-        """The length of u."""
+        """The length of u, which holds the interim allocations and payments, and the cost."""
         return len(self.groups.units)
 
     @property
@@ -77,7 +77,7 @@ class ReducedProgram:
 
     @cached_property
     def loads(self) -> Sparse:
-        """The columns of A for u."""
+        """The constraints' coefficients on the interim rules u, which are A's first columns."""
         return self.form.A[:, : self.size]
 
     @cached_property
@@ -135,7 +135,7 @@ class ReducedProgram:
         return not self.form.A[:, payments].count_nonzero() and self.gains[payments].min() >= 0
 
     def multipliers(self, z: Floats) -> Named[Floats]:
-        """The multipliers by name. Those of caps are by bidder."""
+        """Split the duals z of the rows by constraint name. Those of caps are given by bidder."""
         prices, groups = dict(self.form.prices(z)), self.groups
         return Named(prices | {n: (prices[n] / groups.copies)[groups.of_bidder] for n in self.caps})
 

@@ -52,7 +52,7 @@ class Row(NamedTuple):
         highs.addRow(-np.inf, bound, len(self.columns), self.columns, self.coefficients / self.unit)
 
     def is_broken(self, x: Floats) -> bool:
-        """Test whether x violates the row, judging only a sum that floats hold exactly."""
+        """Test whether x violates the row. It is False if the sum is too large to be exact."""
         own = x[self.columns]
         return bool(self.coefficients @ own > self.bound) and (
             bool(np.abs(self.coefficients) @ np.abs(own) < _EXACT)
