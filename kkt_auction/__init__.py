@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from kkt_auction.io.exports import export as export
     from kkt_auction.io.gaslib import read_gaslib as read_gaslib
     from kkt_auction.io.problem_files import load_problem as load_problem
+    from kkt_auction.io.rules_files import load_rules as load_rules
     from kkt_auction.mechanism.expectations.estimates import Estimate as Estimate
     from kkt_auction.models.chain import single_item_chain as single_item_chain
     from kkt_auction.report.page import write_report as write_report
@@ -77,6 +78,7 @@ _NAMES = {
     "io.exports": "export",
     "io.gaslib": "read_gaslib",
     "io.problem_files": "load_problem",
+    "io.rules_files": "load_rules",
     "mechanism.expectations.estimates": "Estimate",
     "models.chain": "single_item_chain",
     "report.page": "write_report",

@@ -9,6 +9,7 @@ from __future__ import annotations
 import csv
 import json
 import math
+import unicodedata
 from collections.abc import Mapping
 from fractions import Fraction
 from functools import singledispatch
@@ -30,7 +31,7 @@ def file_text(result: object, path: str | Path) -> str:
     """The text that `export` writes for this result, in the format that the path's ending names."""
     require_suffix(path, ".csv", ".json")
     raise InputError(
-        f"Cannot export a {type(result).__name__}. Give an auction, a solution, a lottery, "
+        f"Cannot export a {type(result).__name__}. Give an auction, rules, a solution, a lottery, "
         "an outcome, a frontier, a plan, a backtest or an exact answer."
     )
 
@@ -39,6 +40,12 @@ def file_text(result: object, path: str | Path) -> str:
 def document(result: Any) -> Document:
     """The content of a result's JSON, as a dict that `to_json` encodes."""
     raise NotImplementedError(type(result))
+
+
+def without_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
+    starts = unicodedata.normalize("NFKC", text).lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if starts or text.startswith(("\t", "\r", "\n")) else str(text)
 
 
 def to_json(content: Mapping[str, Any]) -> str:

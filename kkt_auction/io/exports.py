@@ -3,51 +3,70 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from kkt_auction.api.auction import Auction, indivisibility
 from kkt_auction.api.exact import Exact
 from kkt_auction.api.lottery import Lottery
-from kkt_auction.api.outcome import Outcome
+from kkt_auction.api.outcome import Outcome, basis_of
 from kkt_auction.api.plan import Plan
 from kkt_auction.api.problem import Problem
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result
+from kkt_auction.api.rules import Rules
 from kkt_auction.api.summaries import TOTALS
 from kkt_auction.bidders.priors import sells, signs
 from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of
 from kkt_auction.integrality import Integrality
-from kkt_auction.io.documents import CSV_OPTIONS, Document, document, file_text, to_json
+from kkt_auction.io.documents import (
+    CSV_OPTIONS,
+    Document,
+    document,
+    file_text,
+    to_json,
+    without_formula,
+)
 from kkt_auction.io.proofs import claims_of, proof_text
 from kkt_auction.mechanism.expectations.estimates import Estimate
 from kkt_auction.mechanism.prices import ExpectedPrices
 from kkt_auction.studies.explanation import Explanation
 from kkt_auction.studies.frontier import Frontier
 from kkt_auction.support.atomic import require_suffix, write_atomically
+from kkt_auction.support.errors import InputError, advice
 
 _COMMON = (*TOTALS, "truthfulness", "participation", "method")  # to every `Result`
 _FOR_SELLERS = {"value": "cost", "bid": "ask"}
 
 
-def export(result: object, path: str | Path) -> None:
+def export(result: object, path: str | Path, by: Literal["profile", "bidder"] = "profile") -> None:
     """Write a result's tables to a file, atomically.
 
     Parameters
     ----------
     result : Auction, Solution, ReducedSolution, Lottery, Outcome, Frontier, Plan, Backtest or Exact
-        What to write. Of an `Exact` it is the proof, which `kkt-auction verify` checks.
+        What to write. It may also be `Rules`, which `load_rules` reads back. Of an `Exact` it is
+        the proof, which `kkt-auction verify` checks.
     path : str or Path
-        Ends in .csv or .json; for an `Exact`, in .json. For a backtest, a .toml file is the
-        recommended auction as a problem file. An existing file is replaced.
+        Ends in .csv or .json; for `Rules` or an `Exact`, in .json. For a backtest, a .toml file is
+        the recommended auction as a problem file. An existing file is replaced.
+    by : {"profile", "bidder"}, default "profile"
+        What a row stands for in the CSV file of an `Outcome`.
 
     Raises
     ------
     InputError
-        If `result` is of another kind, the ending does not fit, or the file cannot be written.
+        If `result` is of another kind, the ending or `by` does not fit, or the file cannot be
+        written.
     TooLargeError
-        If an auction's tables are past the limits on size or time.
+        If an auction's tables are past the limits on size or time, or rules are too large to load.
+
+    Warns
+    -----
+    AuctionWarning
+        If rules are stored with their Parameters frozen, because the domain is not affine in them.
 
     Examples
     --------
@@ -60,7 +79,9 @@ def export(result: object, path: str | Path) -> None:
     >>> json.loads(Path("auction.json").read_text())["revenue"]
     2.375
     """
-    text = file_text(result, path)
+    if not isinstance(by, str) or by not in ("profile", "bidder"):
+        raise InputError(f'by must be "profile" or "bidder"; got {by!r}.')
+    text = file_text(result, path) if by == "profile" else _awards_csv(result, path)
     # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.
     write_atomically(
         path, text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
@@ -71,6 +92,14 @@ def export(result: object, path: str | Path) -> None:
 def _(exact: Exact, path: str | Path) -> str:
     require_suffix(path, ".json")
     return proof_text(exact)
+
+
+@file_text.register
+def _(rules: Rules, path: str | Path) -> str:
+    from kkt_auction.io.rules_files import rules_text  # it loads pydantic
+
+    require_suffix(path, ".json")
+    return rules_text(rules)
 
 
 @file_text.register
@@ -85,7 +114,7 @@ def _(result: Result | Outcome | Frontier | Plan, path: str | Path) -> str:
 def _csv(result: Result | Outcome | Frontier) -> str:
     """Names occur only inside headers such as `payment[mill]`, so no cell can start a formula."""
     frame = result.to_frame()
-    sellers = set() if isinstance(result, Frontier) else set(about(result.problem)["sellers"])
+    sellers = set() if isinstance(result, Frontier) else set(_about_result(result)["sellers"])
 
     def header(group: str, name: object) -> str:
         if name in sellers:
@@ -101,6 +130,21 @@ def _csv(result: Result | Outcome | Frontier) -> str:
             frame = frame.set_index([levels[name] for name in levels]) + 0.0  # and no −0.0
     columns = [c if isinstance(c, str) else header(*c) for c in frame.columns]
     return str(frame.to_csv(header=columns, index_label=index, **CSV_OPTIONS))
+
+
+def _awards_csv(outcome: object, path: str | Path) -> str:
+    """Write an outcome with a row for each bidder, and in a batch for each profile and bidder."""
+    if not isinstance(outcome, Outcome) or Path(path).suffix.lower() != ".csv":
+        raise InputError(
+            "Only the CSV file of an outcome can have a row for each bidder. Give an outcome and a "
+            "name that ends in .csv, or drop "
+            + advice(python='by="bidder".', command_line="--by bidder.")
+        )
+    frame = outcome.to_frame(by="bidder").reset_index()
+    frame["bidder"] = frame["bidder"].map(without_formula)
+    if basis_of(outcome).market.selling.all():
+        frame = frame.rename(columns=_FOR_SELLERS)
+    return str(frame.to_csv(index=False, **CSV_OPTIONS))
 
 
 def _interim_csv(result: Result) -> str:
@@ -121,8 +165,16 @@ def about(problem: Problem) -> Document:
     }
 
 
+def _about_result(result: Any) -> Document:
+    """As `about` its problem. An outcome of `Rules` has no problem, and so no α."""
+    if result.problem is not None:
+        return about(result.problem)
+    market = basis_of(result).market
+    return {"bidders": market.names, "sellers": list(compress(market.names, market.selling))}
+
+
 def _fields(result: Any, kind: str, *names: str) -> Document:
-    return {"kind": kind, **about(result.problem), **_members(result, *names)}
+    return {"kind": kind, **_about_result(result), **_members(result, *names)}
 
 
 def _members(result: Any, *names: str) -> Document:
@@ -130,7 +182,8 @@ def _members(result: Any, *names: str) -> Document:
 
 
 def _priced(result: Any, *names: str) -> tuple[str, ...]:
-    return () if region_of(result.problem.domain).maximiser.no_multipliers else names
+    domain = (basis_of(result).market if isinstance(result, Outcome) else result.problem).domain
+    return () if region_of(domain).maximiser.no_multipliers else names
 
 
 def with_tables(result: Result) -> Document:
