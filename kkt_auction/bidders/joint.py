@@ -150,7 +150,7 @@ class JointPrior(Immutable):
             raise InputError("The bidders have different numbers of samples. Give whole rows.")
         if tick is not None:
             step = tick_alone(tick, points)
-            typed = map(as_typed, columns, map(float_sizes, sources))
+            typed = map(as_typed, np.array(columns, float), map(float_sizes, sources))
             sources = columns = [rounded_to_ticks(column, step) for column in typed]
         grids = [Prior.from_samples(column, points).values for column in columns]
         if (profiles := product_of_lengths(grids)) > limits.TABLE_ENTRIES:

@@ -241,7 +241,10 @@ class Prior(Immutable):
             note_provenance(prior, float_size=narrowest(values))
             _note_fractions(prior, values, seen, tally, points, confidence)
         else:
-            typed, step = as_typed(seen, float_sizes(values)), tick_alone(tick, points)
+            typed, step = (
+                as_typed(seen.astype(float), float_sizes(values)),
+                tick_alone(tick, points),
+            )
             grid, f, sample = histogram_on_ticks(sign * typed, tally, step, confidence)
             prior = cls(sign * grid, f)
         note_provenance(prior, samples=replace(sample, counts=sample.counts[f > 0]))

@@ -80,9 +80,10 @@ def distribution_on_ticks(tails: Tails, tick: Fraction) -> tuple[Floats, Floats]
     """
     steps = step_range(tails, tick)
     values = multiples(np.arange(steps.start, steps.stop), tick)
-    below, rest = (
-        as_floats(tail(values[1:]), "The distribution's probabilities") if len(values) > 1 else []
-        for tail in (tails.below, tails.rest)
+    if len(values) == 1:
+        return values, np.ones(1)
+    below, rest = as_floats(
+        [tails.below(values[1:]), tails.rest(values[1:])], "The distribution's probabilities"
     )
     lower, upper = np.diff(below, prepend=0, append=1), -np.diff(rest, prepend=1, append=0)
     masses = np.maximum(np.where(np.append(below, 1) <= 0.5, lower, upper), 0)

@@ -68,7 +68,8 @@ def score_rows(own: Scores, in_full: bool) -> ScoreRows:
     """Lay out a bidder's scores. A long table gets an excerpt, and `in_full` all rows too."""
     # From the worst bid to the best, in which order each row lasts until the next one.
     order = slice(None, None, -1 if own.seller else 1)
-    bids, scores = as_typed(own.thresholds, float_size_of_scores(own))[order], own.scores[order]
+    bids: Floats = as_typed(own.thresholds.astype(float), float_size_of_scores(own))[order]
+    scores = own.scores[order]
     starts = np.append(True, scores[1:] != scores[:-1])
     starts[-1] |= own.slope > 0
     bids, scores = bids[starts], scores[starts]
