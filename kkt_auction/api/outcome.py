@@ -12,11 +12,13 @@ from kkt_auction.api.frames import entry_columns, labelled_frame
 from kkt_auction.api.market import Market
 from kkt_auction.api.summaries import TimeLimit, solve_seconds
 from kkt_auction.bidders.score_tables import each
+from kkt_auction.checks.certificate import Certificate
+from kkt_auction.checks.optimality import certify_awards
 from kkt_auction.cones.form import unused_name
 from kkt_auction.domains.routing import Routed, route
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.price_ranges import PriceRange
-from kkt_auction.mechanism.prices import by_gain, gain_columns
+from kkt_auction.mechanism.prices import by_gain, gain_columns, virtual_money
 from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.mechanism.whole_awards import drawn
@@ -38,6 +40,7 @@ from kkt_auction.support.arrays import Bools, Floats, Immutable, Ints, Named, co
 from kkt_auction.support.errors import InputError, SolverError
 from kkt_auction.support.money import fact
 from kkt_auction.support.rendering import ROWS, Summarised, Summary, Table
+from kkt_auction.support.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +61,7 @@ class Basis(Immutable):
     all_pay: Bools | bool = False  # marks the payments that are owed whatever is drawn
     rounds: bool = False  # is it the optimal auction, which rounds bids to its priors' values?
     budgets: Floats | float = np.inf  # no payment may exceed these after a draw, even by rounding
+    lagrangian: Rule | None = None  # for a lottery, the rule whose weights are `priced`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -239,8 +243,9 @@ class Outcome(Immutable, Summarised):
         }
         plain = pd.DataFrame(arrays, index), pd.DataFrame()
         frames = flow_frames(self) if market.region.network else plain
+        notes = () if shortfalls is None else tuple(_money_notes(self))
         return Explanation(
-            *frames, pd.DataFrame(terms, index), pd.Series(reasons, index, name="reason")
+            *frames, pd.DataFrame(terms, index), pd.Series(reasons, index, name="reason"), notes
         )
 
     def _terms(self) -> tuple[dict[str, Floats], Floats | None]:
@@ -335,7 +340,12 @@ def outcome_of(
     if market.region.cost:
         shown = running.gross_weights(lagrangian or rule, bids)
     basis = Basis(
-        market, rule, awards.weights, priced, rounds=isinstance(rule, Rule) and not lagrangian
+        market,
+        rule,
+        awards.weights,
+        priced,
+        rounds=isinstance(rule, Rule) and not lagrangian,
+        lagrangian=lagrangian,
     )
     return Outcome(problem, bids, shown, awards.allocation, awards.payments, basis)
 
@@ -348,6 +358,30 @@ def flow_frames(outcome: Outcome) -> tuple[pd.DataFrame, pd.DataFrame]:
     awards, flow = Awards(priced, outcome.allocation, outcome.payments), outcome.variables["flow"]
     bidders, edges = path_prices(network, market.names, outcome.bids, awards, outcome.prices, flow)
     return in_market(bidders, market.selling, market.region.cost.per_unit), edges
+
+
+def certificate_of(outcome: Outcome) -> Certificate:
+    """Certify the awards that one rule made, before any draw."""
+    basis = basis_of(outcome)
+    awards = Awards(basis.net, outcome.allocation, outcome.payments)
+    return certify_awards(basis.rule, outcome.bids, awards, drawn=False)
+
+
+def _money_notes(outcome: Outcome) -> list[str]:
+    """Say what money an outcome's prices are in, unless they are market prices."""
+    basis = basis_of(outcome)
+    if isinstance(rule := basis.lagrangian or basis.rule, Rule):
+        return virtual_money(rule.alpha)
+    scores, bidding = (
+        outcome.weights * np.where(basis.market.selling, -1, 1),
+        np.isfinite(outcome.weights),
+    )
+    if np.allclose(scores[bidding], outcome.bids[bidding], rtol=ROUNDING, atol=0):
+        return []
+    return [
+        "Prices are in score money, since the scores differ from the bids, and are not market "
+        "prices. For market prices, use rules whose scores equal the bids, as at α = 0."
+    ]
 
 
 def _require_one(outcome: Outcome) -> None:
@@ -426,6 +460,7 @@ def prices_summary(outcome: Outcome, ranges: Named[PriceRange]) -> Summary:
     columns["price"] = [prices[names[k]][0] for k in shown]
     if len(shown) < len(prices):
         notes.append(f"Not listed, with price 0: {len(prices) - len(shown):,} of {len(prices):,}.")
+    notes += _money_notes(outcome)
     return Summary(
         "Binding constraints", tables=[Table.of_columns(columns)] * bool(len(shown)), notes=notes
     )

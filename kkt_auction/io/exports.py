@@ -254,7 +254,8 @@ def _(certificate: Certificate) -> Document:
 
 @document.register
 def _(prices: ExpectedPrices) -> Document:
-    return {"kind": "expected prices", "exact": prices.samples is None, **asdict(prices)}
+    public = {name: value for name, value in asdict(prices).items() if not name.startswith("_")}
+    return {"kind": "expected prices", "exact": prices.samples is None, **public}
 
 
 @document.register

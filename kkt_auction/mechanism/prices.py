@@ -19,6 +19,7 @@ from kkt_auction.mechanism.expectations.gains import price_means
 from kkt_auction.mechanism.rule import Rule, priced
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.support.arrays import Bools, Floats, Immutable, Ints
+from kkt_auction.support.errors import advice
 from kkt_auction.support.rendering import Summarised, Summary, Table
 from kkt_auction.support.tolerances import SOLVER_ZERO
 
@@ -79,6 +80,7 @@ class ExpectedPrices(Immutable, Summarised):
     loss: Floats
     gain_stderr: Floats | None = None
     loss_stderr: Floats | None = None
+    _alpha: float = 0.0  # of the objective that these are the slopes of
 
     def to_frame(self) -> pd.DataFrame:
         """Return a table with one row per scalar constraint, indexed by `names`.
@@ -118,7 +120,20 @@ class ExpectedPrices(Immutable, Summarised):
         columns |= {price: self.price, "probability of a price": self.binding}
         rows = list(zip(self.labels, *columns.values(), strict=True))
         table = Table(["constraint", *columns], [rows[k] for k in by_gain(self.gain, self.loss)])
-        return Summary(title, tables=[table], notes=[_ONE_AT_A_TIME, *notes])
+        return Summary(
+            title, tables=[table], notes=[_ONE_AT_A_TIME, *notes, *virtual_money(self._alpha)]
+        )
+
+
+def virtual_money(alpha: float) -> list[str]:
+    """Return the note that goes with printed prices, or none at α = 0, where they are money."""
+    if alpha <= 0:
+        return []
+    way = advice(python="problem.replace(alpha=0)", command_line="--alpha 0")
+    return [
+        f"At α = {alpha:g}, prices are in virtual money, as the weights are, and are not market "
+        f"prices. For market prices, solve at α = 0, with {way}."
+    ]
 
 
 def differ(gain: Floats, loss: Floats) -> Bools:
@@ -159,7 +174,8 @@ def expected_prices(rule: Rule, labels: Mapping[str, str], max_seconds: float) -
     They are exact if enumeration takes at most `max_seconds`. Otherwise they are estimated from a
     sample, apart from any gains and losses that have a formula.
     """
-    return by_rent(rule.maximiser.form, labels, *price_means(rule, max_seconds))
+    prices = by_rent(rule.maximiser.form, labels, *price_means(rule, max_seconds))
+    return replace(prices, _alpha=rule.alpha)
 
 
 def summed_prices(

@@ -46,6 +46,7 @@ class Explanation(Summarised):
     edges: pd.DataFrame
     terms: pd.DataFrame
     reasons: pd.Series[str]
+    _notes: tuple[str, ...] = ()  # on the kind of money that the prices are in
 
     def _summary(self) -> Summary:
         # In a long list, the winners are what one looks for.
@@ -53,6 +54,7 @@ class Explanation(Summarised):
         order = np.argsort(losers & (len(losers) > ROWS), kind="stable")
         reasons = list(self.reasons.iloc[order[:ROWS]])
         reasons += [f"… and {len(order) - ROWS:,} more in `reasons`."] * (len(order) > ROWS)
+        reasons += self._notes
         if len(self.edges):
             flows = flow_summary(self.bidders, self.edges)
             return replace(flows, notes=[*flows.notes, *reasons])
