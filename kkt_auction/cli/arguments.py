@@ -20,6 +20,8 @@ from kkt_auction.support.plain_text import fitted, verbatim
 from kkt_auction.support.rendering import printable
 from kkt_auction.support.version import __version__
 
+_TAKE_RULES = ("rules", "run", "verify", "explain", "duals", "check")
+
 
 def dispatch(argv: Sequence[str] | None) -> int:
     """Run the command, and turn an error into one line and an exit code."""
@@ -62,7 +64,9 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         function: Callable[[Namespace], int], output: str = "", json: bool = True
     ) -> ArgumentParser:
         sub = _command(subparsers, function, output, json)
-        files = "a .toml or .py problem file" + ", or a .json proof" * (function is commands.verify)
+        files = "a .toml or .py problem file"
+        files += ", or .json rules" * (function.__name__ in _TAKE_RULES)
+        files += ", or a .json proof" * (function is commands.verify)
         sub.add_argument("file", metavar="FILE", type=Path, help=files)
         sub.add_argument("--alpha", type=fraction, help=fitted("use this α instead of the file's"))
         sub.add_argument(
@@ -82,15 +86,21 @@ def parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     solve.add_argument("--seed", type=int, default=0, help="for estimates (default 0)")
     solve.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
+    rules = command(commands.rules, "write a .json file, or a .html page for bidders", json=False)
+    rules.add_argument(
+        "--order", nargs="+", metavar="BIDDER", help="all names, in the order that ties favour"
+    )
+    rules.add_argument("--order-seed", type=int, metavar="SEED", help="draw that order by lot")
+    rules.add_argument("--title", help="of the page (default: the name of FILE)")
+
     run = command(commands.run, "also write the outcomes to a .csv or .json file")
     _model_flags(run)
     run.add_argument(
-        "--bids-file", type=Path, metavar="PATH", help="a table with a row per profile"
+        "--by", choices=["profile", "bidder"], help="what a row of the .csv file stands for"
     )
     run.add_argument(
         "--draw", type=int, metavar="SEED", help="turn shares into awards by a random draw"
     )
-    _reading_flags(run)
 
     verify = command(commands.verify)
     _model_flags(verify)
@@ -233,4 +243,20 @@ def _bid_flags(sub: ArgumentParser) -> None:
     )
     sub.add_argument(
         "--random-bids", type=int, metavar="SEED", help="draw the bids from the priors"
+    )
+    sub.add_argument(
+        "--bids-file", type=Path, metavar="PATH", help="a table with a row or a column per bidder"
+    )
+    sub.add_argument("--bidder-column", metavar="COLUMN", help="names the bidder of each row")
+    sub.add_argument("--bid-column", metavar="COLUMN", help="holds that bidder's bid or ask")
+    _reading_flags(sub)
+    sub.add_argument(
+        "--missing", choices=["abstain"], help="let bidders be absent, or their bids empty or nan"
+    )
+    sub.add_argument(
+        "--parameter",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="for stored rules: a Parameter's value, such as 2 or 0.5,1,0.8; repeat it",
     )

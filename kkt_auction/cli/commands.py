@@ -10,18 +10,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kkt_auction.api.auction import Auction, auction_summary, best_totals
 from kkt_auction.api.comparison import frame_summary
 from kkt_auction.api.constrained import extra_summary
-from kkt_auction.api.outcome import basis_of, prices_summary
+from kkt_auction.api.outcome import Outcome, basis_of, certificate_of, prices_summary
 from kkt_auction.api.problem import CappedProblem
+from kkt_auction.api.queries import rows_of
 from kkt_auction.api.reduced_solution import ReducedSolution
 from kkt_auction.api.result import Result, rule_of, workings_of
+from kkt_auction.api.rules import Rules, engine_of
 from kkt_auction.api.setting import require_plain, rule_for
 from kkt_auction.api.summaries import integrality_summary, sample_notes
 from kkt_auction.checks import check_proof
 from kkt_auction.checks.certificate import Certificate
-from kkt_auction.cli import inputs
+from kkt_auction.cli import inputs, stored
 from kkt_auction.domains.domain import region_of
 from kkt_auction.exact.statement import require_exact
 from kkt_auction.integrality import check_integrality
@@ -71,54 +75,86 @@ def solve(args: Namespace) -> int:
     return 0
 
 
+def rules(args: Namespace) -> int:
+    """Store the optimal auction's rules without the priors, or write a page for bidders."""
+    subject = inputs.subject(args, (".json", *_PAGES))
+    if not isinstance(subject, Rules):
+        order = stored.tie_order(args, subject.names)
+        subject = subject.solve(args.method).rules(order)
+    if not args.output:
+        print(summary_of(subject).text(_ROWS))
+        return 0
+    if stored.is_json(args.output):
+        export(subject, args.output)
+    else:
+        from kkt_auction.report.page import write_report
+
+        write_report(subject, args.output, title=args.title or args.file.stem)
+    print(printable(f"Wrote {args.output}"))
+    return 0
+
+
 def run(args: Namespace) -> int:
-    """Run the optimal auction on bids."""
-    problem = inputs.problem(args, _TABLES)
-    bids = inputs.bids(args, problem, required=True)
-    result = inputs.result(args, problem)
-    outcome = result.run(bids, args.seed)
+    """Run the optimal auction, or stored rules, on bids."""
+    subject = inputs.subject(args, _TABLES)
+    bids = inputs.bids(args, subject, required=True)
+    to_csv = bool(args.output) and not stored.is_json(args.output)
+    if args.by and not to_csv:
+        raise InputError("--by lays out a CSV file. Add -o awards.csv, or drop it.")
+    result = subject if isinstance(subject, Rules) else inputs.result(args, subject)
+    outcome = _outcome(args, result, bids)
     if args.draw is not None:
         outcome = outcome.draw(args.draw)
     if args.output:
-        export(outcome, args.output)
-    _show(args, outcome, lambda: [_with_terms(summary_of(outcome), result)], method=result.method)
+        came_by_bidder = to_csv and args.bids_file and np.ndim(bids) == 1
+        export(outcome, args.output, args.by or ("bidder" if came_by_bidder else "profile"))
+    _show(args, outcome, lambda: [_with_terms(summary_of(outcome), result)], method=_method(result))
     return 0
 
 
 def verify(args: Namespace) -> int:
     """Check the KKT conditions and every misreport, or an exact proof."""
-    if args.file.suffix.lower() == ".json":
+    if stored.is_json(args.file) and not stored.holds_rules(args.file):
         return _verify_proof(args)
-    problem = inputs.problem(args)
-    bids = inputs.bids(args, problem)
+    subject = inputs.subject(args)
+    bids = inputs.bids(args, subject)
     if bids is not None and args.model:
         raise InputError("A model is verified at all its profiles. Drop --model, or the bids.")
-    if bids is not None and isinstance(problem, CappedProblem):
+    if bids is not None and isinstance(subject, CappedProblem):
         raise InputError(
             "Budgets and quotas join all profiles, so none stands alone. Drop the bids."
         )
-    result = inputs.result(args, problem)
-    certificate = _certificate(result, bids)
-    _show(args, certificate, method=result.method)
+    result = subject if isinstance(subject, Rules) else inputs.result(args, subject)
+    certificate = _certificate(args, result, bids)
+    _show(args, certificate, method=_method(result))
     return int(not certificate.ok)
 
 
 def duals(args: Namespace) -> int:
     """Show what loosening each constraint gains, on average or at given bids."""
-    problem = inputs.problem(args)
-    bids = inputs.bids(args, problem)
-    result: Result = problem.solve(args.method)
-    if bids is None and isinstance(result, ReducedSolution):
-        _show_multipliers(args, result)
-        return 0
+    subject = inputs.subject(args)
+    bids = inputs.profile(args, subject)
+    result: Result | Rules = subject if isinstance(subject, Rules) else subject.solve(args.method)
     if bids is None:
-        _show(args, result.expected_prices(args.max_seconds), method=result.method)
+        if isinstance(result, Rules):
+            raise InputError(
+                "Average prices need the bidders' priors, and stored rules have none. Give bids, "
+                "or the problem file."
+            )
+        if isinstance(result, ReducedSolution):
+            _show_multipliers(args, result)
+        else:
+            _show(args, result.expected_prices(args.max_seconds), method=result.method)
         return 0
-    outcome = result.run(bids, args.seed)
-    ranges = price_ranges(rule_of(result).maximiser, basis_of(outcome).priced)
+    outcome, *others = rows_of(_outcome(args, result, bids))
+    if others:
+        raise InputError("This command takes one profile. Give each --parameter one value.")
+    basis = basis_of(outcome)
+    rule = basis.rule if isinstance(result, Rules) else rule_of(result)
+    ranges = price_ranges(rule.maximiser, basis.priced)
     listed = {name: asdict(found) for name, found in ranges.items()}
     shown = _with_terms(summary_of(outcome), result)
-    more = {"ranges": listed, "method": result.method}
+    more = {"ranges": listed, "method": _method(result)}
     _show(args, outcome, lambda: [shown, prices_summary(outcome, ranges)], **more)
     return 0
 
@@ -137,29 +173,30 @@ def plan(args: Namespace) -> int:
 def check(args: Namespace) -> int:
     """Tell whether the domain is TU, TDI and integral."""
     budget = {} if args.budget is None else {"budget": args.budget}
-    verdicts = check_integrality(inputs.problem(args).domain, **budget)
+    verdicts = check_integrality(inputs.subject(args).domain, **budget)
     _show(args, verdicts, lambda: [integrality_summary(verdicts)])
     return 0
 
 
 def explain(args: Namespace) -> int:
     """Explain why each bidder won or lost, and certify that outcome."""
-    problem = inputs.problem(args, _PICTURES)
-    bids, result = inputs.bids(args, problem, required=True), problem.solve(args.method)
-    outcome = result.run(bids, args.seed)
+    subject = inputs.subject(args, _PICTURES)
+    bids = inputs.profile(args, subject, required=True)
+    result = subject if isinstance(subject, Rules) else subject.solve(args.method)
+    outcome = _outcome(args, result, bids)
     explanation = outcome.explain()
-    certificate = _certificate(result, bids)
+    certificate = _certificate(args, result, bids)
     if args.output:
         _draw(
             args.output,
             *(
                 ("network", outcome, (8, 8))
-                if region_of(problem.domain).network
+                if region_of(subject.domain).network
                 else ("prices", outcome, (6, 4.2))
             ),
         )
     summaries = [_with_terms(summary_of(explanation), result), summary_of(certificate)]
-    more = {"certificate": document(certificate), "method": result.method}
+    more = {"certificate": document(certificate), "method": _method(result)}
     _show(args, explanation, lambda: summaries, **more)
     return int(not certificate.ok)
 
@@ -267,9 +304,23 @@ def _verify_proof(args: Namespace) -> int:
     return int(bool(failure))
 
 
-def _certificate(result: Result, bids: Any) -> Certificate:
-    """Only an `Auction` can be verified at single profiles."""
-    return result.verify(bids) if isinstance(result, Auction) else result.verify()
+def _outcome(args: Namespace, result: Result | Rules, bids: Any) -> Outcome:
+    if isinstance(result, Rules):
+        return result.run(bids, None, args.missing, stored.parameters(args))
+    return result.run(bids, getattr(args, "seed", None), args.missing)
+
+
+def _method(result: Result | Rules) -> str:
+    return engine_of(result).rule.maximiser.method if isinstance(result, Rules) else result.method
+
+
+def _certificate(args: Namespace, result: Result | Rules, bids: Any) -> Certificate:
+    """Only rules and an `Auction` can be verified at single profiles."""
+    if isinstance(result, Rules):
+        return result.verify(bids, args.missing, stored.parameters(args))
+    if bids is None or not isinstance(result, Auction):
+        return result.verify()
+    return certificate_of(_outcome(args, result, bids))
 
 
 def _with_terms(summary: Summary, result: object) -> Summary:

@@ -16,7 +16,9 @@ import numpy as np
 
 from kkt_auction.api.problem import CappedProblem, Problem
 from kkt_auction.api.result import Result
+from kkt_auction.api.rules import Rules
 from kkt_auction.bidders.priors import draw_bids
+from kkt_auction.cli import stored
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import Floats
 from kkt_auction.support.atomic import require_suffix
@@ -27,6 +29,13 @@ def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
     """Also checks the name of the output, before any work could be wasted."""
     from kkt_auction.io.problem_files import load_problem, mentioned_files
 
+    if stored.is_json(args.file) and stored.holds_rules(args.file):
+        raise InputError(
+            f"This command needs the bidders' priors, and the rules in {args.file} have none. Give "
+            "the problem file. Stored rules go with run, verify, explain, duals, check and rules."
+        )
+    if getattr(args, "parameter", None):
+        raise InputError("--parameter needs stored rules. Write them with `kkt-auction rules`.")
     if args.output:
         require_suffix(args.output, *outputs)
     with redirect_stdout(sys.stderr):  # what a .py file prints must not end up in our JSON
@@ -38,20 +47,43 @@ def problem(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem:
     return loaded.replace(alpha=args.alpha, ties=args.ties)
 
 
-def bids(args: Namespace, problem: Problem, required: bool = False) -> Floats | None:
-    path = getattr(args, "bids_file", None)
-    typed = args.bids or args.flagged_bids
+def subject(args: Namespace, outputs: tuple[str, ...] = ()) -> Problem | Rules:
+    """Load the problem or the stored rules, for a command that takes either."""
+    return stored.rules(args, outputs) if stored.is_json(args.file) else problem(args, outputs)
+
+
+def bids(args: Namespace, subject: Problem | Rules, required: bool = False) -> Floats | None:
+    """Return the bids, from whichever flag gives them, or None if there are none."""
+    path, typed = args.bids_file, args.bids or args.flagged_bids
     sources = sum(map(bool, (args.bids, args.flagged_bids, args.random_bids is not None, path)))
     if sources > 1 or (required and not sources):
         raise InputError(
-            f"Give the bids in one way: {len(problem.names):,} numbers, or --random-bids SEED"
-            + (", or --bids-file PATH." if hasattr(args, "bids_file") else ".")
+            f"Give the bids in one way: {len(subject.names):,} numbers, "
+            + "or --random-bids SEED, " * isinstance(subject, Problem)
+            + "or --bids-file PATH."
         )
+    if not path and (args.bidder_column or args.bid_column):
+        raise InputError("--bidder-column and --bid-column describe a file. Add --bids-file.")
+    if not sources and args.missing:
+        raise InputError("--missing applies to given bids. Give those, or drop it.")
     if path is not None:
-        return _bids_from_file(args, problem.names)
-    if args.random_bids is not None:
-        return np.asarray(draw_bids(problem.priors, 1, args.random_bids)[0])
+        return _bids_from_file(args, subject.names)
+    if args.random_bids is not None and isinstance(subject, Problem):
+        return np.asarray(draw_bids(subject.priors, 1, args.random_bids)[0])
     return np.array(typed) if typed else None
+
+
+def profile(args: Namespace, subject: Problem | Rules, required: bool = False) -> Floats | None:
+    """As `bids`, for a command that takes only one profile."""
+    found = bids(args, subject, required)
+    if found is None or found.ndim == 1:
+        return found
+    if len(found) > 1:
+        raise InputError(
+            f"{args.bids_file} has {len(found):,} profiles of bids, and this command takes one. "
+            "Choose its row with --where."
+        )
+    return np.asarray(found[0])
 
 
 def unit_costs(args: Namespace) -> dict[str, Any]:
@@ -85,31 +117,13 @@ def reading_options(args: Namespace) -> dict[str, Any]:
 
 
 def _bids_from_file(args: Namespace, names: tuple[str, ...]) -> Floats:
-    """By the bidders' names if the table has a header, else by position."""
-    from kkt_auction.io.data_files import read_table
+    from kkt_auction.io.bids_files import read_bids
 
     path = args.bids_file
     if args.output and args.output.resolve() == path.resolve():
         raise InputError(f"Writing to {path} would overwrite the bids. Choose another name.")
-    options = reading_options(args)
-    try:
-        table = read_table(path, names, **options)
-    except InputError as error:
-        try:
-            table = read_table(path, **options)
-        except InputError:
-            raise error from None
-        if table.header:
-            raise
-        if table.width != len(names):
-            raise InputError(
-                f"{path} has {table.width} columns for {len(names):,} bidders. Give each a column."
-            ) from None
-        found = np.column_stack([table.numbers(column) for column in range(table.width)])
-        if not set(names).isdisjoint(table.text(column)[0] for column in range(table.width)):
-            warn(f"The first row of {path} was read as bids. If it is a header, name every bidder.")
-        return found
-    return np.column_stack([table.numbers(name) for name in names])
+    columns = args.bidder_column, args.bid_column
+    return read_bids(path, names, bool(args.missing), columns, reading_options(args))
 
 
 def result(args: Namespace, problem: Problem) -> Result:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -287,6 +287,21 @@ class DataTable:
         name = self._name(self.position(column))
         return f"{self._raw.source}, row {self._raw.row_numbers[row]}, {name}"
 
+    @property
+    def source(self) -> str:
+        """The file and any sheet, as messages name them.
+
+        :meta private:
+        """
+        return self._raw.source
+
+    def row_number(self, row: int) -> int:
+        """The number that an editor or a spreadsheet shows for a row, which counts from 0 here.
+
+        :meta private:
+        """
+        return self._raw.row_numbers[row]
+
     def cells(self, column: str | int) -> list[str]:
         """The cells of a column as they were read, including the empty ones.
 
@@ -296,7 +311,7 @@ class DataTable:
         return [row[position] if position < len(row) else "" for row in self._raw.rows]
 
     def with_rows(
-        self, first: int = 0, changed: Mapping[str, Sequence[str]] | None = None
+        self, first: int = 0, changed: Mapping[Any, Sequence[str]] | None = None
     ) -> "DataTable":
         """The table from row `first` on, with new cells for the columns named in `changed`.
 
@@ -313,7 +328,7 @@ class DataTable:
         raw = replace(raw, rows=rows[first:], row_numbers=raw.row_numbers[first:])
         return replace(self, _raw=raw)
 
-    def with_gaps(self, columns: Iterable[str]) -> "DataTable":
+    def with_gaps(self, columns: Iterable[str | int]) -> "DataTable":
         """The table with empty cells where these columns hold a mark for no value, such as NA.
 
         :meta private:
@@ -382,6 +397,20 @@ def read_table(
     >>> ka.read_table("bids.csv").numbers("bid")
     array([1.5 , 2.25])
     """
+    raw = read_rows(path, columns, decimal, delimiter, encoding, sheet)
+    table = table_of(raw, columns, decimal)
+    return table if where is None else table.where(where)
+
+
+def read_rows(
+    path: str | Path,
+    columns: Sequence[str],
+    decimal: str | None,
+    delimiter: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> RawTable:
+    """Split a file into cells. The `columns` only help to choose the delimiter or the sheet."""
     _check_decimal(decimal)
     if delimiter in ("tab", r"\t"):
         delimiter = "\t"
@@ -392,22 +421,32 @@ def read_table(
     label = decoding.file_label(Path(path))
     data = decoding.read_bytes(Path(path), limits.DATA_FILE_BYTES)
     if data.startswith(decoding.ZIP_SIGNATURE):
-        raw = _read_sheet(data, label, columns, sheet)
-    elif sheet is not None:
+        return _read_sheet(data, label, columns, sheet)
+    if sheet is not None:
         raise InputError(
             f"{label} is not an xlsx workbook, so it has no sheets. Omit {option('sheet')}."
         )
-    else:
-        decoded = decoding.decode(data, label, encoding)
-        raw = layout.read_delimited(decoded, label, columns, delimiter, decimal)
+    decoded = decoding.decode(data, label, encoding)
+    return layout.read_delimited(decoded, label, columns, delimiter, decimal)
 
-    table = _table(raw, _header_row(raw, columns), decimal, named=bool(columns))
+
+def table_of(
+    raw: RawTable,
+    columns: Sequence[str],
+    decimal: str | None,
+    is_name: Callable[[str], bool] = lambda _: False,
+) -> DataTable:
+    """Find the table whose header has these `columns`.
+
+    A last row with a label such as "Total" is refused, unless `is_name` knows that label.
+    """
+    table = _table(raw, _header_row(raw, columns), decimal, bool(columns), is_name)
     taken: dict[int, str] = {}
     for column in columns:
         other = taken.setdefault(table.position(column), column)
         if other != column:
             raise InputError(f"{raw.source} has one column for both {other!r} and {column!r}.")
-    return table if where is None else table.where(where)
+    return table
 
 
 def frame_table(frame: Any, columns: Iterable[str], decimal: str | None) -> DataTable:
@@ -481,7 +520,13 @@ def _header_row(raw: RawTable, columns: Sequence[str]) -> int | None:
     return index
 
 
-def _table(raw: RawTable, index: int | None, decimal: str | None, named: bool) -> DataTable:
+def _table(
+    raw: RawTable,
+    index: int | None,
+    decimal: str | None,
+    named: bool,
+    is_name: Callable[[str], bool],
+) -> DataTable:
     """Cut away the title and the empty margins, and check that the rows fit the header."""
     start = 0 if index is None else index + 1
     header = () if index is None else raw.rows[index]
@@ -495,7 +540,7 @@ def _table(raw: RawTable, index: int | None, decimal: str | None, named: bool) -
     if raw.delimiter is not None:
         layout.check_fit(body, header, decimal)
     for row, number in zip(rows[1:][-3:], row_numbers[1:][-3:], strict=True):
-        if _TOTAL.fullmatch(label := next(filter(None, row), "")):
+        if _TOTAL.fullmatch(label := next(filter(None, row), "")) and not is_name(label):
             raise InputError(
                 f"{raw.source}, row {number}: {quoted(label)} seems to sum up the other rows. "
                 "Remove the row, or make it the first if it is data."
