@@ -21,7 +21,7 @@ from kkt_auction.checks.certificate import Certificate
 from kkt_auction.checks.optimality import certify_floor
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations, exact_seconds
-from kkt_auction.mechanism.prices import ExpectedPrices
+from kkt_auction.mechanism.prices import ExpectedPrices, scaled_prices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.secants import Job, Secants
 from kkt_auction.support.arrays import Floats, generator
@@ -144,7 +144,7 @@ class Lottery(Result):
         return np.tensordot(self.probabilities, awards, 1)
 
     def _prices(self, max_seconds: float) -> ExpectedPrices:
-        prices = self._dual.expected_prices(max_seconds).scaled(1 + self.multiplier)
+        prices = scaled_prices(self._dual.expected_prices(max_seconds), 1 + self.multiplier)
         if not self._is_at_a_corner:
             return prices
 

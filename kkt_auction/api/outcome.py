@@ -320,7 +320,7 @@ class Outcome(Immutable, Summarised):
 
 
 def basis_of(outcome: Outcome) -> Basis:
-    """What the outcome rests on. Only the package needs it, so the attribute is private."""
+    """Return the rule and the weights from which an outcome computes its prices and its draws."""
     return outcome._basis  # noqa: SLF001
 
 

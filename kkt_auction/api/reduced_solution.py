@@ -19,7 +19,7 @@ from kkt_auction.checks.certificate import Certificate
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism import running
 from kkt_auction.mechanism.expectations import Expectations
-from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices
+from kkt_auction.mechanism.prices import ExpectedPrices, expected_prices, scaled_prices
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.models.reduced import gains
 from kkt_auction.models.reduced.certify import certify_lottery
@@ -186,7 +186,7 @@ class ReducedSolution(Constrained):
             changed = self.problem.loosened({name: amount}).replace(ties="first")
             return (rule := rule_for(changed)), costless_maximiser(changed, rule)
 
-        prices = prices.scaled(lagrangian.money)
+        prices = scaled_prices(prices, lagrangian.money)
         return gains.of_domain(self._answer, prices, region.maximiser, loosened, max_seconds)
 
     def _extra_ends(self, max_seconds: float) -> Named[Floats]:

@@ -97,16 +97,6 @@ class ExpectedPrices(Immutable, Summarised):
         }
         return pd.DataFrame(columns, index=pd.Index(self.names, name="constraint"))
 
-    def scaled(self, factor: float) -> ExpectedPrices:
-        """Return the prices of an objective that is `factor` times as large.
-
-        :meta private:
-        """
-        money = {
-            n: a for n, a in vars(self).items() if isinstance(a, np.ndarray) and n != "binding"
-        }
-        return replace(self, **{name: factor * array for name, array in money.items()})  # type: ignore[arg-type]
-
     def _summary(self) -> Summary:
         columns, notes = gain_columns(self.gain, self.loss)
         title = "What each constraint is worth"
@@ -134,6 +124,12 @@ def virtual_money(alpha: float) -> list[str]:
         f"At α = {alpha:g}, prices are in virtual money, as the weights are, and are not market "
         f"prices. For market prices, solve at α = 0, with {way}."
     ]
+
+
+def scaled_prices(prices: ExpectedPrices, factor: float) -> ExpectedPrices:
+    """Return the prices of an objective that is `factor` times as large."""
+    money = {n: a for n, a in vars(prices).items() if isinstance(a, np.ndarray) and n != "binding"}
+    return replace(prices, **{name: factor * array for name, array in money.items()})  # type: ignore[arg-type]
 
 
 def differ(gain: Floats, loss: Floats) -> Bools:

@@ -69,7 +69,7 @@ class Parametric(Protocol):
     """A maximiser that finds share curves by cost ranging or by a parametric method."""
 
     def curves(self, weights: Floats, finite: Floats) -> ShareCurves | None:
-        """Return what `share_curves` does, or None if plain bisection would be as quick."""
+        """Solve a batch, and trace each share in its own weight. None means: use bisection."""
 
 
 @runtime_checkable

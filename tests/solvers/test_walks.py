@@ -50,7 +50,8 @@ def compared(priors, domain, bids, alpha=0):
         values = prior.values[prior.values <= bids[i]]
         shares = auction.run(np.where(np.arange(len(bids)) == i, values[:, None], bids)).allocation
         assert_allclose(outcome.payments[i], values @ np.diff(shares[:, i], prepend=0), 1e-8, 1e-9)
-    return auction._maximiser._parametric, count
+    built = vars(auction._maximiser)
+    return built.get("_separable") or built.get("_quadratic"), count
 
 
 @pytest.mark.parametrize("name", SEPARABLE | NOT_SEPARABLE)

@@ -19,14 +19,17 @@ PYTHON = re.compile(
 #: Any other message with Python in it needs `advice(python=…, command_line=…)`.
 ONLY_FROM_PYTHON = [
     "Ask for fewer at a time, with rows(indices)",
-    "Build it with Prior(values, probabilities)",
     "Compare its .holds with True",
     "End it with: problem = ka.Problem(priors, domain)",
     "Expected a frozen scipy distribution",
     "For Dask, pass client.get_executor()",
     "For G a ≤ b, pass Domain.linear(G, b)",
+    "Give a tuple with one list for each axis",
     "Ironing from the duals is limited",
+    "Prior(values, probabilities), or for a seller",
     "Return a dict or a list of cvxpy constraints",
+    "Scores(thresholds, scores)",
+    "So the labels are ignored",
     "The buy-in procedure has no rule",
     "The slopes in the priors do not allow for",
     "There are three verdicts here",

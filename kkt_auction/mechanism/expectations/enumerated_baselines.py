@@ -137,9 +137,7 @@ def _prices(priors: Sequence[Prior]) -> Floats:
 
 
 def _below(priors: Sequence[Prior], prices: Floats) -> Floats:
-    """Compute the probability that each bidder's value is below each price, of
-    shape (n, prices).
-    """
+    """Compute the probability that each bidder is below each price, with shape (n, prices)."""
     return np.array(
         [np.append(0, p.probabilities.cumsum())[p.values.searchsorted(prices)] for p in priors]
     )
