@@ -138,6 +138,7 @@ def scored(bidders: Sequence[ScoreTable], bids: Floats) -> tuple[Ints, Floats]:
         rising = slopes * values
     if np.isinf(rising).any():
         raise InputError(f"The score of the bid {np.nanmax(np.abs(bids)):g} overflows. Check it.")
-    rounded = without_noise(rising + intercepts, np.maximum(np.abs(rising), np.abs(intercepts)))
-    rising = np.where((slopes == 1) & (intercepts == 0), values, rounded)
+    if not (exact := (slopes == 1) & (intercepts == 0)).all():
+        sizes = np.maximum(np.abs(rising), np.abs(intercepts))
+        rising = np.where(exact, values, without_noise(rising + intercepts, sizes))
     return indices, np.where(beyond, np.maximum(rising, weights), weights)
