@@ -47,7 +47,7 @@ def _problem_file(result: Backtest) -> str:
     """The text of a TOML problem file whose optimum is the recommended auction.
 
     It has the log's mean number of bidders, and the fitted prior. As in any problem, bids are
-    rounded to the values of that prior.
+    rounded to the values of that prior. Its `rules()` also rank the bids beyond the last value.
     """
     log, fitted = result.findings.log, result.prior
     terms, rule = log.terms, result.findings.advice

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kkt_auction.backtests.formats import Fitted, fit_all, rounded_up
-from kkt_auction.backtests.sales import Sales, Terms
+from kkt_auction.backtests.formats import Fitted, fit_all
+from kkt_auction.backtests.sales import Sales, Terms, rounded_up
 from kkt_auction.backtests.values import ASCENDING, MODELLED, Recovery, paid, recovery
 from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
 from kkt_auction.support import limits

@@ -12,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kkt_auction.backtests.clearing import clear
 from kkt_auction.backtests.sales import Sales
 from kkt_auction.bidders.ironing import survival
 from kkt_auction.bidders.levels import bidder_levels
 from kkt_auction.bidders.priors import Prior
+from kkt_auction.bidders.scores import Scores
 from kkt_auction.mechanism.baselines import POSTED, RESERVE, VCG
-from kkt_auction.support.arrays import Floats, Ints
-from kkt_auction.support.tolerances import SUM_ERROR, TIE
+from kkt_auction.support.arrays import Floats
+from kkt_auction.support.tolerances import TIE
 
 OPTIMAL, CAUTIOUS = "optimal", "cautious optimal"
 CONFIDENCE = 0.95
@@ -29,15 +31,16 @@ class Replay(NamedTuple):
     """The revenue of each sale, net and in units of its scale, and the number of units sold."""
 
     revenue: Floats
-    sold: Ints | Floats
+    sold: Floats
 
 
 @dataclass(frozen=True)
 class Fitted:
     """A fitted format: the `units` highest bids that reach the reserve win, and ties are shared.
 
-    With `entries`, each bid is first rounded down to one of them. A posted price is the case of a
-    single entry. With none, the format is VCG with a reserve. Amounts are net, as in `Sales`.
+    With `entries`, a bid is first rounded down to one of them. A posted price is the case of a
+    single entry. An optimal format does not round the bids above its last entry. With no entries,
+    the format is VCG with a reserve. Amounts are net, as in `Sales`.
     """
 
     units: int
@@ -52,49 +55,38 @@ class Fitted:
         """The amounts to which an optimal format rounds bids down. Other formats have none."""
         return self.entries if self.at_least else ()
 
-    def levels(self, bids: Floats, floors: Floats | float) -> Floats:
-        """The score by which each bid is ranked, or −∞ if it misses the new or the old reserve."""
-        reach = rounded_up(bids)
-        levels = np.searchsorted(self.entries, reach, "right") - 1.0 if self.entries else bids
-        return np.where(reach >= np.maximum(floors, self.reserve), levels, -np.inf)
+    def scores(self, lowest: float) -> Scores:
+        """The scores of every bidder, if no bid below `lowest` is accepted.
 
-    def clear(self, sales: Sales) -> tuple[Floats, Floats, Floats, Floats]:
-        """Apply Myerson's payment formula to each sale.
-
-        Returns the level of each bid, and three arrays by sale: the margin, which is the level of
-        the highest bid outside the top `units`; the price per unit of a winner at the margin; and
-        the premium that a winner above the margin pays on top, for not having to share the tie. The
-        price is −∞ for sellers who have no rival and no ceiling.
+        Only the order of the scores matters among alike bidders. So each threshold is its own
+        score, and ranks as its ironed virtual value would.
         """
-        levels = self.levels(sales.bids, sales.floors[sales.sale])
-        margin = sales.after(self.units, levels, -np.inf)
-        least = np.maximum(sales.floors, self.reserve)
-        if not self.entries:
-            return levels, margin, np.maximum(margin, least), np.zeros(len(sales))
-        places = (margin + np.arange(2)[:, None]).clip(0, len(self.entries) - 1).astype(int)
-        entry, following = np.maximum(np.array(self.entries)[places], least)
-        above, tied = (
-            sales.count(is_(levels, margin[sales.sale])) for is_ in (np.greater, np.equal)
-        )
-        share = (self.units - above + 1) / (
-            tied + 1
-        )  # what one of those above would win in the tie
-        return levels, margin, entry, (1 - share) * (following - entry)
+        thresholds = np.unique(np.maximum(self.entries or self.reserve, lowest))
+        posted = bool(self.entries) and not self.steps
+        return Scores(thresholds, thresholds, slope=0 if posted else 1)
+
+    def awards(self, sales: Sales) -> tuple[Floats, Floats]:
+        """Each bid's share of a unit and its net payment, in the order of `sales.bids`."""
+        # Thresholds are finite, so the worst bid stands in where a sale has no old reserve.
+        floors = sales.floors[sales.sale]
+        unlimited = np.isneginf(floors)
+        lowest = np.where(unlimited, sales.bids, floors).min() if len(floors) else 0.0
+        shares, payments = clear(self.scores(lowest), self.units, sales)
+        # With no rival and no ceiling, the truthful payment has no limit. A seller is paid its ask.
+        unopposed = unlimited & (sales.sizes[sales.sale] <= self.units) & np.isneginf(self.reserve)
+        return shares, np.where(unopposed, sales.bids, payments)
 
     def replay(self, sales: Sales) -> Replay:
         """What the format earns and sells at each of these sales, if the bids are the values."""
-        levels, margin, price, premium = self.clear(sales)
-        sold = np.minimum(sales.count(levels > -np.inf), self.units)
-        paid = sold * np.nan_to_num(price, neginf=0)
-        paid += premium * sales.count(levels > margin[sales.sale])
-        # With no rival and no ceiling, a seller is paid its ask.
-        asked = np.bincount(sales.sale, sales.bids, len(sales))
-        return Replay(np.where(np.isinf(price), asked, paid), sold)
+        totals = [np.bincount(sales.sale, by_bid, len(sales)) for by_bid in self.awards(sales)]
+        sold, revenue = np.array(totals, float)
+        return Replay(revenue, sold.round())  # the shares of a tie add up to whole units
 
     def predict(self, sales: Sales) -> Floats:
         """The revenue that the fit expects of each sale, from its number of bids alone.
 
-        For an optimal format it is the expected ironed virtual welfare under the fitted prior.
+        For an optimal format it is the expected ironed virtual welfare under the fitted prior,
+        which has no value above the last entry.
         """
         if not self.weights:
             return np.full(len(sales), self.mean)
@@ -124,11 +116,6 @@ def fit_all(past: Sales, units: int, quantile: float = 1) -> dict[str, Fitted]:
 
 def _from_past(past: Sales, rule: Fitted) -> Fitted:
     return replace(rule, mean=float(np.average(rule.replay(past).revenue, weights=past.scales)))
-
-
-def rounded_up(bids: Floats) -> Floats:
-    """Raise bids by a rounding error, so that a ratio of bid to scale reaches an equal price."""
-    return np.asarray(bids + SUM_ERROR * np.abs(bids))
 
 
 def _best_price(past: Sales, units: int, paid: Floats) -> tuple[float, bool]:

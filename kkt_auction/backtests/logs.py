@@ -16,12 +16,11 @@ from kkt_auction.backtests import options
 from kkt_auction.backtests.assumptions import assumptions
 from kkt_auction.backtests.findings import Findings
 from kkt_auction.backtests.folds import cross_validate
-from kkt_auction.backtests.formats import rounded_up
 from kkt_auction.backtests.layouts import filled_down, without_units
 from kkt_auction.backtests.options import LogOptions
 from kkt_auction.backtests.placeholders import placeholders
 from kkt_auction.backtests.result import Backtest
-from kkt_auction.backtests.sales import Log, Sales, Terms
+from kkt_auction.backtests.sales import Log, Sales, Terms, rounded_up
 from kkt_auction.io.data_files import DataTable, frame_table, read_table
 from kkt_auction.io.decoding import option, quoted
 from kkt_auction.io.filters import conditions

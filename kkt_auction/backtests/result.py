@@ -101,7 +101,7 @@ class Backtest(Summarised):
         """The amounts to which `best` rounds bids down, as a dict of tuples by segment.
 
         They are in the unit of `reserves`, and empty unless `best` is an optimal format. In
-        procurement, asks are rounded up to them.
+        procurement, asks are rounded up to them. A bid beyond the last step is not rounded.
         """
         return self.findings.steps
 

@@ -65,18 +65,18 @@ def run_advice(
         )
     names = given.keys() if labelled else (f"bidder {i}" for i in range(bids.shape[-1]))
     net = np.atleast_2d(terms.net(bids / scale))
-    sale, ones = np.indices(net.shape)[0].ravel(), np.ones(net.size)
-    _, *by_sale = rule.clear(Sales.of(sale, net.ravel(), ones, 0 * sale, floor * ones))
-    (margin, price, premium), levels = np.array(by_sale)[..., None], rule.levels(net, floor)
-    above, tied = levels > margin, (levels == margin) & np.isfinite(margin)
-    left, rivals = terms.units - above.sum(axis=1, keepdims=True), tied.sum(axis=1, keepdims=True)
-    shares = above + tied * left / np.maximum(rivals, 1)
-    as_bid = np.isinf(price) | (row == TODAY and terms.format == FIRST_PRICE)
-    prices = np.where(as_bid, net, price + above * premium)
-    payments = terms.sign * scale * shares * terms.gross(prices) + 0.0
+    order, (rows, n) = np.argsort(-net, axis=1), net.shape
+    sizes, ones = np.full(rows, n), np.ones(rows)
+    ranked = np.take_along_axis(net, order, 1).ravel()
+    shares, paid = rule.awards(Sales(ranked, sizes, ones, 0 * sizes, floor * ones, sizes))
+    if row == TODAY and terms.format == FIRST_PRICE:
+        paid = shares * ranked
+    in_money = scale * (paid + terms.sign * terms.value * shares) + 0.0
+    awards = np.empty((2, rows, n))
+    np.put_along_axis(awards, order[None], np.reshape([shares, in_money], awards.shape), 2)
     notes = (
         "This is the truthful auction, whose bids are values. If you keep the first-price format, "
         "take only the reserve from it: winners there pay as they bid.",
     ) * (terms.format == FIRST_PRICE and row != TODAY)
-    allocation, payments = np.reshape([shares, payments], (2, *bids.shape))
+    allocation, payments = awards.reshape(2, *bids.shape)
     return Sale(bids, allocation, payments, tuple(map(str, names)), notes)

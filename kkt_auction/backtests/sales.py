@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.support.arrays import Bools, Floats, Ints
-from kkt_auction.support.tolerances import ROUNDING
+from kkt_auction.support.tolerances import ROUNDING, SUM_ERROR
 
 _NO_SPREAD = 1e-20  # all bids are then equal, but for rounding
 
@@ -121,6 +121,11 @@ class Log:
     beyond_reserve: int  # bids that were void since they missed the reserve
     under_floor: int
     placeholders: dict[float, int]  # how often each amount stood for a missing bid
+
+
+def rounded_up(bids: Floats) -> Floats:
+    """Raise bids by a rounding error, so that a ratio of bid to scale reaches an equal price."""
+    return np.asarray(bids + SUM_ERROR * np.abs(bids))
 
 
 def common_floor(floors: Floats) -> float | None:

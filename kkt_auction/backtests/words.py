@@ -316,15 +316,16 @@ def _notes(result: Findings, frame: pd.DataFrame) -> Iterator[str]:
     words, log, found = _words(result), result.log, result.held_out
     value, bid, sale, limit = (words[word] for word in ("value", "bid", "sale", "reserve"))
     if any(result.steps.values()):
-        way, beyond, best, pays, last = (
-            ("up", "above", "lowest", "is paid", "highest")
+        way, worse, better, best, pays, last = (
+            ("up", "above", "below", "lowest", "is paid", "highest")
             if log.terms.procurement
-            else ("down", "below", "highest", "pays", "lowest")
+            else ("down", "below", "above", "highest", "pays", "lowest")
         )
         yield (
-            f"To run it, round each {bid} {way} to one of the steps, and refuse those {beyond} "
-            f"the first. The {best} win, with ties settled by a random order of the bidders. Each "
-            f"winner {pays} the {last} step at which it would still have won."
+            f"To run it, round each {bid} {way} to one of the steps, and refuse those {worse} the "
+            f"first. Leave those {better} the last step as they are. The {best} win, with ties "
+            f"settled by a random order of the bidders. Each winner {pays} the {last} {bid} with "
+            "which it would still have won."
         )
     paid = "are paid" if log.terms.procurement else "pay"
     yield (

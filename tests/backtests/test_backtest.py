@@ -49,7 +49,7 @@ def test_each_format_is_fitted_and_replayed_as_the_engine_or_a_loop_would(random
             n: ka.Problem([prior] * n, domains.k_unit(n, units), ties="fair").solve()
             for n in range(1, 5)
         }
-        outcomes = [auctions[len(bids)].run(bids) for bids in groups]
+        outcomes = [auctions[len(bids)].rules().run(bids) for bids in groups]
         revenue, sold = fits[name].replay(past)
         assert revenue == pytest.approx([outcome.payments.sum() for outcome in outcomes])
         assert sold == pytest.approx([outcome.allocation.sum() for outcome in outcomes])
