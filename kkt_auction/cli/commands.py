@@ -10,8 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kkt_auction.api.auction import Auction, auction_summary, best_totals
 from kkt_auction.api.comparison import frame_summary
 from kkt_auction.api.constrained import extra_summary
@@ -106,7 +104,7 @@ def run(args: Namespace) -> int:
     if args.draw is not None:
         outcome = outcome.draw(args.draw)
     if args.output:
-        came_by_bidder = to_csv and args.bids_file and np.ndim(bids) == 1
+        came_by_bidder = to_csv and args.bids_file and outcome.bids.ndim == 1
         export(outcome, args.output, args.by or ("bidder" if came_by_bidder else "profile"))
     _show(args, outcome, lambda: [_with_terms(summary_of(outcome), result)], method=_method(result))
     return 0

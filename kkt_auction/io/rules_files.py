@@ -24,6 +24,7 @@ from kkt_auction.io.documents import Document
 from kkt_auction.io.stored_domains import read_domain, read_family, stored_domain, stored_family
 from kkt_auction.io.stored_values import read_indices, read_name, read_vector, require, stored_name
 from kkt_auction.support import limits
+from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import (
     InputError,
     SolverError,
@@ -253,7 +254,7 @@ def _builder(stored: schema.RulesFile) -> Callable[[], Rules]:
     # A table is copied for each cost per unit that its bidders have.
     copies = set(zip(places, cost.per_unit.tolist(), strict=True))
     require_few_values(sum(len(tables[k].scores) for k, _ in copies))
-    probes = np.zeros(n), np.zeros(n)
+    probes: tuple[Floats, Floats] = np.zeros(n), np.zeros(n)
     require(stored.probes or cost.form is None, "probes", "be given with a convex cost")
     if stored.probes:
         highest = read_vector(stored.probes.highest, n, "probes.highest")
