@@ -65,12 +65,12 @@ def _awards(table: ScoreTable, units: int, bids: Floats, sizes: Ints) -> Floats:
 
     Returns the shares and the payments, stacked on a first axis.
     """
-    # Where there are units for all, each bidder might as well be alone in a sale of its own.
-    contested = sizes > units
-    sizes = np.where(contested, sizes, 1).repeat(np.where(contested, 1, sizes))
+    # Where units are left over, each bidder might as well be alone in a sale of one unit.
+    full = sizes >= units
+    sizes = np.where(full, sizes, 1).repeat(np.where(full, 1, sizes))
     starts, found = sizes.cumsum() - sizes, np.empty((2, len(bids)))
-    # Sizes up to the same power of 2 form a batch, which is padded with bidders who abstain.
-    batches = np.frexp(sizes - 1)[1]
+    # Sizes within a factor of 4 form a batch, which is padded with bidders who abstain.
+    batches = (np.frexp(sizes // units)[1] + 1) // 2
     for batch in np.flatnonzero(np.bincount(batches)):
         own = np.flatnonzero(batches == batch)
         n = int(sizes[own].max())

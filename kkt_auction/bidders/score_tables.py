@@ -63,8 +63,18 @@ class Tables(tuple[Table, ...]):
     def kept(self) -> dict[str, _Gathered]:
         return {}
 
+    @cached_property
+    def kinds(self) -> tuple[list[ScoreTable], Ints]:
+        return _kinds(self)
+
     def __getstate__(self) -> None:
         return None
+
+
+def _kinds(bidders: Sequence[ScoreTable]) -> tuple[list[ScoreTable], Ints]:
+    """List the distinct tables, and the index of each bidder's among them."""
+    places = {bidder: place for place, bidder in enumerate(dict.fromkeys(bidders))}
+    return list(places), np.array([places[bidder] for bidder in bidders])
 
 
 def concatenated(bidders: Sequence[ScoreTable], field: str) -> tuple[NDArray[Any], Ints]:
@@ -83,11 +93,10 @@ def each(bidders: Sequence[ScoreTable], field: str) -> NDArray[Any]:
 def _gathered(bidders: Sequence[ScoreTable], field: str) -> _Gathered:
     kept = bidders.kept if isinstance(bidders, Tables) else {}
     if field not in kept:
-        parts = {bidder: np.atleast_1d(getattr(bidder, field)) for bidder in dict.fromkeys(bidders)}
-        starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
-        flat = np.concatenate([*parts.values()])
-        first, sizes = np.array([(starts[b], len(parts[b])) for b in bidders]).T
-        kept[field] = flat, first.copy(), flat[first + sizes - 1]
+        distinct, kind = bidders.kinds if isinstance(bidders, Tables) else _kinds(bidders)
+        parts = [np.array(getattr(bidder, field), ndmin=1) for bidder in distinct]
+        flat, ends = np.concatenate(parts), np.array([*accumulate(map(len, parts), initial=0)])
+        kept[field] = flat, ends[kind], flat[ends[1:] - 1][kind]
     return kept[field]
 
 

@@ -90,7 +90,7 @@ class WarmStarted(Protocol):
 
 def sorter(maximiser: Maximiser) -> Sorts | None:
     """Return the object that finds this maximiser's shares by sorting, or None if it has none."""
-    return maximiser if isinstance(maximiser, Sorts) else maximiser.ranks
+    return maximiser.ranks or (maximiser if isinstance(maximiser, Sorts) else None)
 
 
 def share_curves(maximiser: Maximiser, weights: Floats, finite: Floats) -> ShareCurves:
