@@ -71,7 +71,7 @@ def parameters(args: Namespace) -> dict[str, Any] | None:
             found[name] = json.loads(f"[{value}]" if re.match(r"[^\[]*,", value) else value)
         except (ValueError, RecursionError):
             raise InputError(
-                f"--parameter takes a name and numbers, as in quality=0.5,1,0.8; got {text!r}."
+                f"--parameter takes a name and numbers, as in 'cap = 0.5,1,2'; got {text!r}."
             ) from None
     return found or None
 
