@@ -81,6 +81,14 @@ def chances_of_building(bidders: Sequence[Levels], hurdle: float) -> list[Floats
 
 
 def _step(bidders: Sequence[Levels]) -> float | None:
-    """Find the lattice step that divides the differences between each bidder's weights, or None."""
-    rises = np.concatenate([bidder.weights - bidder.weights[0] for bidder in set(bidders)])
+    """Find the lattice step that divides the differences between each bidder's weights, or None.
+
+    Sums on the lattice are only as precise as the largest weight. So it is None too if a weight, or
+    the gap between two, is too small beside that one for a lattice to tell it from 0.
+    """
+    weights = [bidder.weights for bidder in set(bidders)]
+    sizes = np.abs(np.concatenate([*weights, *map(np.diff, weights)]))
+    if sizes.max() > limits.LATTICE_POINTS * sizes.min(where=sizes > 0, initial=np.inf):
+        return None
+    rises = np.concatenate([own - own[0] for own in weights])
     return common_step(rises, limits.LATTICE_POINTS)

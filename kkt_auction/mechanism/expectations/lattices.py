@@ -14,7 +14,7 @@ def common_step(amounts: Floats, most_steps: float) -> float | None:
     """Find the largest step of which all the non-negative `amounts` are multiples, up to rounding.
 
     It is found by continued fractions. Returns None if the largest amount would take more than
-    `most_steps` steps, and 1 if all amounts are 0.
+    `most_steps` steps or a positive one would take none, and 1 if all amounts are 0.
     """
     top = float(amounts.max(initial=0))
     if not top:
@@ -25,4 +25,4 @@ def common_step(amounts: Floats, most_steps: float) -> float | None:
         if finer.denominator == 1:
             return None
         steps *= finer.denominator
-    return top / steps
+    return None if np.any((amounts > 0) & (k < 0.5)) else top / steps

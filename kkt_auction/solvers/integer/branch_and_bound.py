@@ -99,11 +99,11 @@ class BranchAndBound(MixedInteger):
     ) -> None:
         super().__init__(checker, ceilings)
         self._divisible, tight = divisible, self.tight
-        self._binary = self.form.integer[: self.n] & (ceilings <= 1)  # by bidder
+        self._lots = lot_sizes(self.form)
+        self._most_lots = np.floor(ceilings / self._lots * (1 + FEASIBLE))
+        self._binary = self._most_lots <= 1  # by bidder: does it get one lot or nothing?
         self.downward_closed = is_packing(self.form)
-        solves = max(
-            len(tie_breakers(ceilings, self.form.integer, self.n)) / _USUAL_TIE_BREAKERS, 1
-        )
+        solves = max(len(self._tie_breakers(np.ones(self.n), self.n)) / _USUAL_TIE_BREAKERS, 1)
         self.effort = Effort.of(self.n, solves * (0.02 + 1e-4 * self.form.A.nnz), threaded=False)
         units = np.where(tight.integer, np.maximum(units, 1), units)
         self._whole = whole_rows(self.form)
@@ -120,6 +120,12 @@ class BranchAndBound(MixedInteger):
             if self._search(self._program(self._scalings[1]), np.zeros(self.form.width)) is None:
                 raise InfeasibleError(NO_POINT)
         self.scaling = counting(scaled(tight, units))
+
+    def _tie_breakers(self, unit: Floats, width: int) -> list[Floats]:
+        """Build the tie-breaking objectives, for allocations that are measured in `unit`."""
+        in_lots = np.isfinite(self._lots)
+        counts = np.pad(np.where(in_lots, unit / self._lots, 1), (0, width - self.n))
+        return [counts * objective for objective in tie_breakers(self._most_lots, in_lots, width)]
 
     def _program(self, scaling: Scaling) -> LinearProgram:
         """Build the MILP for one scaling, with the large whole-number rows slightly relaxed."""
@@ -196,20 +202,21 @@ class BranchAndBound(MixedInteger):
         sizes = np.abs(costs[costs != 0])
         if not self._binary[bidder] or sizes.max(initial=0) > _WIDE * sizes.min(initial=np.inf):
             return None
-        won, program = point[bidder], self._program(scaling)
-        held = np.union1d(absent, [bidder])
-        values = np.where(held == bidder, 1 - won, 0.0)
-        if (values < program.lower[held]).any() or (values > program.upper[held]).any():
-            return np.full(len(own), won)
+        lot, program = self._lots[bidder], self._program(scaling)
+        won, held = point[bidder] > lot / 2, np.union1d(absent, [bidder])
+        values = np.where((held == bidder) & ~won, lot / scaling.units[bidder], 0.0)
+        too_high = values > program.upper[held] * (1 + FEASIBLE)
+        if (values < program.lower[held]).any() or too_high.any():
+            return np.full(len(own), point[bidder])
         program.set_bounds(held, values, values)
         try:
             x = self._proved(scaling, program, costs, dict(zip(held, values, strict=True)))
         except _Failed:
             return None
         here, rival = (point / scaling.units)[: len(costs)], x[: len(costs)]
-        critical = costs @ (rival - here) * (1 if won else -1)
-        shares = (own > critical).astype(float)
-        margin = CLEAR_OF_TIE * np.abs(costs) @ (np.abs(rival) + np.abs(here))
+        critical = costs @ (rival - here) * (1 if won else -1) / lot
+        shares = np.where(own > critical, point[bidder] if won else lot, 0.0)
+        margin = CLEAR_OF_TIE * np.abs(costs) @ (np.abs(rival) + np.abs(here)) / lot
         near = np.flatnonzero(np.abs(own - critical) <= margin)
         shares[near] = shares_at(self, weights[None], 0 * near, 0 * near + bidder, own[near])
         return shares
@@ -237,7 +244,7 @@ class BranchAndBound(MixedInteger):
         ceilings = np.pad(self.ceilings / scaling.unit, (0, n - self.n))
         if self.downward_closed:
             weights = np.maximum(weights, -(weights.max() if weights.max() > 0 else 1))
-        objectives = [_magnified(weights), *tie_breakers(self.ceilings, self.form.integer, n)]
+        objectives = [_magnified(weights), *self._tie_breakers(scaling.unit, n)]
         x = self._proved(scaling, program, weights, {})
         if len(objectives) > 2 and self._is_alone(scaling, x, objectives[0]):
             return x
@@ -260,9 +267,10 @@ class BranchAndBound(MixedInteger):
         """
         if not self._binary.all():
             return False
-        a, program = x[: self.n], self._program(scaling)
+        counts, program = scaling.unit / self._lots, self._program(scaling)
+        won = np.round(counts * x[: self.n])
         columns = np.arange(self.n, dtype=np.int32)
-        program.highs.addRow(1 - a.sum(), np.inf, self.n, columns, 1 - 2 * a)
+        program.highs.addRow(1 - won.sum(), np.inf, self.n, columns, counts * (1 - 2 * won))
         if program.maximise(np.pad(objective, (0, len(x) - len(objective)))) != "kOptimal":
             return False
         clearly_less = objective @ x[: len(objective)] - CLEAR_OF_TIE * np.abs(objective).sum()
@@ -305,6 +313,22 @@ class BranchAndBound(MixedInteger):
         if not self._is_feasible(x[None] * scaling.units)[0]:
             raise _Failed
         return x, bound
+
+
+def lot_sizes(form: ConeForm) -> Floats:
+    """Find for each bidder an amount of which its allocation is a whole multiple, or NaN.
+
+    It is |s| if an equality says a_i = s·z for a whole variable z, and else 1 if a_i is whole.
+    """
+    lots, rows = np.where(form.integer[: form.n], 1.0, np.nan), form.A[: form.equalities]
+    pairs = rows.indptr[:-1][(np.diff(rows.indptr) == 2) & (form.b[: form.equalities] == 0)]
+    for own, other in ((pairs, pairs + 1), (pairs + 1, pairs)):
+        bidders = rows.indices[own]
+        linked = (bidders < form.n) & form.integer[rows.indices[other]]
+        linked &= (rows.data[own] != 0) & (rows.data[other] != 0)
+        sizes = np.abs(rows.data[other[linked]] / rows.data[own[linked]])
+        np.fmax.at(lots, bidders[linked], sizes)
+    return lots
 
 
 def tie_breakers(ceilings: Floats, integer: Bools, width: int) -> list[Floats]:
