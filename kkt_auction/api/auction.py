@@ -12,7 +12,7 @@ import numpy as np
 
 from kkt_auction.api.comparison import comparison
 from kkt_auction.api.frames import profile_frame
-from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
+from kkt_auction.api.outcome import Outcome, basis_of, certificate_of, outcome_of
 from kkt_auction.api.result import Result, Workings, rule_of
 from kkt_auction.api.setting import Setting, market_of, rule_for
 from kkt_auction.api.summaries import (
@@ -416,9 +416,7 @@ class Auction(Result):
             return optimality.certify_tables(rule, *awards, *self._solutions, self._totals)
         if bids is None:
             return optimality.certify(rule)
-        outcome = self.run(bids)
-        made = running.Awards(basis_of(outcome).net, outcome.allocation, outcome.payments)
-        return optimality.certify_awards(rule, outcome.bids, made, drawn=False)
+        return certificate_of(self.run(bids))
 
     def exact(self) -> Exact:
         """The same auction in fractions, with a proof that needs no solver to check.

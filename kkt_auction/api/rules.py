@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kkt_auction.api.market import Market
-from kkt_auction.api.outcome import Outcome, basis_of, outcome_of
+from kkt_auction.api.outcome import Outcome, certificate_of, outcome_of
 from kkt_auction.api.queries import Engine, Solving, rows_of, run_queries
 from kkt_auction.bidders.bids import checked_bids
 from kkt_auction.bidders.labels import named
@@ -21,7 +21,6 @@ from kkt_auction.domains.binding import for_bidders
 from kkt_auction.domains.domain import Domain, region_of
 from kkt_auction.domains.families import AffineFamily, Family
 from kkt_auction.mechanism import running
-from kkt_auction.mechanism.running import Awards
 from kkt_auction.solvers.choose import method_title
 from kkt_auction.support import limits
 from kkt_auction.support.arrays import ByBidder, Floats, Immutable, Ints, as_count, generator
@@ -179,12 +178,8 @@ class Rules(Immutable, Summarised):
             raise InputError("Parameters are verified at given bids. Give those too.")
         if bids is None:
             return optimality.certify_scores(self._engine.rule)
-        found = []
-        for outcome in rows_of(self.run(bids, None, missing, parameters)):
-            basis = basis_of(outcome)
-            awards = Awards(basis.net, outcome.allocation, outcome.payments)
-            found.append(optimality.certify_awards(basis.rule, outcome.bids, awards, drawn=False))
-        return optimality.joined(found)
+        outcome = self.run(bids, None, missing, parameters)
+        return optimality.joined([certificate_of(part) for part in rows_of(outcome)])
 
     def _summary(self) -> Summary:
         market, order = self._engine.market, self.ties

@@ -21,7 +21,7 @@ from kkt_auction.cones.epigraphs import Epigraphs
 from kkt_auction.domains.domain import region_of
 from kkt_auction.mechanism.expectations import Expectations
 from kkt_auction.mechanism.price_ranges import PriceRange, named_ranges, require_one_profile
-from kkt_auction.mechanism.prices import ExpectedPrices
+from kkt_auction.mechanism.prices import ExpectedPrices, at_alpha
 from kkt_auction.mechanism.rule import Rule
 from kkt_auction.mechanism.running import Readings
 from kkt_auction.models import duals
@@ -419,7 +419,8 @@ class Solution(Constrained):
             return marginal_rule(self.problem.loosened({name: amount}))
 
         labels, maximiser = self._market.labels(), self._market.region.maximiser
-        return self._gains.of_domain(labels, plain, maximiser, loosened, max_seconds)
+        prices = self._gains.of_domain(labels, plain, maximiser, loosened, max_seconds)
+        return at_alpha(prices, self.problem.alpha)
 
     def _extra_ends(self, max_seconds: float) -> Named[Floats]:
         return self._gains.of_extras(self.extra, max_seconds)

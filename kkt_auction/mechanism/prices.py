@@ -171,7 +171,12 @@ def expected_prices(rule: Rule, labels: Mapping[str, str], max_seconds: float) -
     sample, apart from any gains and losses that have a formula.
     """
     prices = by_rent(rule.maximiser.form, labels, *price_means(rule, max_seconds))
-    return replace(prices, _alpha=rule.alpha)
+    return at_alpha(prices, rule.alpha)
+
+
+def at_alpha(prices: ExpectedPrices, alpha: float) -> ExpectedPrices:
+    """Record the α of the objective, so that the printed prices say what money they are in."""
+    return replace(prices, _alpha=alpha)
 
 
 def summed_prices(

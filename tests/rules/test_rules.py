@@ -271,3 +271,10 @@ def test_vcg_under_a_cost_with_a_loose_bound_in_any_unit_of_money():
     outcome = ka.Rules(domain, [ka.Scores(0, 0)] * 2).run([[6, 0.02], [3e4, 5e6]])
     assert_allclose(outcome.allocation, outcome.bids / 2, rtol=1e-7)
     assert_allclose(outcome.payments, outcome.bids**2 / 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.5])
+def test_a_models_prices_say_when_they_are_in_virtual_money(alpha):
+    problem = ka.Problem([ka.Prior([1, 2], [0.5] * 2)] * 2, ka.domains.single_item(2), alpha)
+    printed = " ".join(str(problem.gm1().solve().expected_prices()).split())
+    assert ("virtual money" in printed) == (alpha > 0)

@@ -1,5 +1,6 @@
 """Each structure against plain enumeration by a general method, and the near misses."""
 
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -225,6 +226,16 @@ def test_a_project_by_convolution():
     assert auction.welfare == pytest.approx(sums @ np.maximum(np.arange(181) - 105, 0), rel=1e-12)
     assert auction.interim_allocation[7].mean() == pytest.approx(sums[105:].sum(), rel=1e-12)
     assert "convolution" in str(auction)
+
+
+@pytest.mark.parametrize("huge", [1e5, 1e13, 2e74])
+@pytest.mark.parametrize("values", [[3], [3, 5, 9]])
+def test_a_huge_weight_hides_no_small_one_from_the_convolution(huge, values):
+    prior = ka.Prior([-huge, *values], np.full(len(values) + 1, 1 / (len(values) + 1)))
+    auction = ka.Problem([prior] * 7, domains.public_project(7).with_cost(4), 0).solve()
+    sums = np.array(list(itertools.product(values, repeat=7))).sum(axis=1)
+    known = np.maximum(sums - 28, 0).sum() / (len(values) + 1) ** 7
+    assert auction.welfare == pytest.approx(known, rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,7 @@ _OPTIONS: dict[str, Any] = {
     "mip_feasibility_tolerance": 1e-9,
 }
 MAGNIFIED = 2.0**12  # objectives are scaled to this, far above HiGHS's absolute tolerances
+ALMOST_WHOLE = 1e-3  # an upper bound this close below a whole number is rounded up to it
 PROVED = 1e-8  # the largest relative gap between HiGHS's bound and our point
 _SLACK = 1e-9  # the slack that HiGHS needs in the row that restricts it to the optima
 _MOVED = 1e-10  # a smaller difference between two scaled points is rounding error
@@ -100,7 +101,7 @@ class BranchAndBound(MixedInteger):
         super().__init__(checker, ceilings)
         self._divisible, tight = divisible, self.tight
         self._lots = lot_sizes(self.form)
-        self._most_lots = np.floor(ceilings / self._lots * (1 + FEASIBLE))
+        self._most_lots = np.floor(ceilings / self._lots + ALMOST_WHOLE)
         self._binary = self._most_lots <= 1  # by bidder: does it get one lot or nothing?
         self.downward_closed = is_packing(self.form)
         solves = max(len(self._tie_breakers(np.ones(self.n), self.n)) / _USUAL_TIE_BREAKERS, 1)

@@ -24,7 +24,7 @@ from kkt_auction.solvers.base import (
     is_packing,
 )
 from kkt_auction.solvers.conic.convex_cost import ConvexCost
-from kkt_auction.solvers.integer.branch_and_bound import NO_POINT, BranchAndBound
+from kkt_auction.solvers.integer.branch_and_bound import ALMOST_WHOLE, NO_POINT, BranchAndBound
 from kkt_auction.solvers.integer.exact_rows import whole_rows
 from kkt_auction.solvers.integer.outer_approximation import OuterApproximation
 from kkt_auction.solvers.libraries.clarabel import deepest_point
@@ -35,7 +35,6 @@ from kkt_auction.support.arrays import Floats
 from kkt_auction.support.errors import InfeasibleError, InputError, SolverError, TooLargeError
 from kkt_auction.support.tolerances import ROUNDING, SOLVER_ZERO, TIE
 
-_ALMOST_WHOLE = 1e-3  # an upper bound this close below a whole number is rounded up to it
 _STRAY = 2.0**10
 
 
@@ -63,7 +62,7 @@ def integer_maximiser(
             "use domain.indivisible() for whole allocations."
         )
     ranges = _ranges(divisible)
-    ceilings = np.where(form.integer[:n], np.floor(ranges + _ALMOST_WHOLE), ranges)
+    ceilings = np.where(form.integer[:n], np.floor(ranges + ALMOST_WHOLE), ranges)
     # No multipliers will prove these answers optimal, so the scales must be reliable. The bidders'
     # have just been checked, and the others are kept near their natural sizes.
     sizes = divisible.checker.scales.sizes
