@@ -62,9 +62,10 @@ class Engine:
 
     @cached_property
     def rescaled_rule(self) -> ScoreRule | None:
-        """The one rule that serves all queries, if they only rescale the bidders' allocations.
+        """The rule on the unscaled domain, if the Parameters only rescale each allocation.
 
-        Sharing ties evenly depends on those scales, and so does a curved method's choice in a tie.
+        That one rule then serves all queries. It is None otherwise, and also under fair ties or on
+        cones, where the allocation at a tie would depend on the scales.
         """
         family = self.family.affine if isinstance(self.family, Family) else self.family
         if not family or not family.rescaling or family.template.form.cones:
@@ -74,7 +75,7 @@ class Engine:
         return self._rule_on(Region(*family.rescaling.domain, None, None))
 
     def rule_at(self, theta: Floats, family: Family | AffineFamily) -> ScoreRule:
-        """Build the rule of one query, in the domain's own units if they still fit."""
+        """Build the rule at the Parameters θ. Near the domain's own, its scales are reused."""
         at, known = family.at(theta), self.rule
         if self.solving.method is None and at.is_near(self._own, _SAME_SCALE):
             form, terms = at.cost.form or at.form, at.cost.terms
@@ -93,7 +94,7 @@ class Engine:
 
     @cached_property
     def _unmerged(self) -> Any:
-        """The tables with every level, since a query's domain need not be downward closed."""
+        """The score tables with negative weights kept apart, as a query may serve some of them."""
         return replace(
             self.rule, bidders=score_tables(self.scores, self.rule.cost.per_unit, False)
         ).bidders
@@ -108,7 +109,7 @@ class Engine:
 
 @dataclass(frozen=True, eq=False)
 class _Queries:
-    """The values of θ for a batch, of which each distinct one gets its rule when it is needed."""
+    """The Parameters θ of each row of a batch. The rule at each distinct θ is built on demand."""
 
     engine: Engine
     family: Family | AffineFamily
@@ -236,7 +237,7 @@ def run_queries(engine: Engine, bids: Floats, given: Any, index: Any) -> Outcome
 def _thetas(
     parameters: tuple[ParameterValue, ...], given: Any, bidders: tuple[str, ...], index: Any
 ) -> Floats:
-    """Lay the given values, and the domain's own for the rest, end to end for each query."""
+    """Join all Parameters into one vector θ for each query. Those not given keep their values."""
     if not isinstance(given, Mapping):
         raise InputError(f"parameters must be a dict by name; got {type(given).__name__}.")
     names, values = [own.name for own in parameters], {}

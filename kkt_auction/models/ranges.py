@@ -94,7 +94,7 @@ class OptimalDuals:
 
     @cached_property
     def _system(self) -> tuple[Sparse, Generators, list[Ints]]:
-        """All rows in a solver's units, the normal cone, and the places of each part's rows."""
+        """GM1's scaled rows, the generators of its normal cone, and each part's row indices."""
         answer, program = self.answer, self.answer.program
         blocks, multipliers = zip(*self._parts, strict=True)
         form, places = stack(blocks)
@@ -115,7 +115,7 @@ class OptimalDuals:
 
 
 def by_cap(rows: Sparse, count: int) -> Sparse:
-    """Sum rows that run profile by profile into one row for each of `count` budgets."""
+    """Sum over the profiles a matrix that has `count` rows for each, one for each budget."""
     return sp.csr_array(sp.kron(np.ones((1, rows.shape[0] // count)), sp.eye_array(count)) @ rows)
 
 

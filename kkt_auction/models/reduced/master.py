@@ -45,7 +45,11 @@ class MasterSolution(NamedTuple):
 
 
 class Master(ABC):
-    """The scaled columns and the two phases. A subclass supplies the solver."""
+    """The restricted master program, which has one scaled column for each rule found so far.
+
+    Phase one finds a lottery that meets the constraints, and phase two maximises the objective. A
+    subclass supplies the solver.
+    """
 
     def __init__(self, program: ReducedProgram, scale: float, options: Mapping[str, Any]) -> None:
         """Scale the rows, and set up all columns but those of the rules.
