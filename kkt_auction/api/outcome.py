@@ -23,7 +23,7 @@ from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.mechanism.running import Awards, Readings, readings
 from kkt_auction.mechanism.whole_awards import drawn
 from kkt_auction.solvers.base import OUR_LIMIT, require_multipliers
-from kkt_auction.studies.caveats import rounding_notes
+from kkt_auction.studies.caveats import beyond_prior_notes, rounding_notes
 from kkt_auction.studies.explanation import (
     COST,
     NONNEGATIVE,
@@ -411,6 +411,8 @@ def outcome_summary(outcome: Outcome, weight: str = "ironed virtual") -> Summary
     if basis.rounds and basis.drawn is None:
         seconds = solve_seconds(rule.maximiser)
         notes = rounding_notes(rule, outcome.bids, outcome.allocation, limit.covers, seconds)
+    elif isinstance(rule, Rule) and not basis.rounds:
+        notes = beyond_prior_notes(rule, outcome.bids)
     notes += limit.notes
     if outcome.bids.ndim == 1:
         weight = weight if isinstance(rule, Rule) else "scored"

@@ -154,7 +154,7 @@ class Result(OfProblem, Summarised):
             Fixes the draws of a `Lottery` or a `ReducedSolution`, which draw a rule for each
             profile. Other results draw nothing.
         missing : {"abstain"}, optional
-            Lets a bidder be left out, or have an empty or NaN bid. It then gets and pays nothing.
+            Lets a bidder be left out, or bid None or NaN. It then gets and pays nothing.
 
         Returns
         -------

@@ -113,7 +113,7 @@ class Rules(Immutable, Summarised):
         seed : int, optional
             Has no effect, since rules draw nothing. Every result's `run` takes it.
         missing : {"abstain"}, optional
-            Lets a bidder be left out, or have an empty or NaN bid. It then gets and pays nothing.
+            Lets a bidder be left out, or bid None or NaN. It then gets and pays nothing.
         parameters : dict, optional
             Values for the domain's cvxpy Parameters, by name. Each has the Parameter's shape, or a
             further first axis with an entry for each row of the batch. They must not depend on
@@ -266,7 +266,13 @@ def _tie_rule(ties: object, names: tuple[str, ...]) -> str | Ints:
             f'The tie rule must be "first", "fair", a list of the bidders, or a seed; got {ties!r}.'
         )
     listed = list(ties)
-    if all(isinstance(k, Integral) for k in listed) and sorted(listed) == list(range(len(names))):
-        return np.array(listed, np.int64)  # an integer is an index, as everywhere
+    if all(isinstance(k, Integral) for k in listed):  # an integer is an index, as everywhere
+        if sorted(listed) == list(range(len(names))):
+            return np.array(listed, np.int64)
+        if not set(map(str, listed)) <= set(names):
+            raise InputError(
+                f"The order for ties must list each index from 0 to {len(names) - 1} once, or each "
+                "bidder's name."
+            )
     places = Labels(tuple(listed), "The order for ties", of_dict=True).order(names)
     return np.argsort(np.array(places))

@@ -391,7 +391,7 @@ class Solution(Constrained):
             cause = f"{verb} {bid:g}, {end} of {stated(prior)[0]:g}"
             raise InputError(
                 f"{rule.names[i]!r} {'did not bid' if np.isnan(bid) else cause}. A model has no "
-                f"outcome where a bidder abstains. Add a {side} one to the prior, and solve again."
+                f"outcome where a bidder abstains. Add a {side} bid to the prior, and solve again."
             )
         rows = np.ravel_multi_index(tuple(indices.T), self.allocation.shape[:-1])
         return np.asarray(rows).reshape(bids.shape[:-1])

@@ -67,6 +67,7 @@ def parameters(args: Namespace) -> dict[str, Any] | None:
         name, _, value = (part.strip() for part in text.rpartition("="))
         if name in found:
             raise InputError(f"--parameter names {name!r} twice. Keep one.")
+        value = re.sub(r"(?<!\d)\.(?=\d)", "0.", value)  # JSON needs a digit before the point
         try:
             found[name] = json.loads(f"[{value}]" if re.match(r"[^\[]*,", value) else value)
         except (ValueError, RecursionError):

@@ -64,6 +64,8 @@ class Compiled(NamedTuple):
             return Compiled(form, cost)
         A, b, linear, L, d, c = parts[4:]
         terms = replace(self.cost.terms, linear=linear, L=L, d=d, c=c).take(c != 0)
+        if not c.any() and not linear.any() and A.shape == form.A.shape:  # the cost has vanished
+            return Compiled(form, cost)
         return Compiled(form, replace(cost, form=replace(self.cost.form, A=A, b=b), terms=terms))
 
     def has_structure_of(self, other: Compiled) -> bool:

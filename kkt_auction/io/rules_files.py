@@ -120,6 +120,7 @@ def _content(rules: Rules) -> Document:
     places = {key: k for k, key in enumerate(tables)}
     probes = {"highest": highest.tolist(), "typical": typical.tolist()}
     family = _affine(engine.family)
+    cost = (family.template if family else engine.market.region).cost
     return {
         "format": schema.FORMAT,
         "kind": "rules",
@@ -134,7 +135,7 @@ def _content(rules: Rules) -> Document:
             for own in tables.values()
         ],
         "domain": stored_domain(rules.domain),
-        "probes": None if engine.market.region.cost.form is None else probes,
+        "probes": None if cost.form is None else probes,
         "family": family and stored_family(family),
     }
 
@@ -255,11 +256,12 @@ def _builder(stored: schema.RulesFile) -> Callable[[], Rules]:
     copies = set(zip(places, cost.per_unit.tolist(), strict=True))
     require_few_values(sum(len(tables[k].scores) for k, _ in copies))
     probes: tuple[Floats, Floats] = np.zeros(n), np.zeros(n)
-    require(stored.probes or cost.form is None, "probes", "be given with a convex cost")
+    family = read_family(stored.family, domain) if stored.family else None
+    convex = cost.form or (family and family.template.cost.form)
+    require(stored.probes or not convex, "probes", "be given with a convex cost")
     if stored.probes:
         highest = read_vector(stored.probes.highest, n, "probes.highest")
         probes = highest, read_vector(stored.probes.typical, n, "probes.typical")
-    family = read_family(stored.family, domain) if stored.family else None
     scores = tuple(tables[k] for k in places)
     return partial(rules_from, domain, names, scores, stored.ties, stored.method, probes, family)
 

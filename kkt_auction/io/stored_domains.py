@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from kkt_auction.cones.cost import Cost
 from kkt_auction.cones.form import ConeForm
 from kkt_auction.domains.domain import Domain, built, region_of
 from kkt_auction.domains.families import AffineFamily, Compiled, ParameterValue
@@ -141,8 +142,9 @@ def read_family(stored: schema.Family, domain: Domain) -> AffineFamily:
     require_few_entries([[n, entries]], "A table of the bidders by the Parameters' entries")
     form = read_form(stored.rows, n, "family.rows")
     template = Compiled(form, read_cost(stored.cost, n, form, "family.cost"))
-    own = Compiled(region.form, region.cost)
-    require(template.has_structure_of(own), "family", "have the shapes and cones of the domain")
+    # The costs may differ in structure, since a term is dropped while its coefficient is 0.
+    own, plain = Compiled(region.form, Cost(np.zeros(n))), Compiled(form, Cost(np.zeros(n)))
+    require(plain.has_structure_of(own), "family", "have the shapes and cones of the domain")
     require_same_constraints(form, own.form, "family.rows")
     require_same_constraints(template.cost.form or form, own.form, "family.cost.convex.rows")
     places = read_indices(stored.places, template.numbers().shape[1], "family.places")

@@ -10,6 +10,7 @@ import numpy as np
 
 from kkt_auction.api.rules import Rules, engine_of
 from kkt_auction.bidders.scores import Scores
+from kkt_auction.domains.families import Family
 from kkt_auction.report import opening
 from kkt_auction.report.constraint_rows import Constraints, constraint_rows
 from kkt_auction.report.parts import Panel
@@ -157,11 +158,12 @@ def _ties(rules: Rules) -> tuple[str, Sequence[str]]:
     """State the tie rule, and the order of the bidders if it goes by one."""
     if rules.ties == "fair":
         return "Among equally good sets of awards, the most even one is taken.", ()
-    if engine_of(rules).rule.maximiser.curved:
-        return (
-            "Tied bidders whom the constraints treat alike get equal awards. Any other tie is "
-            "settled by the solver, in the same way whenever the bids are the same."
-        ), ()
+    if (maximiser := engine_of(rules).rule.maximiser).curved:
+        solver = "is settled by the solver, in the same way whenever the bids are the same."
+        if maximiser.form.integer.any():
+            return f"A tie {solver}", ()
+        alike = "Tied bidders whom the constraints and the cost treat alike get equal awards."
+        return f"{alike} Any other tie {solver}", ()
     return (
         "Among equally good sets of awards, the bidder who is first in the order below gets as "
         "much as possible, then the second, and so on."
@@ -178,6 +180,12 @@ def _constraint_notes(rules: Rules, complete: bool) -> list[str]:
         notes.append(
             f"The auctioneer may set these anew for each run, without regard to the bids: "
             f"{', '.join(names)}. The numbers on this page are for their present values."
+        )
+        stored = not isinstance(engine.family, Family) or engine.family.affine
+        notes.append(
+            "To repeat a result, you need the values that they had in that run."
+            if stored
+            else "The rules file holds their present values only, and cannot repeat any other run."
         )
     if not complete:
         notes.append("This list is not complete. The rules file states every constraint in full.")

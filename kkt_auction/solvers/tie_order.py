@@ -25,13 +25,21 @@ from kkt_auction.support.precision import without_noise
 
 def with_ties(maximiser: Maximiser, ties: str | Ints, probes: tuple[Floats, Floats]) -> Maximiser:
     """Return the maximiser under the tie rule "first" or "fair", or under an order of bidders."""
+    if isinstance(ties, str) and ties == "first":
+        return maximiser
+    whole = maximiser.form.integer.any()
+    if whole and maximiser.curved:
+        raise InputError(
+            "With whole variables under a curved cost, a tie rule can only choose among awards "
+            'that are whole themselves. Use an indivisible domain, or leave the rule at "first".'
+        )
     if isinstance(ties, str):
-        if ties == "fair" and maximiser.form.integer.any():
+        if whole:
             raise InputError(
                 "Fair ties share an award, and this domain is indivisible. For a fair lottery, "
                 "give a seed that draws the order of the bidders."
             )
-        return with_fair_ties(maximiser) if ties == "fair" else maximiser
+        return with_fair_ties(maximiser)
     if maximiser.curved:
         raise InputError(
             "An order cannot settle ties here: under a curved constraint or cost, or by an "

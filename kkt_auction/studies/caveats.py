@@ -102,6 +102,17 @@ def decisive_samples(
     return (int(needed), round(counts.sum())) if 0 < needed <= _FEW_SAMPLES else None
 
 
+def beyond_prior_notes(rule: ScoreRule, bids: Floats) -> list[str]:
+    """Say whether a bid lies beyond its prior, for a result that has no rules to run it by."""
+    values = values_of(rule.bidders, bids)
+    if not (values - SUM_ERROR * np.abs(values) > each(rule.bidders, "values")).any():
+        return []
+    return [
+        "A bid better than any in its prior was treated as the best one there. To tell such bids "
+        "apart, widen that prior."
+    ]
+
+
 def rounding_notes(
     rule: ScoreRule,
     bids: Floats,

@@ -81,7 +81,8 @@ def expect(value: object, kinds: type | UnionType, wanted: str) -> None:
 def warn(message: str, kind: type[AuctionWarning] = AuctionWarning) -> None:
     """Issue an `AuctionWarning` that points at the user's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("kkt_auction"):
+    ours = ("kkt_auction", "functools")  # the latter calls cached properties and dispatchers
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, kind, stacklevel=level)
 

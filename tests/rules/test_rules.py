@@ -278,3 +278,29 @@ def test_a_models_prices_say_when_they_are_in_virtual_money(alpha):
     problem = ka.Problem([ka.Prior([1, 2], [0.5] * 2)] * 2, ka.domains.single_item(2), alpha)
     printed = " ".join(str(problem.gm1().solve().expected_prices()).split())
     assert ("virtual money" in printed) == (alpha > 0)
+
+
+def test_every_result_says_when_a_bid_is_beyond_its_prior():
+    problem = ka.Problem([ka.Prior([1, 2, 3, 4], [0.25] * 4)] * 2, ka.domains.single_item(2))
+    models = problem.gm1().solve(), problem.reduced_form().solve(budgets=2.5)
+    for result in problem.with_revenue_floor(2.3), *models:
+        for bids, beyond in ([50, 900], True), ([3, 4], False):
+            printed = " ".join(str(result.run(bids, seed=1)).split())
+            assert ("better than any in its prior" in printed) == beyond
+
+
+@pytest.mark.parametrize("ties", ["fair", 7])
+def test_a_tie_rule_for_whole_variables_under_a_curved_cost_needs_whole_awards(ties):
+    def market(a):
+        return [a == cp.Variable(2, integer=True), cp.sum(a) <= 3, cp.Minimize(cp.sum_squares(a))]
+
+    domain, scores = ka.Domain(2, market), [ka.Scores(1, 1)] * 2
+    with pytest.raises(ka.InputError, match="Use an indivisible domain"):
+        ka.Rules(domain, scores, ties)
+    assert ka.Rules(domain.indivisible(), scores, [1, 0]).run([9, 9]).allocation.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("order", [[0, 1], [0, 0, 1], [0, 1, 3]])
+def test_an_order_by_index_lists_each_bidder_once(order):
+    with pytest.raises(ka.InputError, match="each index from 0 to 2 once"):
+        ka.Rules(ka.domains.single_item(3), dict.fromkeys("abc", ka.Scores(1, 1)), order)

@@ -203,3 +203,15 @@ def test_loading_and_running_import_no_cvxpy(tmp_path):
         "assert 'cvxpy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "r.json"], check=True)
+
+
+@pytest.mark.parametrize("present", [[0, 0.2, 0.3], [0, 0, 0], 0])
+def test_a_cost_whose_parameter_is_zero_today_is_stored_with_it(present, tmp_path):
+    c = cp.Parameter(np.shape(present), "c", nonneg=True, value=present)
+    domain = ka.Domain(3, lambda a: [a <= 100, cp.Minimize(cp.sum(cp.multiply(c, cp.square(a))))])
+    ka.export(ka.Rules(domain, [ka.Scores(0, 0)] * 3), tmp_path / "rules.json")
+    loaded, bids = ka.load_rules(tmp_path / "rules.json"), np.array([20, 30, 40])
+    outcome = loaded.run(bids, parameters={"c": np.full(c.shape, 0.5)})
+    assert outcome.allocation == pytest.approx(bids)
+    assert outcome.payments == pytest.approx(bids**2 / 2)
+    assert loaded.run(bids).allocation[0] == pytest.approx(100)
