@@ -13,6 +13,7 @@ from rule_markets import CURVED, MARKETS, N, best_total, domain_of, problem_of, 
 
 import kkt_auction as ka
 from kkt_auction import domains
+from kkt_auction.api.rules import engine_of
 from kkt_auction.mechanism import payments
 
 LINEAR = [name for name in MARKETS if name not in CURVED]
@@ -35,9 +36,10 @@ def check_truthful(rules, random, far):
         [(sign * own.thresholds).min() for sign, own in zip(signs, rules.scores, strict=True)]
     )
     values = lowest + random.uniform(0, 12, N) * far ** random.integers(2, size=N)
+    points = 21 if engine_of(rules).rule.maximiser.searches else 121  # each bid takes some MILPs
     for i in range(N):
         steps = signs[i] * rules.scores[i].thresholds
-        grid = np.union1d(steps, lowest[i] + np.linspace(0, 15, 121) * [[1], [far]])
+        grid = np.union1d(steps, lowest[i] + np.linspace(0, 15, points) * [[1], [far]])
         bids = np.tile(values, (len(grid), 1))
         bids[:, i] = grid
         outcome = rules.run(bids * signs)
