@@ -10,7 +10,7 @@ import numpy as np
 from kkt_auction.bidders.labels import in_bidder_order
 from kkt_auction.bidders.priors import sells
 from kkt_auction.bidders.score_tables import ScoreTable, each, weights_at
-from kkt_auction.support.arrays import Floats, Ints, as_floats, counted
+from kkt_auction.support.arrays import Bools, Floats, Ints, as_floats, counted
 from kkt_auction.support.errors import InputError, advice
 from kkt_auction.support.labels import labels_of
 from kkt_auction.support.precision import DOUBLE, float_sizes, rounded_to, without_noise
@@ -123,6 +123,11 @@ def values_of(bidders: Sequence[ScoreTable], bids: Floats) -> Floats:
     return np.atleast_2d(bids) * np.where(each(bidders, "seller"), -1.0, 1.0)
 
 
+def is_beyond(bidders: Sequence[ScoreTable], values: Floats) -> Bools:
+    """Tell whether each value exceeds its bidder's last threshold by more than rounding error."""
+    return np.asarray(values - SUM_ERROR * np.abs(values) > each(bidders, "values"))
+
+
 def scored(bidders: Sequence[ScoreTable], bids: Floats) -> tuple[Ints, Floats]:
     """Return each bid's threshold index and its weight, both of shape (profiles, n).
 
@@ -133,7 +138,7 @@ def scored(bidders: Sequence[ScoreTable], bids: Floats) -> tuple[Ints, Floats]:
     if not slopes.any():
         return indices, weights
     values, intercepts = values_of(bidders, bids), each(bidders, "intercept")
-    beyond = (values - SUM_ERROR * np.abs(values) > each(bidders, "values")) & (slopes > 0)
+    beyond = is_beyond(bidders, values) & (slopes > 0)
     with np.errstate(over="ignore"):
         rising = slopes * values
     if np.isinf(rising).any():

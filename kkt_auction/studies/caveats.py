@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from kkt_auction.bidders.bids import scored, values_of
+from kkt_auction.bidders.bids import is_beyond, scored, values_of
 from kkt_auction.bidders.priors import Prior, sample_counts, sells
-from kkt_auction.bidders.score_tables import concatenated, each, weights_at
+from kkt_auction.bidders.score_tables import concatenated, weights_at
 from kkt_auction.mechanism.rule import Rule, ScoreRule
 from kkt_auction.solvers.base import Maximiser
 from kkt_auction.solvers.shares import awards_at
@@ -104,8 +104,7 @@ def decisive_samples(
 
 def beyond_prior_notes(rule: ScoreRule, bids: Floats) -> list[str]:
     """Say whether a bid lies beyond its prior, for a result that has no rules to run it by."""
-    values = values_of(rule.bidders, bids)
-    if not (values - SUM_ERROR * np.abs(values) > each(rule.bidders, "values")).any():
+    if not is_beyond(rule.bidders, values_of(rule.bidders, bids)).any():
         return []
     return [
         "A bid better than any in its prior was treated as the best one there. To tell such bids "
@@ -130,7 +129,7 @@ def rounding_notes(
     values, (indices, weights) = values_of(rule.bidders, bids), scored(rule.bidders, bids)
     noise = SUM_ERROR * np.abs(values)
     off = np.abs(values - weights_at(rule.bidders, indices, "values")) > noise
-    better, worse = values - noise > each(rule.bidders, "values"), off & (indices < 0)
+    better, worse = is_beyond(rule.bidders, values), off & (indices < 0)
     exact = weights.copy()
     for i in np.flatnonzero(off.any(axis=0)).tolist():
         table, own = rule.bidders[i], values[:, i]
